@@ -1,0 +1,1 @@
+"""The `nearcopy` executable. Commands import what is heavy only when they run."""

@@ -1,0 +1,40 @@
+"""The model's limits, and the checks of single values against them."""
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+
+from nearcopy.errors import InputError, quoted
+
+MAX_NAME_LENGTH = 4096
+MAX_VERTICES = 1 << 20
+MAX_DEPTH = 64
+MAX_LATENCY = 1e15
+# Sums of counts, and of capacities, stay exact as 64-bit floats up to here.
+MAX_TOTAL = (1 << 53) - 1
+MAX_CAPACITY = 1 << 60
+
+
+def check_name(name: object, what: str) -> None:
+    if not isinstance(name, str) or not name:
+        raise InputError(f"{what} has the name {quoted(name)}", "give it a name that is text and not empty")
+    if len(name) > MAX_NAME_LENGTH:
+        raise InputError(
+            f"{what} has a name of {len(name):,} characters", f"the limit is {MAX_NAME_LENGTH:,}"
+        )
+
+
+def check_unique(names: Iterable[str], what: str) -> None:
+    seen: set[str] = set()
+    for name in names:
+        if name in seen:
+            raise InputError(f"the name {quoted(name)} is used twice", f"give each {what} its own name")
+        seen.add(name)
+
+
+def check_number(value: object, what: str, limit: float, *, whole: bool = False, least: int = 0) -> None:
+    """Require a finite number from ``least`` to ``limit``."""
+    number = value if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not least <= number <= limit or (whole and number % 1):  # type: ignore[operator]
+        kind = "a whole number" if whole else "a number"
+        raise InputError(f"{what} is {quoted(value)}", f"use {kind} from {least} to {limit:,.0f}")

@@ -1,0 +1,124 @@
+"""Who asks for what, and how often."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nearcopy.arrays import Floats, Ids, Ints, frozen, pair_keys, run_starts
+from nearcopy.errors import InputError, quoted
+from nearcopy.model.checks import MAX_TOTAL
+from nearcopy.model.names import canonical, encode
+
+UNKNOWN_SIZE = -1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Demand:
+    """One row per node and object, sorted by their names. Build it with ``from_rows`` or ``from_ids``.
+
+    >>> demand = Demand.from_rows([("ams", "a", 3), ("fra", "a", 1), ("ams", "a", 2)])
+    >>> list(demand)
+    [('ams', 'a', 5.0), ('fra', 'a', 1.0)]
+    """
+
+    nodes: tuple[str, ...]
+    objects: tuple[str, ...]
+    node_ids: Ids
+    object_ids: Ids
+    counts: Floats
+    sizes: Ints  # bytes per object, not per row; UNKNOWN_SIZE where none was given
+
+    @classmethod
+    def from_rows(
+        cls, rows: Iterable[tuple[str, str, float]], sizes: Mapping[str, int] | None = None
+    ) -> Demand:
+        """From (node, object, count) rows. Repeated rows add up."""
+        listed = list(rows)
+        nodes, node_ids = encode([row[0] for row in listed])
+        objects, object_ids = encode([row[1] for row in listed])
+        row_sizes = [sizes.get(row[1], UNKNOWN_SIZE) for row in listed] if sizes else None
+        return cls.from_ids(nodes, objects, node_ids, object_ids, [row[2] for row in listed], row_sizes)
+
+    @classmethod
+    def from_ids(
+        cls,
+        nodes: Sequence[str],
+        objects: Sequence[str],
+        node_ids: ArrayLike,
+        object_ids: ArrayLike,
+        counts: ArrayLike | None = None,
+        sizes: ArrayLike | None = None,
+    ) -> Demand:
+        """From columns with one entry per row, whose ids index ``nodes`` and ``objects``.
+
+        With no ``counts`` each row counts once. An object's size is the largest in its rows.
+        """
+        nodes, asker = canonical(nodes, node_ids, "a node")
+        objects, asked = canonical(objects, object_ids, "an object")
+        weights = np.ones(len(asker)) if counts is None else _numbers(counts, "count")
+        row_sizes = None if sizes is None else _numbers(sizes, "size")
+        if any(len(c) != len(asker) for c in (asked, weights, row_sizes) if c is not None):
+            raise InputError("the columns of the demand differ in length")
+
+        def refuse(bad: np.ndarray, column: Floats, what: str, remedy: str) -> None:
+            if bad.any():
+                row = int(bad.argmax())
+                pair = f"{quoted(objects[asked[row]])} at {quoted(nodes[asker[row]])}"
+                raise InputError(f"the {what} of {pair} is {column[row]:g}", remedy)
+
+        refuse(~(weights >= 0) | np.isinf(weights), weights, "count", "use a finite number, 0 or more")
+        if weights.max(initial=0) > MAX_TOTAL or weights.sum() > MAX_TOTAL:
+            raise InputError(f"the counts add up to more than {MAX_TOTAL:,}", "divide them all by one factor")
+        object_sizes = np.full(len(objects), UNKNOWN_SIZE, np.int64)
+        if row_sizes is not None:
+            valid = (row_sizes >= UNKNOWN_SIZE) & (row_sizes <= MAX_TOTAL) & (row_sizes == row_sizes.round())
+            refuse(~valid, row_sizes, "size", f"use a whole number of bytes from 0 to {MAX_TOTAL:,}")
+            np.maximum.at(object_sizes, asked, row_sizes.astype(np.int64))
+        asker, asked, weights = _merged(asker, asked, weights)
+        return cls(nodes, objects, frozen(asker), frozen(asked), frozen(weights), frozen(object_sizes))
+
+    @property
+    def total(self) -> float:
+        """The number of requests."""
+        return float(self.counts.sum())
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __iter__(self) -> Iterator[tuple[str, str, float]]:
+        rows = zip(self.node_ids.tolist(), self.object_ids.tolist(), self.counts.tolist(), strict=True)
+        return ((self.nodes[node], self.objects[item], count) for node, item, count in rows)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Demand)
+            and (self.nodes, self.objects) == (other.nodes, other.objects)
+            and all(
+                np.array_equal(getattr(self, column), getattr(other, column))
+                for column in ("node_ids", "object_ids", "counts", "sizes")
+            )
+        )
+
+    def __repr__(self) -> str:
+        return f"<Demand: {len(self):,} rows, {len(self.nodes):,} nodes, {len(self.objects):,} objects>"
+
+
+def _numbers(column: ArrayLike, what: str) -> Floats:
+    try:
+        return np.asarray(column, np.float64).reshape(-1)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"a {what} of the demand is not a usable number ({error})") from error
+
+
+def _merged(node_ids: Ids, object_ids: Ids, counts: Floats) -> tuple[Ids, Ids, Floats]:
+    """Sort the rows and add up the repeated ones."""
+    keys = pair_keys(node_ids, object_ids)
+    # Fractions round differently in different orders, so repeated ones are added smallest first.
+    order = np.argsort(keys) if np.array_equal(counts, counts.round()) else np.lexsort((counts, keys))
+    starts = run_starts(keys[order])
+    first = order[starts]
+    return node_ids[first], object_ids[first], np.add.reduceat(counts[order], starts)

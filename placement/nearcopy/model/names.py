@@ -1,0 +1,49 @@
+"""Columns of names, kept as a sorted table of the distinct names and an id per row."""
+
+from collections.abc import Sequence
+from itertools import islice
+from operator import lt
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nearcopy.arrays import Ids
+from nearcopy.errors import InputError
+from nearcopy.model.checks import MAX_NAME_LENGTH, check_name
+
+
+def encode(column: Sequence[str]) -> tuple[list[str], Ids]:
+    """The distinct names of a column, and each row's index among them."""
+    index: dict[str, int] = {}
+    ids = np.fromiter((index.setdefault(name, len(index)) for name in column), np.int32, len(column))
+    return list(index), ids
+
+
+def canonical(names: Sequence[str], ids: ArrayLike, what: str) -> tuple[tuple[str, ...], Ids]:
+    """Keep only the names in use, once each and sorted, so that the order of ids is that of names."""
+    rows = np.asarray(ids)
+    if rows.ndim != 1 or (
+        len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= len(names))
+    ):
+        raise InputError(f"the id of {what} is not an index into the {len(names):,} names given")
+    rows = rows.astype(np.int32)
+    in_use = np.zeros(len(names), np.bool_)
+    in_use[rows] = True
+    used = np.flatnonzero(in_use)
+    kept = list(names) if len(used) == len(names) else [names[i] for i in used.tolist()]
+    _check_all(kept, what)
+    renumbered = np.zeros(len(names), np.int32)
+    if all(map(lt, kept, islice(kept, 1, None))):
+        renumbered[used] = np.arange(len(used))
+    else:
+        rank = {name: i for i, name in enumerate(sorted(set(kept)))}
+        renumbered[used] = [rank[name] for name in kept]
+        kept = list(rank)
+    return tuple(kept), renumbered[rows]
+
+
+def _check_all(names: Sequence[str], what: str) -> None:
+    """Check in bulk first: a million calls of ``check_name`` would be felt."""
+    if set(map(type, names)) - {str} or not all(names) or max(map(len, names), default=0) > MAX_NAME_LENGTH:
+        for name in names:
+            check_name(name, what)
