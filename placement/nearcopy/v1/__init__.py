@@ -1,0 +1,1 @@
+"""The stubs generated from proto/ by `make stubs`."""
