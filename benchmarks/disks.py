@@ -1,0 +1,78 @@
+"""Disk pools: `python benchmarks/disks.py scale | replan | quality`.
+
+Times are of the library call, with the demand in memory and the kernels compiled.
+"""
+
+import argparse
+import time
+
+import numpy as np
+
+from nearcopy.disks import Disk, PoolDemand, place, reassign
+from nearcopy.experiments.zipf_study import zipf_clients
+
+STORAGE, LOAD = 100, 10_000
+
+
+def workload(objects):
+    """As many objects as slots and as many clients as load, at θ = 0.5, with names in no useful order."""
+    disks = [Disk(f"disk-{i:06}", STORAGE, LOAD) for i in range(objects // STORAGE)]
+    clients = np.random.default_rng(0).permutation(zipf_clients(objects, 0.5, len(disks) * LOAD))
+    return disks, PoolDemand.from_ids([f"{i:08}" for i in range(objects)], np.arange(objects), clients)
+
+
+def timed(label, planner, *arguments, **options):
+    start = time.perf_counter()
+    result = planner(*arguments, **options)
+    seconds = time.perf_counter() - start
+    share = result.served / result.upper_bound
+    print(
+        f"{label:<44}{seconds:7.2f} s  {share:8.3%} of the bound  {result.moves:>10,} new copies", flush=True
+    )
+    return result, seconds
+
+
+def scale():
+    pool = workload(1_000_000)
+    _, small = timed("1,000,000 objects, Sliding-Window", place, *pool, improve=False)
+    timed("1,000,000 objects, default", place, *pool)
+    _, large = timed("10,000,000 objects, Sliding-Window", place, *workload(10_000_000), improve=False)
+    print(f"ten times the pool takes {large / small:.1f} times as long")
+
+
+def replan():
+    disks, demand = workload(1_000_000)
+    plan = place(disks, demand, improve=False).plan
+    noise = np.random.default_rng(1).lognormal(0, 0.2, len(demand))
+    drifted = PoolDemand.from_ids(demand.objects, np.arange(len(demand)), (demand.clients * noise).round())
+    for label, pool in (("1 % of disks lost", (disks[100:], demand)), ("demand drifts", (disks, drifted))):
+        timed(f"{label}, reassign", reassign, *pool, plan)
+        timed(f"{label}, replan", place, *pool, previous=plan)
+
+
+def quality(pools=200):
+    shares = {"Sliding-Window": [], "default": []}
+    for seed in range(pools):
+        random = np.random.default_rng(seed)
+        shapes = random.integers((1, 10), (6, 200), (random.integers(2, 9), 2)).tolist()
+        disks = [Disk(f"disk-{i}", *shape) for i, shape in enumerate(shapes)]
+        slots, load = np.sum(shapes, axis=0)
+        weights = random.dirichlet(np.ones(round(slots * random.uniform(0.8, 1.2))))
+        demand = {f"{i}": int(n) for i, n in enumerate(weights * load * random.uniform(0.9, 1.1))}
+        # Where `exact` runs out of time, its bound stands in for the optimum.
+        optimum = place(disks, demand, algorithm="exact", time_limit=5).upper_bound
+        for name, found in shares.items():
+            found.append(place(disks, demand, improve=name == "default").served / optimum)
+    for name, found in shares.items():
+        print(
+            f"{name:<16}mean {np.mean(found):.2%}  worst {min(found):.2%}  optimal {found.count(1)}/{pools}"
+        )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (scale, replan, quality)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    part = parts[parser.parse_args().part]
+    place(*workload(1000))
+    part()

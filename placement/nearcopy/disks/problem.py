@@ -1,0 +1,73 @@
+"""A pool and its demand as flat arrays, which is how every solver sees them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearcopy.arrays import Flags, Ints
+from nearcopy.model.pools import merged_rows
+
+
+class Problem(NamedTuple):
+    storage: Ints  # per disk
+    load: Ints  # per disk
+    demand: Ints  # per object
+
+    def working_disks(self) -> Ints:
+        """The disks that can serve anyone, by rising load per slot and then by rising storage."""
+        disks = np.flatnonzero((self.storage > 0) & (self.load > 0))
+        storage = self.storage[disks]
+        return disks[np.lexsort((storage, self.load[disks] / storage))]
+
+    def has_uniform_ratio(self) -> bool:
+        disks = self.working_disks()
+        shapes = np.stack([self.storage[disks], self.load[disks]])
+        lowest_terms = shapes // np.gcd(*shapes)
+        return bool((lowest_terms == lowest_terms[:, :1]).all())
+
+    def slots(self) -> int:
+        return sum(self.storage[self.working_disks()].tolist())
+
+    def contenders(self) -> Ints:
+        """Lemma 3.10: some best plan uses only the most wanted objects, as many as there are slots."""
+        wanted = np.flatnonzero(self.demand)
+        return wanted[np.argsort(-self.demand[wanted], kind="stable")[: min(self.slots(), len(wanted))]]
+
+
+class Copies(NamedTuple):
+    """One entry per copy."""
+
+    disks: Ints
+    objects: Ints
+    clients: Ints
+
+    @classmethod
+    def idle(cls, disks: Ints, objects: Ints) -> "Copies":
+        return cls(disks, objects, np.zeros(len(disks), np.int64))
+
+    @property
+    def served(self) -> int:
+        return int(self.clients.sum())
+
+    def where(self, chosen: Flags | Ints) -> "Copies":
+        return Copies(self.disks[chosen], self.objects[chosen], self.clients[chosen])
+
+    def joined(self, *others: "Copies") -> "Copies":
+        """These copies and others, each once, sorted by disk and then object."""
+        keys, clients = merged_rows(*map(np.concatenate, zip(self, *others, strict=True)))
+        return Copies(keys >> 32, keys & 0xFFFFFFFF, clients)
+
+    def ranks(self, priority: Ints) -> Ints:
+        """Each copy's place on its disk, from 0 for the lowest ``priority``."""
+        order = np.lexsort((priority, self.disks))
+        disks, ranks = self.disks[order], np.empty_like(order)
+        ranks[order] = np.arange(len(order)) - np.searchsorted(disks, disks)
+        return ranks
+
+    def left_over(self, problem: Problem) -> Problem:
+        """The free slots, spare load and unserved demand."""
+        storage, load, demand = (column.copy() for column in problem)
+        np.subtract.at(storage, self.disks, 1)
+        np.subtract.at(load, self.disks, self.clients)
+        np.subtract.at(demand, self.objects, self.clients)
+        return Problem(storage, load, demand)

@@ -1,0 +1,1 @@
+"""Studies that `nearcopy experiment` runs and draws."""
