@@ -1,6 +1,7 @@
 """The model's limits, and the checks of single values against them."""
 
 import math
+import re
 from collections.abc import Iterable
 from numbers import Real
 
@@ -15,6 +16,15 @@ MAX_TOTAL = (1 << 53) - 1
 MAX_CAPACITY = 1 << 60
 
 
+# Half of a surrogate pair is a valid `str` that no file or message can carry.
+SURROGATE = re.compile("[\ud800-\udfff]")
+
+
+def too_large(line: int | None = None) -> InputError:
+    limits = f"the limits are {MAX_DEPTH} levels and {MAX_VERTICES:,} groups and nodes"
+    return InputError("the topology is too large", limits, line=line)
+
+
 def check_name(name: object, what: str) -> None:
     if not isinstance(name, str) or not name:
         raise InputError(f"{what} has the name {quoted(name)}", "give it a name that is text and not empty")
@@ -22,10 +32,13 @@ def check_name(name: object, what: str) -> None:
         raise InputError(
             f"{what} has a name of {len(name):,} characters", f"the limit is {MAX_NAME_LENGTH:,}"
         )
+    if not name.isascii() and SURROGATE.search(name):
+        raise InputError(f"{what} has the name {quoted(name)}", "give it a name that is valid Unicode")
 
 
-def check_unique(names: Iterable[str], what: str) -> None:
-    seen: set[str] = set()
+def check_unique(names: Iterable[str], what: str, seen: set[str] | None = None) -> None:
+    """Refuse a name that repeats, or that is in ``seen``, to which the names are added."""
+    seen = set() if seen is None else seen
     for name in names:
         if name in seen:
             raise InputError(f"the name {quoted(name)} is used twice", f"give each {what} its own name")

@@ -81,6 +81,22 @@ class Demand:
         asker, asked, weights = _merged(asker, asked, weights)
         return cls(nodes, objects, frozen(asker), frozen(asked), frozen(weights), frozen(object_sizes))
 
+    @classmethod
+    def sum(cls, parts: Sequence[Demand]) -> Demand:
+        """The demand of all the ``parts`` together."""
+        if not parts:
+            return cls.from_rows([])
+        node_starts = np.cumsum([0, *(len(part.nodes) for part in parts)])
+        object_starts = np.cumsum([0, *(len(part.objects) for part in parts)])
+        return cls.from_ids(
+            [name for part in parts for name in part.nodes],
+            [name for part in parts for name in part.objects],
+            np.concatenate([part.node_ids + node_starts[i] for i, part in enumerate(parts)]),
+            np.concatenate([part.object_ids + object_starts[i] for i, part in enumerate(parts)]),
+            np.concatenate([part.counts for part in parts]),
+            np.concatenate([part.sizes[part.object_ids] for part in parts]),
+        )
+
     @property
     def total(self) -> float:
         """The number of requests."""
@@ -117,8 +133,15 @@ def _numbers(column: ArrayLike, what: str) -> Floats:
 def _merged(node_ids: Ids, object_ids: Ids, counts: Floats) -> tuple[Ids, Ids, Floats]:
     """Sort the rows and add up the repeated ones."""
     keys = pair_keys(node_ids, object_ids)
-    # Fractions round differently in different orders, so repeated ones are added smallest first.
-    order = np.argsort(keys) if np.array_equal(counts, counts.round()) else np.lexsort((counts, keys))
-    starts = run_starts(keys[order])
+    if (keys[1:] > keys[:-1]).all():
+        return node_ids, object_ids, counts.copy()
+    order = np.argsort(keys)
+    keys = keys[order]
+    if (keys[1:] > keys[:-1]).all():
+        return node_ids[order], object_ids[order], counts[order]
+    if not np.array_equal(counts, counts.round()):
+        # Fractions round differently in different orders, so repeated ones are added smallest first.
+        order = order[np.lexsort((counts[order], keys))]
+    starts = run_starts(keys)
     first = order[starts]
     return node_ids[first], object_ids[first], np.add.reduceat(counts[order], starts)

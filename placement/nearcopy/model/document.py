@@ -1,16 +1,25 @@
 """A topology as plain data: what its YAML and JSON files hold, and what stores and messages carry."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from decimal import Decimal
 from typing import Any, Literal
 
 from nearcopy.errors import InputError, quoted
-from nearcopy.model.checks import MAX_DEPTH, MAX_VERTICES
+from nearcopy.model.checks import (
+    MAX_DEPTH,
+    MAX_LATENCY,
+    MAX_VERTICES,
+    check_name,
+    check_number,
+    check_unique,
+    too_large,
+)
 from nearcopy.model.pools import Disk, Pool
 from nearcopy.model.rules import Exclude, Pin, Rule, Spread
-from nearcopy.model.topology import Group, Node, Topology
+from nearcopy.model.topology import Group, Node, Topology, check_descent
 
 FORMAT_VERSION = 1
 
@@ -27,24 +36,52 @@ def parse_bytes(text: str) -> int:
     return int(Decimal(amount) * (1024 if binary else 1000) ** power)
 
 
+class Lined(dict[str, Any]):
+    """A mapping that knows where in its file it and its keys stand, so that errors can say so."""
+
+    def __init__(self, line: int) -> None:
+        super().__init__()
+        self.line = line
+        self.lines: dict[str, int] = {}
+
+
+@contextmanager
+def _at(value: object, key: str = "") -> Iterator[None]:
+    """Give the line of ``value``, or of its ``key``, to any input error that has none yet."""
+    try:
+        yield
+    except InputError as error:
+        if error.line is None and isinstance(value, Lined):
+            error.line = value.lines.get(key, value.line)
+        raise
+
+
 def topology_from_dict(document: object) -> Topology:
     """Validate a topology document. Numbers may be given as text, as a YAML reader that keeps `007` does."""
     fleet = _mapping(document, "the topology")
-    if (version := _number(fleet.get("version", FORMAT_VERSION))) != FORMAT_VERSION:
-        raise InputError(
-            f"the topology has format version {quoted(version)}", f"this release reads {FORMAT_VERSION}"
-        )
-    if "origin_latency" not in fleet:
-        raise InputError("the topology has no `origin_latency`", "add what a fetch from the origin costs")
+    with _at(fleet, "version"):
+        if (version := _number(fleet.get("version", FORMAT_VERSION))) != FORMAT_VERSION:
+            raise InputError(
+                f"the topology has format version {quoted(version)}", f"this release reads {FORMAT_VERSION}"
+            )
+    with _at(fleet, "origin_latency"):
+        if "origin_latency" not in fleet:
+            raise InputError("the topology has no `origin_latency`", "add what a fetch from the origin costs")
+        origin_latency = _latency(fleet["origin_latency"], "origin_latency")
     reader = _TreeReader()
-    root = reader.entry({key: value for key, value in fleet.items() if key not in _FLEET_KEYS}, "the root", 0)
-    return Topology(
-        root,
-        _number(fleet["origin_latency"]),
-        reader.unit(),
-        tuple(map(_pool, _items(fleet, "pools"))),
-        tuple(map(_rule, _items(fleet, "rules"))),
-    )
+    root = reader.entry(fleet, None, origin_latency, 0)
+    with _at(fleet, "pools"):
+        pools = tuple(map(reader.pool, _items(fleet, "pools")))
+    topology = Topology(root, origin_latency, reader.unit, pools)
+    rules: list[Rule] = []
+    names: set[str] = set()
+    with _at(fleet, "rules"):
+        for item in _items(fleet, "rules"):
+            with _at(item):
+                rules.append(rule := _rule(item))
+                check_unique([rule.name], "rule", names)
+                topology.check_target(rule)
+    return replace(topology, rules=tuple(rules)) if rules else topology
 
 
 def topology_to_dict(topology: Topology) -> dict[str, Any]:
@@ -53,14 +90,22 @@ def topology_to_dict(topology: Topology) -> dict[str, Any]:
     def entry(vertex: Group | Node) -> dict[str, Any]:
         head = {"name": vertex.name, **({"site": vertex.site} if vertex.site else {})}
         if isinstance(vertex, Group):
-            return {**head, "latency": vertex.latency, "children": [entry(c) for c in vertex.children]}
+            return {
+                **head,
+                "latency": _number(float(vertex.latency)),
+                "children": [entry(c) for c in vertex.children],
+            }
         return {**head, "capacity": f"{vertex.capacity}B" if topology.unit == "bytes" else vertex.capacity}
 
     def rule(item: Rule) -> dict[str, Any]:
         keys = {"node": "pin", "group": "exclude"}
         return {keys.get(key, key): value for key, value in asdict(item).items() if value is not None}
 
-    document = {"version": FORMAT_VERSION, "origin_latency": topology.origin_latency, **entry(topology.root)}
+    document = {
+        "version": FORMAT_VERSION,
+        "origin_latency": _number(float(topology.origin_latency)),
+        **entry(topology.root),
+    }
     if topology.pools:
         document["pools"] = [{"name": p.name, "disks": [asdict(d) for d in p.disks]} for p in topology.pools]
     if topology.rules:
@@ -69,64 +114,91 @@ def topology_to_dict(topology: Topology) -> dict[str, Any]:
 
 
 class _TreeReader:
+    """Makes the model's checks entry by entry, while it still knows where each one stands."""
+
     def __init__(self) -> None:
-        self._count = 0
+        self._names: set[str] = set()
+        self._pools: set[str] = set()
         self._example: dict[str, str] = {}  # a node for each unit seen
 
-    def entry(self, value: object, what: str, depth: int) -> Group | Node:
-        # Checked while reading, because YAML aliases can make a small file an endless tree.
-        self._count += 1
-        if depth > MAX_DEPTH or self._count > MAX_VERTICES:
-            raise InputError(
-                "the topology is too large",
-                f"the limits are {MAX_DEPTH} levels and {MAX_VERTICES:,} groups and nodes",
-            )
-        if "children" not in _mapping(value, what):
-            node = _fields(value, what, ("name", "capacity"), ("site",))
-            return Node(_text(node["name"]), self._capacity(node), _text(node.get("site")))
-        group = _fields(value, what, ("name", "latency", "children"), ("site",))
-        below = f"a child of {quoted(group['name'])}"
-        children = tuple(self.entry(child, below, depth + 1) for child in _items(group, "children"))
-        return Group(_text(group["name"]), _number(group["latency"]), children, _text(group.get("site")))
+    @property
+    def unit(self) -> Literal["objects", "bytes"]:
+        return "bytes" if "bytes" in self._example else "objects"
 
-    def _capacity(self, node: Mapping[str, Any]) -> Any:
-        capacity = _number(node["capacity"])
+    def entry(self, value: object, group: str | None, above: float, depth: int) -> Group | Node:
+        what = "the root" if group is None else f"a child of {quoted(group)}"
+        with _at(value):
+            if depth > MAX_DEPTH or len(self._names) >= MAX_VERTICES:
+                raise too_large()
+            is_group = "children" in _mapping(value, what)
+            required = ("name", "latency", "children") if is_group else ("name", "capacity")
+            fields = _fields(value, what, required, ("site", *(_FLEET_KEYS if group is None else ())))
+            name, site = self._name(fields, what), _text(fields.get("site"))
+            if not is_group:
+                with _at(fields, "capacity"):
+                    return Node(name, self._capacity(name, fields["capacity"]), site)
+            with _at(fields, "latency"):
+                latency = _latency(fields["latency"], f"the latency of {quoted(name)}")
+            children = tuple(
+                self.entry(item, name, latency, depth + 1) for item in _items(fields, "children")
+            )
+            entry = Group(name, latency, children, site)
+            with _at(fields, "latency"):
+                check_descent(entry, above, group)
+            return entry
+
+    def _name(self, fields: Mapping[str, Any], what: str) -> str:
+        name: str = _text(fields["name"])
+        with _at(fields, "name"):
+            check_name(name, what)
+            # This also stops YAML aliases from making a small file an enormous tree.
+            check_unique([name], "group, node and disk", self._names)
+        return name
+
+    def _capacity(self, node: str, value: object) -> Any:
+        capacity = _number(value)
         if isinstance(capacity, str):
-            self._example["bytes"] = node["name"]
+            self._example["bytes"] = node
             try:
-                return parse_bytes(capacity)
+                capacity = parse_bytes(capacity)
             except InputError as error:
                 raise InputError(
-                    f"the capacity of {quoted(node['name'])} is {quoted(capacity)}",
+                    f"the capacity of {quoted(node)} is {quoted(capacity)}",
                     "give a number of objects, or a size like 500MB or 2TiB",
                 ) from error
-        if capacity != 0:  # A bare 0 suits either unit.
-            self._example["objects"] = node["name"]
-        return capacity
-
-    def unit(self) -> Literal["objects", "bytes"]:
+        elif isinstance(capacity, int) and capacity > 0:  # A bare 0 suits either unit.
+            self._example["objects"] = node
         if len(self._example) > 1:
             raise InputError(
                 f"the capacity of {quoted(self._example['bytes'])} counts bytes, "
                 f"but that of {quoted(self._example['objects'])} counts objects",
                 "give every capacity a unit, or none",
             )
-        return "bytes" if "bytes" in self._example else "objects"
+        return capacity
+
+    def pool(self, value: object) -> Pool:
+        with _at(value):
+            fields = _fields(value, "a pool", ("name", "disks"))
+            pool = Pool(_text(fields["name"]), tuple(map(self._disk, _items(fields, "disks"))))
+            check_unique([pool.name], "pool", self._pools)
+            return pool
+
+    def _disk(self, value: object) -> Disk:
+        with _at(value):
+            disk = _fields(value, "a disk", ("name", "storage", "load"))
+            return Disk(self._name(disk, "a disk"), _number(disk["storage"]), _number(disk["load"]))
 
 
-def _pool(value: object) -> Pool:
-    pool = _fields(value, "a pool", ("name", "disks"))
-    disks = [_fields(disk, "a disk", ("name", "storage", "load")) for disk in _items(pool, "disks")]
-    return Pool(
-        _text(pool["name"]),
-        tuple(Disk(_text(disk["name"]), _number(disk["storage"]), _number(disk["load"])) for disk in disks),
-    )
+def _latency(value: object, what: str) -> float:
+    latency: float = _number(value)
+    check_number(latency, what, MAX_LATENCY)
+    return latency
 
 
 def _rule(value: object) -> Rule:
     kinds = [key for key in ("pin", "exclude", "copies") if key in _mapping(value, "a rule")]
     if len(kinds) != 1:
-        raise InputError(f"the rule {quoted(value)} is unclear", "give one of `pin`, `exclude` and `copies`")
+        raise InputError("a rule is of no one kind", "give one of `pin`, `exclude` and `copies`")
     optional = ("object", "prefix", "depth") if kinds == ["copies"] else ("object", "prefix")
     rule = _fields(value, "a rule", ("name", *kinds), optional)
     common = {key: _text(rule.get(key)) for key in ("name", "object", "prefix")}
@@ -152,7 +224,8 @@ def _fields(
     for key in fields:
         if key not in required + optional:
             known = ", ".join(required + optional)
-            raise InputError(f"{what} has the unknown key {quoted(key)}", f"its keys are {known}")
+            with _at(fields, key):
+                raise InputError(f"{what} has the unknown key {quoted(key)}", f"its keys are {known}")
     for key in required:
         if key not in fields:
             raise InputError(f"{what} has no `{key}`", "add it")
@@ -168,7 +241,12 @@ def _items(fields: Mapping[str, Any], key: str) -> list[Any]:
 
 def _text(value: Any) -> Any:
     """JSON may hold a name as a number. Anything else that is not text is left for the model to refuse."""
-    return str(value) if type(value) is int else value
+    return str(value) if type(value) is int else _shallow(value)
+
+
+def _shallow(value: Any) -> Any:
+    """A list or mapping where a scalar belongs is only quoted in an error, and aliases can make it vast."""
+    return [...] if isinstance(value, list) else {...} if isinstance(value, Mapping) else value
 
 
 def _number(value: Any) -> Any:
@@ -180,4 +258,4 @@ def _number(value: Any) -> Any:
                 break
             except ValueError:
                 continue
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    return int(value) if isinstance(value, float) and value.is_integer() else _shallow(value)

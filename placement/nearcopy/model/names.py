@@ -1,7 +1,7 @@
 """Columns of names, kept as a sorted table of the distinct names and an id per row."""
 
 from collections.abc import Sequence
-from itertools import islice
+from itertools import filterfalse, islice
 from operator import lt
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from nearcopy.arrays import Ids
 from nearcopy.errors import InputError
-from nearcopy.model.checks import MAX_NAME_LENGTH, check_name
+from nearcopy.model.checks import MAX_NAME_LENGTH, SURROGATE, check_name
 
 
 def encode(column: Sequence[str]) -> tuple[list[str], Ids]:
@@ -26,7 +26,7 @@ def canonical(names: Sequence[str], ids: ArrayLike, what: str) -> tuple[tuple[st
         len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= len(names))
     ):
         raise InputError(f"the id of {what} is not an index into the {len(names):,} names given")
-    rows = rows.astype(np.int32)
+    rows = rows.astype(np.int32, copy=False)
     in_use = np.zeros(len(names), np.bool_)
     in_use[rows] = True
     used = np.flatnonzero(in_use)
@@ -44,6 +44,11 @@ def canonical(names: Sequence[str], ids: ArrayLike, what: str) -> tuple[tuple[st
 
 def _check_all(names: Sequence[str], what: str) -> None:
     """Check in bulk first: a million calls of ``check_name`` would be felt."""
-    if set(map(type, names)) - {str} or not all(names) or max(map(len, names), default=0) > MAX_NAME_LENGTH:
+    if (
+        set(map(type, names)) - {str}
+        or not all(names)
+        or max(map(len, names), default=0) > MAX_NAME_LENGTH
+        or any(map(SURROGATE.search, filterfalse(str.isascii, names)))
+    ):
         for name in names:
             check_name(name, what)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class Node:
         checks.check_number(
             self.capacity, f"the capacity of {quoted(self.name)}", checks.MAX_CAPACITY, whole=True
         )
+        object.__setattr__(self, "capacity", int(self.capacity))
+        _check_site(self)
 
 
 @dataclass(frozen=True)
@@ -47,18 +50,31 @@ class Group:
         object.__setattr__(self, "children", tuple(self.children))
         checks.check_name(self.name, "a group")
         checks.check_number(self.latency, f"the latency of {quoted(self.name)}", checks.MAX_LATENCY)
+        _check_site(self)
         if not self.children:
             raise InputError(f"the group {quoted(self.name)} has no children", "add one, or remove the group")
         for child in self.children:
-            _check_descent(child, self.latency, f"its group {quoted(self.name)}")
+            check_descent(child, self.latency, self.name)
 
 
-def _check_descent(child: Group | Node, above: float, owner: str) -> None:
+def _check_site(entry: Group | Node) -> None:
+    if entry.site is not None:
+        checks.check_name(entry.site, f"the site of {quoted(entry.name)}")
+
+
+def check_descent(child: Group | Node, above: float, group: str | None) -> None:
+    """``above`` is the latency of the child's ``group``, or of the origin if it has none."""
     if isinstance(child, Group) and child.latency > above:
+        owner = "the origin" if group is None else f"its group {quoted(group)}"
         raise InputError(
             f"the latency of {quoted(child.name)} ({child.latency:g}) is above that of {owner} ({above:g})",
             "latency must not rise going down",
         )
+
+
+def _loosely(name: object) -> str:
+    """A name without its case, accents and punctuation."""
+    return "".join(filter(str.isalnum, normalize("NFKD", str(name)).casefold()))
 
 
 class Tree(NamedTuple):
@@ -103,7 +119,7 @@ class Topology:
         object.__setattr__(self, "pools", tuple(self.pools))
         object.__setattr__(self, "rules", tuple(self.rules))
         checks.check_number(self.origin_latency, "origin_latency", checks.MAX_LATENCY)
-        _check_descent(self.root, self.origin_latency, "the origin")
+        check_descent(self.root, self.origin_latency, None)
         if self.unit not in ("objects", "bytes"):
             raise InputError(f"the unit {quoted(self.unit)} is unknown", "use 'objects' or 'bytes'")
         disks = [disk.name for pool in self.pools for disk in pool.disks]
@@ -113,9 +129,10 @@ class Topology:
         total = sum(visit.entry.capacity for visit in self._visits if isinstance(visit.entry, Node))
         checks.check_number(total, "the total capacity", checks.MAX_CAPACITY)
         for rule in self.rules:
-            self._check_target(rule)
+            self.check_target(rule)
 
-    def _check_target(self, rule: Rule) -> None:
+    def check_target(self, rule: Rule) -> None:
+        """Refuse a rule that names a node or group that this topology lacks."""
         if isinstance(rule, Pin) and not self.has_node(rule.node):
             target = f"{quoted(rule.node)}, which is not a node"
         elif isinstance(rule, Exclude) and rule.group not in self.vertices:
@@ -131,10 +148,7 @@ class Topology:
         while stack:
             visit = stack.pop()
             if visit.depth > checks.MAX_DEPTH or len(visits) >= checks.MAX_VERTICES:
-                raise InputError(
-                    "the topology is too large",
-                    f"the limits are {checks.MAX_DEPTH} levels and {checks.MAX_VERTICES:,} groups and nodes",
-                )
+                raise checks.too_large()
             if isinstance(visit.entry, Group):
                 for child in sorted(visit.entry.children, key=lambda entry: entry.name, reverse=True):
                     stack.append(_Visit(child, len(visits), visit.depth + 1, child.site or visit.site))
@@ -184,9 +198,9 @@ class Topology:
 
     def vertex(self, node: str) -> int:
         if not self.has_node(node):
-            raise InputError(
-                f"{quoted(node)} is not a node of the topology", "correct the name, or add the node"
-            )
+            alike = [name for name in self.nodes if _loosely(name) == _loosely(node)]
+            remedy = f"did you mean {alike[0]!a}?" if alike else "correct the name, or add the node"
+            raise InputError(f"{quoted(node)} is not a node of the topology", remedy)
         return self.vertices[node]
 
     def capacity(self, node: str) -> int:

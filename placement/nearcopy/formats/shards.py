@@ -1,0 +1,50 @@
+"""A table kept as a directory of files, as Spark, Hive and DuckDB write it."""
+
+import os
+from pathlib import Path
+from urllib.parse import unquote
+
+from nearcopy.errors import InputError
+from nearcopy.files import FilePath
+from nearcopy.formats.columns import folded
+from nearcopy.formats.streams import plain_name
+
+_SUFFIXES = ("", ".csv", ".tsv", ".tab", ".txt", ".jsonl", ".ndjson", ".json", ".parquet", ".pq")
+
+
+def list_shards(path: FilePath) -> list[Path]:
+    """The table files under a directory, sorted; or the one file that ``path`` is.
+
+    Each can be read alone. Names that start with ``.`` or ``_`` are a writer's bookkeeping, and are left out.
+    """
+    if not Path(path).is_dir():
+        return [Path(path)]
+
+    def refuse(error: OSError) -> None:
+        raise InputError(f"cannot list the directory ({error.strerror})", "check its mode", error.filename)
+
+    shards = []
+    for folder, folders, files in os.walk(path, onerror=refuse, followlinks=True):
+        here = Path(folder).resolve()
+        if any(here == above.resolve() for above in Path(folder).parents if above.is_relative_to(path)):
+            raise InputError("the link leads back to a directory above it", "remove it", folder)
+        folders[:] = [name for name in folders if not name.startswith((".", "_"))]
+        shards += [
+            Path(folder, name)
+            for name in files
+            if not name.startswith((".", "_")) and plain_name(name).suffix.lower() in _SUFFIXES
+        ]
+    if not shards:
+        raise InputError("the directory holds no tables", "add CSV, TSV, JSON Lines or Parquet files", path)
+    return sorted(shards)
+
+
+def partition_values(path: FilePath) -> dict[str, str]:
+    """The columns that a file's place gives it: ``node=ams-1/part-0.csv`` has the node ``ams-1``."""
+    values: dict[str, str] = {}
+    for folder in Path(path).absolute().parents:
+        name, equals, value = folder.name.partition("=")
+        if not equals:
+            break
+        values.setdefault(folded(name), unquote(value))
+    return values
