@@ -1,0 +1,64 @@
+"""Which worker does what: the hosts of nodes, and the managers and leaders of groups (Section 7)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearcopy.arrays import Flags, Ids, Ints, run_starts
+from nearcopy.hierarchy.hashing import uniform
+from nearcopy.jit import kernel
+from nearcopy.model.topology import Tree
+
+_MANAGER_SEED = 1
+_LEADER_SEED = 2
+
+
+class Hosting(NamedTuple):
+    """Lay all capacity out on a line, in preorder: each vertex is a stretch of it, and so is each host."""
+
+    leader: Ids  # per vertex: the rank that hosts its leader. A node leads itself.
+    shared: Flags  # per vertex: whether its nodes have more than one host
+    start: Ints  # per vertex: where its stretch starts
+    capacity: Ints
+    run_start: Ints  # per run of neighbouring nodes with one host
+    run_host: Ids
+
+
+def divide(capacity: Ints, workers: int) -> Ids:
+    """Give each worker a run of neighbouring nodes with about the same capacity."""
+    if workers >= len(capacity):
+        return np.arange(len(capacity), dtype=np.int32)
+    weight = capacity.astype(float) if capacity.any() else np.ones(len(capacity))
+    middle = (np.cumsum(weight) - weight / 2) / weight.sum()
+    return np.minimum(middle * workers, workers - 1).astype(np.int32)
+
+
+def hosting_of(tree: Tree, hosts: Ids) -> Hosting:
+    """``hosts`` has the rank of each node, in preorder."""
+    nodes_before = np.concatenate([[0], np.cumsum(tree.is_node)])
+    first, stop = nodes_before[:-1], nodes_before[tree.end]
+    line = np.concatenate([[0], np.cumsum(tree.capacity[tree.is_node])])
+    runs = run_starts(hosts)
+    shared = np.searchsorted(runs, first, "right") != np.searchsorted(runs, stop - 1, "right")
+    leader = hosts[np.random.default_rng(_LEADER_SEED).integers(first, stop)]
+    return Hosting(leader, shared, line[first], tree.capacity.copy(), line[runs], hosts[runs])
+
+
+@kernel
+def managers(hosting: Hosting, vertices: Ids, objects: Ids) -> Ids:
+    """The host of each pair's manager: a node under the vertex, drawn in proportion to capacity."""
+    ranks = np.empty(len(vertices), np.int32)
+    for i, vertex in enumerate(vertices):
+        capacity = hosting.capacity[vertex]
+        if hosting.shared[vertex] and capacity > 0:
+            offset = min(int(uniform(_MANAGER_SEED, vertex, objects[i]) * capacity), capacity - 1)
+            run = np.searchsorted(hosting.run_start, hosting.start[vertex] + offset, side="right") - 1
+            ranks[i] = hosting.run_host[run]
+        else:
+            ranks[i] = hosting.leader[vertex]
+    return ranks
+
+
+def owners(hosting: Hosting, objects: Ids) -> Ids:
+    """The host of each object's manager at the root, which keeps the object during improvement."""
+    return managers(hosting, np.zeros(len(objects), np.int32), objects)

@@ -1,0 +1,175 @@
+"""The cache planner's entry points: they validate, run the workers, and check what comes back."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from nearcopy.arrays import Ids
+from nearcopy.errors import InputError, NearcopyError
+from nearcopy.hierarchy.catalog import Catalog, known
+from nearcopy.hierarchy.checking import check, check_plan, cost
+from nearcopy.hierarchy.columns import Copies, among, by_object, no_copies, take
+from nearcopy.hierarchy.engine import Engine, LocalEngine
+from nearcopy.hierarchy.fleet import fleet_of, shift_for, sizes_of
+from nearcopy.hierarchy.keeping import with_leftovers
+from nearcopy.hierarchy.memory import available_memory, check_exact_fits
+from nearcopy.hierarchy.problem import Algorithm, Options, Problem
+from nearcopy.hierarchy.program import solve
+from nearcopy.hierarchy.refinement import most_requested
+from nearcopy.hierarchy.result import Evaluation, PlanResult
+from nearcopy.hierarchy.rules import constrain, no_constraints
+from nearcopy.hierarchy.separation import guarantee
+from nearcopy.hierarchy.source import InMemory, Source, Survey
+from nearcopy.hierarchy.team import Team
+from nearcopy.model import Demand, Plan, Topology
+
+
+def plan(
+    topology: Topology,
+    demand: Demand,
+    *,
+    algorithm: Algorithm = "amortizing",
+    improve: bool = True,
+    gap: float = 0.001,
+    time_limit: float | None = None,
+    previous: Plan | None = None,
+    move_cost: float = 0.0,
+    max_moves: int | None = None,
+    max_move_bytes: int | None = None,
+    engine: Engine | None = None,
+) -> PlanResult:
+    """Decide which node holds which object, so that the sum of count × latency is least.
+
+    The ``algorithm`` gives a first plan. Improvement then looks for cheaper ones until one is proven
+    within ``gap`` (a fraction) of the optimum, its work limit is reached, or ``time_limit`` seconds
+    have passed. Time and memory grow with the rows of the demand. With no time limit, the result
+    depends on neither the order of the rows nor the ``engine``.
+
+    A ``previous`` plan that is valid and within the gap is returned unchanged. Each copy that it lacks
+    is a move: ``move_cost`` is charged for each, in the units of the cost, and ``max_moves`` and
+    ``max_move_bytes`` cap them. It may name nodes that have since shrunk or gone.
+
+    >>> from nearcopy.model import Group, Node
+    >>> fleet = Topology(Group("eu", 10, (Node("ams", 1), Node("fra", 1))), origin_latency=200)
+    >>> result = plan(fleet, Demand.from_rows([("ams", "a", 9), ("fra", "a", 5), ("fra", "b", 2)]))
+    >>> list(result.plan), result.cost, result.gap
+    ([('ams', 'a'), ('fra', 'b')], 50, 0.0)
+    """
+    started = time.perf_counter()
+    options = Options(algorithm, improve, gap, time_limit, move_cost, max_moves, max_move_bytes)
+    source = InMemory(topology, demand)
+    result = plan_from(topology, source, options, previous, engine or LocalEngine.sized_for(len(demand)))
+    if not source.survey.whole:
+        # Fixed point has cut the counts' last digits, which matters if the large ones are all served locally.
+        true_cost = cost(topology, demand, result.plan)
+        stages = {
+            stage: true_cost if c == result.cost else max(c, true_cost) for stage, c in result.stages.items()
+        }
+        result = replace(
+            result, cost=true_cost, lower_bound=min(result.lower_bound, true_cost), stages=stages
+        )
+    return replace(result, solve_seconds=time.perf_counter() - started)
+
+
+def evaluate(topology: Topology, demand: Demand, plan: Plan) -> Evaluation:
+    """A plan's cost, beside a lower bound for all plans. An invalid plan raises ``InputError``."""
+    check(topology, demand, plan)
+    best = plan_from(
+        topology, InMemory(topology, demand), Options(), None, LocalEngine.sized_for(len(demand))
+    )
+    own = cost(topology, demand, plan)
+    return Evaluation(own, min(best.lower_bound, own), best.prices)
+
+
+def independent_plan(topology: Topology, demand: Demand) -> Plan:
+    """What caches hold that do not cooperate: each its own most requested objects. Rules are ignored."""
+    source, catalog = InMemory(topology, demand), Catalog(demand.objects, demand.sizes)
+    problem = _problem(topology, source.survey, catalog, Options(), LocalEngine(1)._hosts(topology)[1])
+    fleet, team = fleet_of(topology.tree, problem.sizes, 0), Team.of_one()
+    rows = source.loaders(problem, catalog, 1)[0](team)
+    rows = take(rows, sizes_of(fleet, rows.object) <= fleet.capacity[rows.vertex])
+    return catalog.plan(
+        topology, most_requested(team, fleet, np.zeros_like(fleet.parent), rows, fleet.capacity)
+    )
+
+
+def plan_from(
+    topology: Topology, source: Source, options: Options, previous: Plan | None, engine: Engine
+) -> PlanResult:
+    started, survey = time.perf_counter(), source.survey
+    catalog = survey.catalog.with_ruled(topology)
+    if options.algorithm == "exact":
+        if topology.unit == "bytes":
+            raise InputError("the exact algorithm needs capacities that count objects", "use the default one")
+        check_exact_fits(topology.tree, survey.rows, len(catalog.names), available_memory())
+    workers, hosts = engine._hosts(topology)
+    problem = constrain(_problem(topology, survey, catalog, options, hosts), topology, catalog.names)
+    if previous is not None:
+        held = by_object(known(catalog.copies(topology, previous)))
+        problem = problem._replace(previous=held, keepable=_is_valid(topology, catalog, held))
+
+    outcomes = engine._run(solve, [(problem, load) for load in source.loaders(problem, catalog, workers)])
+    solution = outcomes[0][0]
+    assert solution is not None
+    if previous is None:
+        chosen = catalog.plan(topology, solution.copies)
+    else:
+        chosen = with_leftovers(topology, catalog, problem.sizes, solution.copies, previous)
+    try:
+        check_plan(topology, catalog, chosen)
+    except InputError as error:
+        raise NearcopyError(f"a fault in the planner made an invalid plan: {error.cause}") from error
+    moved = solution.copies.object[~among(solution.copies, problem.previous)]
+    return PlanResult(
+        cost=solution.cost,
+        lower_bound=max(0, solution.bound - _overcount(topology, survey, problem.shift)),
+        prices=dict(zip(topology.nodes, solution.prices[topology.tree.is_node].tolist(), strict=True)),
+        plan=chosen,
+        moves=len(moved),
+        move_bytes=int(np.maximum(catalog.sizes[moved], 0).sum(dtype=float)),
+        stages={"bottom_up": solution.bottom_up, "refined": solution.refined, "improved": solution.cost},
+        guarantee=_guarantee(topology, options, solution.cost <= solution.refined),
+        solve_seconds=time.perf_counter() - started,
+        _meters=tuple(meter for _, meter in outcomes),
+    )
+
+
+def _problem(topology: Topology, survey: Survey, catalog: Catalog, options: Options, hosts: Ids) -> Problem:
+    tree, none = topology.tree, np.empty(0, np.int64)
+    return Problem(
+        tree=tree,
+        hosts=hosts,
+        objects=len(catalog.names),
+        sizes=catalog.known_sizes("capacities count bytes") if topology.unit == "bytes" else none,
+        move_sizes=none if options.max_move_bytes is None else catalog.known_sizes("the cap counts bytes"),
+        requests=survey.requests,
+        shift=shift_for(survey.requests),
+        whole=survey.whole and not (tree.miss % 1).any(),
+        constraints=no_constraints(),
+        previous=no_copies(),
+        keepable=False,
+        options=options,
+    )
+
+
+def _is_valid(topology: Topology, catalog: Catalog, copies: Copies) -> bool:
+    try:
+        check_plan(topology, catalog, catalog.plan(topology, copies))
+    except InputError:
+        return False
+    return True
+
+
+def _overcount(topology: Topology, survey: Survey, shift: int) -> float:
+    """The most that counts too small for fixed point, and so rounded up, can have added to a bound."""
+    unit = math.ldexp(1, -shift)
+    return unit * int(survey.rows.sum()) * topology.origin_latency if survey.least < unit else 0
+
+
+def _guarantee(topology: Topology, options: Options, no_costlier: bool) -> float | None:
+    if options.algorithm == "exact" and not options.move_cost:
+        return 1.0
+    plain = topology.unit == "objects" and not topology.rules
+    return guarantee(topology.tree) if options.algorithm == "amortizing" and plain and no_costlier else None

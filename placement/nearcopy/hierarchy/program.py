@@ -1,0 +1,139 @@
+"""The program that every worker runs, on either engine. It keeps nothing, so running it again is safe."""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from nearcopy.arrays import Floats
+from nearcopy.errors import InputError
+from nearcopy.hierarchy.bidder import Bidder
+from nearcopy.hierarchy.bottom_up import Method, bottom_up
+from nearcopy.hierarchy.columns import Copies, Rows, by_object, concat, take
+from nearcopy.hierarchy.fleet import Fleet, fleet_of, load_of, shift_for
+from nearcopy.hierarchy.hosting import Hosting, hosting_of, owners
+from nearcopy.hierarchy.improvement import Search
+from nearcopy.hierarchy.market import Market, serve
+from nearcopy.hierarchy.problem import Problem
+from nearcopy.hierarchy.refinement import refine
+from nearcopy.hierarchy.relaxation import Candidate, Relaxation
+from nearcopy.hierarchy.rules import forbidden
+from nearcopy.hierarchy.separation import separated_steps
+from nearcopy.hierarchy.source import Loader
+from nearcopy.hierarchy.team import Meter, Team
+
+
+class Solution(NamedTuple):
+    copies: Copies
+    cost: float
+    bound: float
+    prices: Floats  # per vertex
+    bottom_up: float  # the cost after that stage
+    refined: float
+
+
+def solve(team: Team, problem: Problem, load: Loader) -> tuple[Solution | None, Meter]:
+    """Only rank 0 returns the solution."""
+    time_limit = problem.options.time_limit
+    deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+    fleet, hosting = (
+        fleet_of(problem.tree, problem.sizes, problem.shift),
+        hosting_of(problem.tree, problem.hosts),
+    )
+    with team.meter.timing("load"):
+        rows = load(team)
+    placed, refined = _first_answer(team, problem, hosting, rows)
+    with team.meter.timing("forest"):
+        destination = owners(hosting, rows.object)
+        leaving = int(np.sum(destination != team.rank))
+        rows = team.route(rows, destination)
+        team.meter.holding(len(rows.object) + leaving)
+        bidder = Bidder(problem, fleet, rows, lambda objects: owners(hosting, objects) == team.rank)
+    with team.meter.timing("improvement" if problem.options.improving else "bound"):
+        parts = team.gather((placed, refined))
+        if team.rank:
+            serve(team, bidder)
+            return None, team.meter
+        market = Market(team, hosting, bidder)
+        placed, refined = (_lawful(problem, fleet, concat(stage)) for stage in zip(*parts, strict=True))
+        solution = _lead(Relaxation(problem, fleet, market, None), placed, refined, deadline)
+        market.close()
+    return solution, team.meter
+
+
+def _first_answer(team: Team, problem: Problem, hosting: Hosting, rows: Rows) -> tuple[Copies, Copies]:
+    """The paper's algorithm, in the room that the rules leave: before and after refinement."""
+    tree = problem.tree
+    whole_fleet = fleet_of(tree, problem.sizes, problem.shift)
+    room = tree.capacity - load_of(whole_fleet, problem.constraints.required)
+    fleet = fleet_of(tree._replace(capacity=room), problem.sizes, problem.shift)
+    amortize = problem.options.algorithm == "amortizing"
+    steps = separated_steps(tree) if amortize else tree.miss - tree.latency
+    # Rounding can double a latency, and a value can enter the potential once at each depth.
+    shift = shift_for(problem.requests * tree.miss[0] * 2 * (int(tree.depth.max()) + 2))
+    method = Method(amortize, np.ldexp(steps, shift - problem.shift))
+    with team.meter.timing("bottom_up"):
+        placed, levels = bottom_up(team, fleet, hosting, method, rows)
+    with team.meter.timing("refinement"):
+        return placed, refine(team, fleet, hosting, placed, levels, rows)
+
+
+def _lawful(problem: Problem, fleet: Fleet, copies: Copies) -> Copies:
+    rules = problem.constraints
+    return by_object(concat([take(copies, ~forbidden(fleet, rules.exclusions, copies)), rules.required]))
+
+
+def _lead(relaxation: Relaxation, placed: Copies, refined: Copies, deadline: float) -> Solution:
+    options = relaxation.problem.options
+    first = relaxation.candidate(refined)
+    assert first is not None
+    search = Search(relaxation, 0 if options.algorithm == "exact" else options.gap, deadline)
+    search.offer(first)
+    if options.improving:
+        _run(search)
+    else:
+        search.find_bound()
+    chosen = _steadied(search, first, deadline)
+    prices = relaxation.prices(search.multipliers)
+    return Solution(chosen.copies, chosen.cost, search.bound, prices, relaxation.cost_of(placed), first.cost)
+
+
+def _run(search: Search) -> None:
+    if search.relaxation.problem.options.algorithm == "exact":
+        search.solve_exactly()
+    else:
+        search.improve()
+
+
+def _steadied(free: Search, first: Candidate, deadline: float) -> Candidate:
+    """Weigh the plan found with no regard to moves against the previous one.
+
+    That search never sees the previous plan. So on unchanged demand it proves the same bound
+    again, and the plan that it gave last time is kept.
+    """
+    problem, fleet, market = free.relaxation.problem, free.relaxation.fleet, free.relaxation.market
+    options = problem.options
+    best = free.best if options.improving and free.best else first
+    kept = free.relaxation.candidate(problem.previous) if problem.keepable else None
+    if kept and (free.proves(kept.cost) or kept.cost <= best.cost):
+        return kept
+    asked = options.move_cost > 0 or options.capped
+    if not asked and not (options.improving and len(problem.previous.object) and time.monotonic() < deadline):
+        return best
+
+    # Unasked, a toll too small to cost more than the gap still stops copies from moving for nothing.
+    nudge = max(free.gap, 1e-6) * (best.cost or 1) / (len(best.copies.object) + 1) / 2
+    market.ask(Bidder.recall, True)
+    relaxation = Relaxation(problem, fleet, market, options.move_cost or nudge)
+    search = Search(relaxation, free.gap if asked else free.gap / 2, deadline)
+    kept = relaxation.candidate(problem.previous) if kept else None
+    search.offer(kept)
+    search.offer(relaxation.candidate(best.copies))
+    _run(search)
+    if search.best is None:
+        raise InputError("found no way to meet the rules within the cap on moves", "raise the cap")
+    if asked:
+        return kept if kept and search.proves(kept.objective) else search.best
+    cost = search.best.cost
+    return search.best if cost <= best.cost or (free.proves(cost) and cost <= first.cost) else best

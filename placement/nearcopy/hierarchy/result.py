@@ -1,0 +1,35 @@
+"""What planning and evaluating give back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from nearcopy.hierarchy.team import Meter
+from nearcopy.model import Plan
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A cost is the sum of count × latency over the demand."""
+
+    cost: float
+    lower_bound: float  # no plan for this topology and demand costs less
+    # Per node: what one more object or byte of capacity would save there.
+    prices: Mapping[str, float] = field(repr=False)
+
+    @property
+    def gap(self) -> float | None:
+        """The most by which the cost can be above the optimum, as a fraction. None if the bound says nothing."""
+        if self.lower_bound == 0:
+            return None if self.cost else 0.0
+        return self.cost / self.lower_bound - 1
+
+
+@dataclass(frozen=True)
+class PlanResult(Evaluation):
+    plan: Plan
+    moves: int  # copies that the previous plan lacks; with no previous plan, all of them
+    move_bytes: int  # their bytes, as far as sizes are known
+    stages: Mapping[str, float]  # the cost after `bottom_up`, `refined` and `improved`
+    guarantee: float | None  # the factor of the optimum that the algorithm cannot exceed, if one holds
+    solve_seconds: float = field(compare=False)
+    _meters: tuple[Meter, ...] = field(default=(), repr=False, compare=False)

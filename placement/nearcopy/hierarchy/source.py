@@ -1,0 +1,89 @@
+"""Where a plan's demand comes from, and how each worker gets the rows of the nodes that it hosts."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from nearcopy.arrays import Floats, Ids, Ints
+from nearcopy.hierarchy.catalog import Catalog
+from nearcopy.hierarchy.columns import Rows
+from nearcopy.hierarchy.problem import Problem
+from nearcopy.hierarchy.team import Team
+from nearcopy.model import Demand, Topology
+
+# Runs on a worker, as a collective. The rows are sorted by vertex, then object, and each has requests.
+Loader = Callable[[Team], Rows]
+
+
+class Survey(NamedTuple):
+    """What the driver must know of the demand."""
+
+    catalog: Catalog
+    rows: Ints  # per vertex
+    requests: float
+    whole: bool  # whether every count is a whole number
+    least: float  # the least count above 0
+
+
+class Source(Protocol):
+    survey: Survey
+
+    def loaders(self, problem: Problem, catalog: Catalog, workers: int) -> Sequence[Loader]: ...
+
+
+def fixed_point(counts: Floats, shift: int) -> Ints:
+    """Rounded down, so that a lower bound stays one; but no request is rounded away altogether."""
+    requests = np.ldexp(counts, shift).astype(np.int64)
+    return np.maximum(requests, counts > 0, out=requests)
+
+
+def vertices_of(topology: Topology, nodes: Sequence[str]) -> Ids:
+    return np.array([topology.vertex(node) for node in nodes], np.int32)
+
+
+def survey_of(topology: Topology, demand: Demand) -> Survey:
+    rows, counts = np.zeros(len(topology.names), np.int64), demand.counts
+    rows[vertices_of(topology, demand.nodes)] = np.diff(_node_starts(demand))
+    whole, least = np.array_equal(counts, counts.round()), counts.min(initial=np.inf, where=counts > 0)
+    return Survey(Catalog(demand.objects, demand.sizes), rows, demand.total, whole, float(least))
+
+
+def _node_starts(demand: Demand) -> Ints:
+    return np.searchsorted(demand.node_ids, np.arange(len(demand.nodes) + 1, dtype=np.int32))
+
+
+class InMemory:
+    def __init__(self, topology: Topology, demand: Demand) -> None:
+        self._topology, self._demand, self.survey = topology, demand, survey_of(topology, demand)
+
+    def loaders(self, problem: Problem, catalog: Catalog, workers: int) -> Sequence[Loader]:
+        demand, tree = self._demand, problem.tree
+        vertices, starts = vertices_of(self._topology, demand.nodes), _node_starts(demand)
+        ranks = problem.hosts[(np.cumsum(tree.is_node) - 1)[vertices]]
+        ids = (
+            demand.object_ids
+            if catalog.names is demand.objects
+            else catalog.ids(demand.objects)[demand.object_ids]
+        )
+        parts: list[list[tuple[int, Ids, Floats]]] = [[] for _ in range(workers)]
+        for node in np.argsort(vertices).tolist():
+            rows = slice(starts[node], starts[node + 1])
+            parts[ranks[node]].append((int(vertices[node]), ids[rows], demand.counts[rows]))
+        return [_Slices(part, problem.shift) for part in parts]
+
+
+class _Slices(NamedTuple):
+    """Views of the demand, one per node, so that the copying is done by the workers."""
+
+    nodes: list[tuple[int, Ids, Floats]]
+    shift: int
+
+    def __call__(self, team: Team) -> Rows:
+        vertices, objects, counts = zip((0, np.empty(0, np.int32), np.empty(0)), *self.nodes, strict=True)
+        rows = Rows(
+            np.repeat(np.array(vertices, np.int32), list(map(len, objects))),
+            np.concatenate(objects),
+            fixed_point(np.concatenate(counts), self.shift),
+        )
+        return rows if rows.requests.all() else Rows(*(column[rows.requests > 0] for column in rows))
