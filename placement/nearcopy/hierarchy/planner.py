@@ -1,6 +1,7 @@
 """The cache planner's entry points: they validate, run the workers, and check what comes back."""
 
 import math
+import sys
 import time
 from dataclasses import replace
 
@@ -21,14 +22,14 @@ from nearcopy.hierarchy.refinement import most_requested
 from nearcopy.hierarchy.result import Evaluation, PlanResult
 from nearcopy.hierarchy.rules import constrain, no_constraints
 from nearcopy.hierarchy.separation import guarantee
-from nearcopy.hierarchy.source import InMemory, Source, Survey
+from nearcopy.hierarchy.source import InMemory, Source, StoredDemand, Survey
 from nearcopy.hierarchy.team import Team
 from nearcopy.model import Demand, Plan, Topology
 
 
 def plan(
     topology: Topology,
-    demand: Demand,
+    demand: Demand | StoredDemand,
     *,
     algorithm: Algorithm = "amortizing",
     improve: bool = True,
@@ -59,9 +60,10 @@ def plan(
     """
     started = time.perf_counter()
     options = Options(algorithm, improve, gap, time_limit, move_cost, max_moves, max_move_bytes)
-    source = InMemory(topology, demand)
-    result = plan_from(topology, source, options, previous, engine or LocalEngine.sized_for(len(demand)))
-    if not source.survey.whole:
+    engine = engine or LocalEngine.sized_for(len(demand) if isinstance(demand, Demand) else sys.maxsize)
+    source = InMemory(topology, demand) if isinstance(demand, Demand) else demand._source(topology, engine)
+    result = plan_from(topology, source, options, previous, engine)
+    if isinstance(demand, Demand) and not source.survey.whole:
         # Fixed point has cut the counts' last digits, which matters if the large ones are all served locally.
         true_cost = cost(topology, demand, result.plan)
         stages = {

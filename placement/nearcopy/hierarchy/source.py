@@ -8,6 +8,7 @@ import numpy as np
 from nearcopy.arrays import Floats, Ids, Ints
 from nearcopy.hierarchy.catalog import Catalog
 from nearcopy.hierarchy.columns import Rows
+from nearcopy.hierarchy.engine import Engine
 from nearcopy.hierarchy.problem import Problem
 from nearcopy.hierarchy.team import Team
 from nearcopy.model import Demand, Topology
@@ -30,6 +31,12 @@ class Source(Protocol):
     survey: Survey
 
     def loaders(self, problem: Problem, catalog: Catalog, workers: int) -> Sequence[Loader]: ...
+
+
+class StoredDemand(Protocol):
+    """Demand that the workers read for themselves, such as ``nearcopy.cluster.Shards``."""
+
+    def _source(self, topology: Topology, engine: Engine) -> Source: ...
 
 
 def fixed_point(counts: Floats, shift: int) -> Ints:

@@ -1,0 +1,170 @@
+"""`nearcopy plan` and `nearcopy evaluate`."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nearcopy.cli.arguments import DemandFile, PlanFile, TopologyFile
+from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows, progress
+from nearcopy.errors import InputError, located
+
+if TYPE_CHECKING:
+    from nearcopy.hierarchy import Evaluation
+    from nearcopy.model import Demand, Topology
+
+_GIGABYTE = 10**9
+
+
+class Algorithm(StrEnum):
+    amortizing = "amortizing"
+    greedy = "greedy"
+    exact = "exact"
+
+
+class EngineName(StrEnum):
+    local = "local"
+    ray = "ray"
+
+
+def plan(
+    topology_file: TopologyFile,
+    demand_file: DemandFile,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="PLAN", help="Write the plan here.")
+    ] = None,
+    algorithm: Annotated[Algorithm, typer.Option(help="What gives the first plan.")] = Algorithm.amortizing,
+    improve: Annotated[bool, typer.Option(help="Look for cheaper plans after the first.")] = True,
+    gap: Annotated[
+        float, typer.Option(metavar="PERCENT", help="Stop once the plan is proven this near to optimal.")
+    ] = 0.1,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="S", help="Stop improving after this many seconds.")
+    ] = None,
+    engine: Annotated[
+        EngineName | None,
+        typer.Option(help="Where to plan.", show_default="local; ray with --actors or --ray-address"),
+    ] = None,
+    actors: Annotated[int | None, typer.Option(metavar="N", help="Ray actors.", show_default="2")] = None,
+    ray_address: Annotated[
+        str | None, typer.Option(metavar="A", help="A Ray cluster's HOST:PORT.", show_default="embedded Ray")
+    ] = None,
+    previous: Annotated[
+        Path | None,
+        typer.Option(metavar="PLAN", help="The plan in force. Its copies are not moved for nothing."),
+    ] = None,
+    move_cost: Annotated[
+        float, typer.Option(metavar="X", help="What a new copy costs, in requests × latency.")
+    ] = 0.0,
+    max_moves: Annotated[int | None, typer.Option(metavar="N", help="The most new copies.")] = None,
+    max_move_bytes: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="The most bytes in new copies, such as 200GB.")
+    ] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Decide which node holds which object, and prove how near to optimal that is."""
+    from nearcopy import formats, hierarchy
+    from nearcopy.model.document import parse_bytes
+
+    wants_ray = actors is not None or ray_address is not None
+    if engine == EngineName.local and wants_ray:
+        raise InputError("--actors and --ray-address are for the Ray engine", "use --engine ray")
+    byte_cap = None if max_move_bytes is None else parse_bytes(max_move_bytes)
+    with progress("Reading") as show, ExitStack() as stack:
+        topology = formats.read_topology(topology_file)
+        demand = formats.read_demand(demand_file, topology)
+        before = None if previous is None else formats.read_plan(previous)
+        ray_engine = None
+        if engine == EngineName.ray or wants_ray:
+            from nearcopy.cluster import RayEngine
+
+            show("Starting Ray")
+            ray_engine = stack.enter_context(RayEngine(2 if actors is None else actors, ray_address))
+        show(f"Planning {len(demand):,} rows")
+        result = hierarchy.plan(
+            topology,
+            demand,
+            algorithm=algorithm.value,
+            improve=improve,
+            gap=gap / 100,
+            time_limit=time_limit,
+            previous=before,
+            move_cost=move_cost,
+            max_moves=max_moves,
+            max_move_bytes=byte_cap,
+            engine=ray_engine,
+        )
+        if output is not None:
+            formats.write_plan(output, result.plan)
+    if json:
+        details = ("moves", "move_bytes", "solve_seconds", "stages", "guarantee")
+        report = _report(topology, demand, result) | {key: getattr(result, key) for key in details}
+        return print_json(report | {"copies": len(result.plan)})
+    moves = [("moves", f"{result.moves:,}")] if previous else []
+    return print_rows(
+        [
+            ("copies", f"{len(result.plan):,} of {len(result.plan.objects):,} objects"),
+            *moves,
+            *_summary(topology, demand, result),
+            ("solved in", f"{result.solve_seconds:.2f} s"),
+            ("plan", output or "not written; give -o PLAN"),
+        ]
+    )
+
+
+def evaluate(
+    topology_file: TopologyFile, demand_file: DemandFile, plan_file: PlanFile, json: JsonFlag = False
+) -> None:
+    """Check a plan, and give its cost beside a lower bound for all plans."""
+    from nearcopy import formats, hierarchy
+
+    with progress("Reading") as show:
+        topology = formats.read_topology(topology_file)
+        demand, given = formats.read_demand(demand_file, topology), formats.read_plan(plan_file, topology)
+        with located(plan_file):
+            hierarchy.check(topology, demand, given)
+        show("Finding a lower bound")
+        evaluation = hierarchy.evaluate(topology, demand, given)
+    if json:
+        print_json(_report(topology, demand, evaluation))
+    else:
+        print_rows(_summary(topology, demand, evaluation))
+
+
+def _prices(topology: "Topology", evaluation: "Evaluation") -> tuple[str, dict[str, float]]:
+    unit, scale = ("gigabyte", _GIGABYTE) if topology.unit == "bytes" else ("slot", 1)
+    return unit, {node: price * scale for node, price in evaluation.prices.items()}
+
+
+def _report(topology: "Topology", demand: "Demand", evaluation: "Evaluation") -> dict[str, object]:
+    unit, prices = _prices(topology, evaluation)
+    return {
+        "cost": evaluation.cost,
+        "lower_bound": evaluation.lower_bound,
+        "gap": evaluation.gap,
+        "mean_latency": evaluation.cost / (demand.total or 1),
+        "price_unit": unit,
+        "prices": prices,
+    }
+
+
+def _summary(topology: "Topology", demand: "Demand", evaluation: "Evaluation") -> Iterator[tuple[str, str]]:
+    yield "cost", figure(evaluation.cost)
+    yield "mean latency", figure(evaluation.cost / (demand.total or 1))
+    yield "lower bound", figure(evaluation.lower_bound)
+    yield (
+        "gap",
+        "unknown" if evaluation.gap is None else f"at most {100 * evaluation.gap:.3f} % above optimal",
+    )
+    unit, prices = _prices(topology, evaluation)
+    dearest = sorted((node for node in prices if prices[node] > 0), key=lambda node: -prices[node])[:3]
+    if dearest:
+        yield f"one more {unit} saves", ", ".join(f"{figure(prices[node])} on {node}" for node in dearest)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(plan)
+    app.command()(evaluate)

@@ -1,0 +1,5 @@
+"""The cache planner on Ray. Importing this package does not import Ray; making an engine does."""
+
+from nearcopy.cluster.engine import RayEngine
+
+__all__ = ["RayEngine"]
