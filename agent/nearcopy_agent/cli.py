@@ -1,7 +1,86 @@
-"""Commands."""
+"""The `agent` command."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from nearcopy.errors import InputError, quoted
+from nearcopy.fleet.addresses import DEFAULT_COORDINATOR, Address, parse_origin
+from nearcopy.fleet.options import (
+    ConfigFile,
+    CoordinatorAddress,
+    LogLevel,
+    LogLevelOption,
+    OriginOption,
+    composed,
+    gate_options,
+    number_setting,
+    setting,
+)
+
+if TYPE_CHECKING:
+    from nearcopy.fleet.security import Gate
+
+
+def _bytes(text: str | None, flag: str) -> int | None:
+    from nearcopy.model.document import parse_bytes
+
+    if text is None:
+        return None
+    if not (size := parse_bytes(f"{text}B" if text.isdigit() else text.removesuffix("/s"))):
+        raise InputError(f"{flag} is {quoted(text)}", "give more than 0, or leave it out for no limit")
+    return size
+
+
+@composed(gate=gate_options)
+def agent(
+    gate: "Gate",
+    node: Annotated[str, setting("node", "This node's name in the topology.")],
+    origin: OriginOption,
+    cache: Annotated[Path, setting("cache", "The folder for copies.")],
+    coordinator: CoordinatorAddress = DEFAULT_COORDINATOR,
+    listen: Annotated[
+        str, setting("listen", "HOST:PORT for HTTP. Port 0 picks a free one.")
+    ] = "127.0.0.1:7610",
+    advertise: Annotated[
+        str | None, setting("advertise", "The URL at which others reach this agent.")
+    ] = None,
+    concurrency: Annotated[int, setting("concurrency", "How many fills run at once.", min=1, max=1024)] = 8,
+    rate: Annotated[str | None, setting("rate", "The most that fills fetch a second, like 50MB.")] = None,
+    max_bytes: Annotated[str | None, setting("max-bytes", "A ceiling on disk use, like 500GB.")] = None,
+    fetch_timeout: Annotated[
+        float, number_setting("fetch-timeout", "Seconds that the origin may stay silent.", 0.001, 1e6)
+    ] = 20,
+    audit_interval: Annotated[
+        float, number_setting("audit-interval", "Seconds between looks for altered files.", 0.01, 1e6)
+    ] = 5,
+    log_level: LogLevelOption = LogLevel.INFO,
+    config: ConfigFile = None,
+    leave_with_parent: Annotated[bool, typer.Option("--leave-with-parent", hidden=True)] = False,
+) -> None:
+    """Run one node's agent: it fills the cache with its share of the plan, and serves objects."""
+    from nearcopy.fleet.daemon import log_as_json, run_until_signalled
+    from nearcopy_agent.agent import Settings, serve
+    from nearcopy_agent.node import Limits
+
+    settings = Settings(
+        node=node,
+        coordinator=coordinator,
+        origin=parse_origin(origin),
+        cache=cache,
+        listen=Address.parse(listen),
+        advertise=advertise and advertise.rstrip("/"),
+        gate=gate,
+        limits=Limits(concurrency, _bytes(max_bytes, "--max-bytes") or math.inf),
+        rate=_bytes(rate, "--rate"),
+        fetch_timeout=fetch_timeout,
+        audit_interval=audit_interval,
+    )
+    log_as_json(log_level, node=node)
+    run_until_signalled(serve(settings, leave_with_parent=leave_with_parent))
+
 
 def register(app: typer.Typer) -> None:
-    """Add this package's commands."""
+    app.command(rich_help_panel="Run a fleet")(agent)

@@ -72,10 +72,13 @@ class ProposeRequest(_message.Message):
     DRAIN_FIELD_NUMBER: _builtins.int
     UNDRAIN_FIELD_NUMBER: _builtins.int
     APPLY_FIELD_NUMBER: _builtins.int
+    COMPLETE_FIELD_NUMBER: _builtins.int
     topology_json: _builtins.str
     """A new topology, as JSON of up to 2 MiB. Demand at nodes that it lacks is forgotten."""
     apply: _builtins.bool
     """Whether to commit the plan at once instead of keeping it as a proposal."""
+    complete: _builtins.bool
+    """Must be set in the last message, so that a stream that was cut short changes nothing."""
     @_builtins.property
     def demand(self) -> Global___DemandRows:
         """New demand. The rows of the whole stream together replace the current demand."""
@@ -96,10 +99,11 @@ class ProposeRequest(_message.Message):
         drain: _abc.Iterable[_builtins.str] | None = ...,
         undrain: _abc.Iterable[_builtins.str] | None = ...,
         apply: _builtins.bool = ...,
+        complete: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["apply", b"apply", "demand", b"demand", "drain", b"drain", "topology_json", b"topology_json", "undrain", b"undrain"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["apply", b"apply", "complete", b"complete", "demand", b"demand", "drain", b"drain", "topology_json", b"topology_json", "undrain", b"undrain"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

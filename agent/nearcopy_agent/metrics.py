@@ -1,0 +1,50 @@
+"""The agent's Prometheus metrics."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from nearcopy_agent.node import Node
+
+
+@dataclass
+class Counts:
+    requests: Counter[str] = field(default_factory=lambda: Counter(local=0, peer=0, origin=0, none=0))
+    peer_requests: Counter[str] = field(default_factory=lambda: Counter(local=0, none=0))
+    fills: Counter[str] = field(default_factory=lambda: Counter(peer=0, origin=0, none=0))
+    fetched_bytes: Counter[str] = field(default_factory=lambda: Counter(peer=0, origin=0))
+    damaged: int = 0
+    connected: bool = False
+
+
+class AgentCollector(Collector):
+    def __init__(self, node: Node, counts: Counts) -> None:
+        self._node, self._counts = node, counts
+
+    def collect(self) -> Iterator[Metric]:
+        node, counts = self._node, self._counts
+        for name, text, by_source in (
+            ("requests", "Clients' requests, by what answered them.", counts.requests),
+            ("peer_requests", "Other agents' requests, by what answered them.", counts.peer_requests),
+            ("fills", "Attempts to get a planned object, by what supplied it.", counts.fills),
+            ("fetched_bytes", "Bytes fetched for fills and misses.", counts.fetched_bytes),
+        ):
+            family = CounterMetricFamily(f"nearcopy_agent_{name}", text, labels=["source"])
+            for source, count in by_source.items():
+                family.add_metric([source], count)
+            yield family
+        yield CounterMetricFamily(
+            "nearcopy_agent_damaged", "Copies found deleted or altered.", counts.damaged
+        )
+        for name, text, value in (
+            ("connected", "Whether the stream to the coordinator is open.", counts.connected),
+            ("planned_objects", "Objects in the accepted share.", len(node.planned)),
+            ("held_objects", "Copies on the disk.", len(node.space.held)),
+            ("failed_objects", "Planned objects whose last fetch failed.", len(node.failures)),
+            ("used_bytes", "Bytes of copies and drafts.", node.space.bytes),
+        ):
+            yield GaugeMetricFamily(f"nearcopy_agent_{name}", text, value)

@@ -1,0 +1,191 @@
+"""The agent's HTTP port: /objects/NAME, /metrics and /healthz."""
+
+import asyncio
+import hmac
+from email.utils import formatdate
+from typing import BinaryIO
+from urllib.parse import unquote
+
+from aiohttp import web
+from prometheus_client import CollectorRegistry, ProcessCollector
+
+from nearcopy.fleet.daemon import metrics_response, unauthorized, warn
+from nearcopy.fleet.messages import ObjectInfo
+from nearcopy.fleet.security import Gate, bearer_token
+from nearcopy.model.checks import MAX_NAME_LENGTH
+from nearcopy_agent.bodies import Body, FetchError, MissingError, StalledError
+from nearcopy_agent.cache import Cache
+from nearcopy_agent.conditions import Selection, select
+from nearcopy_agent.metrics import AgentCollector, Counts
+from nearcopy_agent.peers import PEER_HEADER, SEED_HEADER, SEED_WAIT_SECONDS
+from nearcopy_agent.relay import Relays
+from nearcopy_agent.space import Copy
+
+_PREFIX = "/objects/"
+_FILL_WAIT_SECONDS = 10.0  # After this a client is better off with a stream of its own.
+_WRITE_SECONDS = 60.0
+
+
+def _refusal(status: int, text: str, **headers: str) -> web.Response:
+    return web.Response(status=status, text=f"{text}\n", headers=headers)
+
+
+class Server:
+    def __init__(self, cache: Cache, gate: Gate, counts: Counts) -> None:
+        self._cache, self._node, self._gate, self._counts = cache, cache.node, gate, counts
+        self._relays = Relays(cache.sources.of, counts)
+        self._registry = CollectorRegistry()
+        self._registry.register(AgentCollector(cache.node, counts))
+        ProcessCollector(registry=self._registry)
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        path, mark, query = request.raw_path.partition("?")
+        if request.method not in ("GET", "HEAD"):
+            return _refusal(405, "only GET and HEAD are allowed", Allow="GET, HEAD")
+        if path == "/healthz":
+            return web.Response(text="ok\n")
+        if not (self._gate.tokens is None or self._admits(request)):
+            return unauthorized()
+        if path == "/metrics":
+            return metrics_response(self._registry)
+        if not path.startswith(_PREFIX) or path + mark == _PREFIX:
+            return _refusal(404, "objects are at /objects/NAME")
+        try:
+            name = (unquote(path[len(_PREFIX) :], errors="strict") + mark + query).encode().decode()
+        except UnicodeError:
+            return _refusal(400, "the name is not valid UTF-8")
+        if len(name) > MAX_NAME_LENGTH:
+            return _refusal(414, f"the name is longer than {MAX_NAME_LENGTH:,} characters")
+        if PEER_HEADER in request.headers:
+            return await self._serve_peer(request, name)
+        return await self._serve_client(request, self._known_as(name))
+
+    def _admits(self, request: web.BaseRequest) -> bool:
+        header, token = request.headers.get("Authorization", ""), self._cache.sources.peer_token
+        if token and PEER_HEADER in request.headers:
+            offered = bearer_token(header).encode(errors="replace")
+            if hmac.compare_digest(offered, token.encode()):
+                return True
+        return self._gate.identify(header) is not None
+
+    def _known_as(self, name: str) -> str:
+        """Names from logs start with a slash. /objects/a finds `/a` too, the same object at the origin."""
+        node = self._node
+        for candidate in (name, f"/{name}"):
+            if candidate in node.space.held or candidate in node.planned or candidate in node.directory:
+                return candidate
+            if name.startswith("/"):
+                break
+        return name
+
+    async def _serve_client(self, request: web.BaseRequest, name: str) -> web.StreamResponse:
+        node = self._node
+        found = await self._cache.open(name)
+        if found is None and node.demanded(name) and name not in node.failures:
+            # Share the fill rather than fetch twice, unless it cannot even start soon.
+            await self._cache.wait_while(lambda: node.demanded(name) and name not in node.space.drafts, 1.0)
+            await self._cache.wait_while(lambda: name in node.space.drafts, _FILL_WAIT_SECONDS)
+            found = await self._cache.open(name)
+        if found is None:
+            return await self._relay(request, name)
+        self._counts.requests["local"] += 1
+        return await _send_file(request, *found)
+
+    async def _serve_peer(self, request: web.BaseRequest, name: str) -> web.StreamResponse:
+        node = self._node
+
+        def seeding() -> bool:
+            # An agent that itself waits for a seeder is no seeder, so waits form no cycle.
+            return node.demanded(name) and not node.planned[name].seeder and name not in node.failures
+
+        def awaited() -> bool:
+            return seeding() or (
+                name not in node.space.held
+                and (node.version.sequence if node.version else -1) < int(sequence)
+            )
+
+        sequence = request.headers.get(SEED_HEADER, "")
+        if sequence.isascii() and sequence.isdigit() and len(sequence) < 20:
+            await self._cache.wait_while(awaited, SEED_WAIT_SECONDS)
+            if seeding():
+                return _refusal(503, "still fetching", **{"Retry-After": "1"})
+        wanted, held = ObjectInfo(request.headers[PEER_HEADER][1:]), node.space.held.get(name)
+        found = await self._cache.open(name) if held and wanted.is_current(held.generation) else None
+        self._counts.peer_requests["local" if found else "none"] += 1
+        return await _send_file(request, *found) if found else _refusal(404, "not held here")
+
+    async def _relay(self, request: web.BaseRequest, name: str) -> web.StreamResponse:
+        # If-Range may turn a range into the whole, which only the answer can tell.
+        byte_range = "" if "If-Range" in request.headers else request.headers.get("Range", "")
+        reader = object()
+        with self._relays.reading(reader, name, self._node.directory.info(name), byte_range) as relay:
+            try:
+                body = await relay.head()
+            except FetchError as error:
+                self._counts.requests["none"] += 1
+                status = (
+                    404
+                    if isinstance(error, MissingError)
+                    else 504
+                    if isinstance(error, StalledError)
+                    else 502
+                )
+                return _refusal(status, f"origin: {error}")
+            self._counts.requests[relay.kind] += 1
+            response, chosen = _begin(request, body, relay.kind)
+            try:
+                await response.prepare(request)
+                if _has_content(request, chosen):
+                    async for piece in relay.read(reader, chosen.start, chosen.stop):
+                        async with asyncio.timeout(_WRITE_SECONDS):
+                            await response.write(piece)
+            except (FetchError, OSError) as error:
+                if isinstance(error, FetchError):
+                    warn("an answer was cut off", object=name, reason=str(error))
+                _abort(request)
+            return response
+
+
+def _begin(request: web.BaseRequest, about: Copy | Body, source: str) -> tuple[web.StreamResponse, Selection]:
+    chosen = select(request.headers, about.size, about.sha256, about.modified)
+    headers = {"Accept-Ranges": "bytes", "Nearcopy-Source": source}
+    if about.sha256:
+        headers["ETag"] = f'"{about.sha256}"'
+    if about.modified is not None:
+        headers["Last-Modified"] = formatdate(about.modified, usegmt=True)
+    if chosen.status != 304:
+        headers["Content-Type"] = about.content_type or "application/octet-stream"
+        if chosen.stop is not None:
+            headers["Content-Length"] = str(chosen.stop - chosen.start)
+    if chosen.status in (206, 416):
+        span = f"{chosen.start}-{chosen.stop - 1}" if chosen.stop else "*"
+        headers["Content-Range"] = f"bytes {span}/{about.size}"
+    return web.StreamResponse(status=chosen.status, headers=headers), chosen
+
+
+def _has_content(request: web.BaseRequest, chosen: Selection) -> bool:
+    return request.method == "GET" and chosen.stop != chosen.start
+
+
+def _abort(request: web.BaseRequest) -> None:
+    """Once the status is out, only a broken connection can tell the client that the answer is bad."""
+    if request.transport:
+        request.transport.abort()
+
+
+async def _send_file(request: web.BaseRequest, copy: Copy, file: BinaryIO) -> web.StreamResponse:
+    with file:
+        response, chosen = _begin(request, copy, "local")
+        try:
+            await response.prepare(request)
+            if (
+                _has_content(request, chosen)
+                and (transport := request.transport)
+                and not transport.is_closing()
+            ):
+                count = (chosen.stop or 0) - chosen.start
+                if await asyncio.get_running_loop().sendfile(transport, file, chosen.start, count) < count:
+                    _abort(request)
+        except OSError:
+            _abort(request)
+    return response

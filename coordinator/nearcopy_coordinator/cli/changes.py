@@ -1,0 +1,175 @@
+"""The commands that change a running fleet."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nearcopy.cli.output import JsonFlag, print_json, progress
+from nearcopy.errors import InputError, quoted
+from nearcopy_coordinator.cli.common import PANEL, connected, print_summary
+
+if TYPE_CHECKING:
+    from nearcopy.client import Admin
+
+_Nodes = Annotated[list[str], typer.Argument(help="The names of the nodes.")]
+
+
+def _plan(
+    client: "Admin",
+    json: bool,
+    *,
+    apply: bool,
+    topology: Path | None = None,
+    demand: Path | None = None,
+    drain: Sequence[str] = (),
+    undrain: Sequence[str] = (),
+) -> None:
+    with client, progress("Planning"):
+        fleet = table = None
+        if topology or demand:
+            from nearcopy.formats import read_demand, read_topology
+
+            fleet = read_topology(topology) if topology else None
+            table = read_demand(demand, fleet or client.topology()) if demand else None
+        plan = client.propose(topology=fleet, demand=table, drain=drain, undrain=undrain, apply=apply)
+    print_summary(plan, json)
+
+
+@connected
+def propose(
+    client: "Admin",
+    demand: Annotated[Path | None, typer.Option(help="Plan for this demand table.")] = None,
+    topology: Annotated[Path | None, typer.Option(help="Plan for this topology.")] = None,
+    drain: Annotated[list[str] | None, typer.Option(help="Plan without this node.")] = None,
+    undrain: Annotated[list[str] | None, typer.Option(help="Plan with this drained node.")] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Preview a change: the cost before and after, and what would move. Nothing changes."""
+    _plan(
+        client, json, apply=False, topology=topology, demand=demand, drain=drain or (), undrain=undrain or ()
+    )
+
+
+@connected
+def apply(
+    client: "Admin", proposal: Annotated[str, typer.Argument(help="From `propose`.")], json: JsonFlag = False
+) -> None:
+    """Run exactly the plan that was previewed, unless the fleet has changed since."""
+    with client:
+        print_summary(client.apply(proposal), json)
+
+
+@connected
+def upload(
+    client: "Admin", demand: Annotated[Path, typer.Argument(help="A demand table.")], json: JsonFlag = False
+) -> None:
+    """Replace the demand, and roll out a plan for it."""
+    _plan(client, json, apply=True, demand=demand)
+
+
+@connected
+def topology(
+    client: "Admin",
+    file: Annotated[Path | None, typer.Argument(help="The new topology.")] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Replace the topology and roll out a plan for it; with no file, print the current one."""
+    if file is not None:
+        _plan(client, json, apply=True, topology=file)
+        return
+    import yaml
+
+    from nearcopy.model.document import topology_to_dict
+
+    with client:
+        document = topology_to_dict(client.topology())
+    if json:
+        print_json(document)
+    else:
+        print(yaml.safe_dump(document, sort_keys=False), end="")
+
+
+@connected
+def drain(client: "Admin", nodes: _Nodes, json: JsonFlag = False) -> None:
+    """Move the copies off some nodes. Their agents go on answering from peers."""
+    _plan(client, json, apply=True, drain=nodes)
+
+
+@connected
+def undrain(client: "Admin", nodes: _Nodes, json: JsonFlag = False) -> None:
+    """Put drained nodes back to use."""
+    _plan(client, json, apply=True, undrain=nodes)
+
+
+@connected
+def rollback(
+    client: "Admin",
+    version: Annotated[int | None, typer.Argument(min=0, max=1 << 62, help="Else the one before.")] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Return to an earlier version: its topology, demand, drained nodes and plan."""
+    with client:
+        print_summary(client.rollback(version), json)
+
+
+@connected
+def purge(
+    client: "Admin",
+    name: Annotated[str, typer.Argument(metavar="OBJECT", help="The object's name.")],
+    sha256: Annotated[str, typer.Option(help="The new content's digest, to check copies against.")] = "",
+    json: JsonFlag = False,
+) -> None:
+    """Discard every copy of an object, so that it is fetched from the origin again."""
+    with client:
+        client.purge(name, sha256=sha256)
+    if json:
+        print_json({"purged": name})
+    else:
+        print(f"Purged {quoted(name)}.")
+
+
+@connected
+def digests(
+    client: "Admin",
+    table: Annotated[Path, typer.Argument(help="A table with the columns object and sha256.")],
+    json: JsonFlag = False,
+) -> None:
+    """Record objects' SHA-256 digests. Agents then keep and serve only content that matches."""
+    from nearcopy.fleet.messages import ObjectInfo
+    from nearcopy.formats.tables import Column, read_table
+
+    rows = read_table(table, (Column("object"), Column("sha256")))
+    known: dict[str, str] = {}
+    for row, (name, digest) in enumerate(zip(rows.frame["object"], rows.frame["sha256"], strict=True)):
+        try:
+            ObjectInfo(sha256=(digest := digest.strip().lower())).check(name)
+        except InputError as error:
+            raise rows.error(row, error.cause, error.remedy) from None
+        if known.setdefault(name, digest) != digest:
+            raise rows.error(row, f"{quoted(name)} has two different digests", "keep one")
+    with client:
+        client.record_digests(known)
+    if json:
+        print_json({"objects": len(known)})
+    else:
+        print(f"Recorded {len(known):,} digests.")
+
+
+@connected
+def backup(
+    client: "Admin", file: Annotated[Path, typer.Argument(help="Where to write it.")], json: JsonFlag = False
+) -> None:
+    """Save a consistent copy of a running coordinator's store."""
+    with client, progress("Backing up"):
+        size = client.backup(file)
+    if json:
+        print_json({"bytes": size})
+    else:
+        print(f"Saved {size:,} bytes.")
+
+
+def register(app: typer.Typer) -> None:
+    for command in (propose, apply, upload, topology, drain, undrain, rollback, purge, digests, backup):
+        app.command(rich_help_panel=PANEL)(command)

@@ -1,0 +1,136 @@
+"""`status`, `where` and `history`."""
+
+import time
+from dataclasses import asdict
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows, printable, progress
+from nearcopy.errors import NearcopyError
+from nearcopy.fleet.status import NodeStatus, Status
+from nearcopy_coordinator.cli.common import PANEL, connected, optional_figure, percent
+
+if TYPE_CHECKING:
+    from nearcopy.client import Admin
+
+_POLL_SECONDS = 0.2
+_FAILURES_SHOWN = 20
+
+
+def _state(node: NodeStatus, version: int) -> str:
+    if node.drained:
+        return "draining" if node.live and node.extra else "drained"
+    if not node.live:
+        return "lost" if node.lost else "down"
+    if node.rejection:
+        return "rejected"
+    if node.accepted != version or node.lost:
+        return "waiting"
+    if node.present + node.failed < node.planned:
+        return "filling"
+    return "failing" if node.failed else "handing over" if node.extra else "ready"
+
+
+def _headline(status: Status) -> str:
+    if status.plan.cost is None:
+        return "planning" if status.planning else "no plan yet"
+    stage = "converged" if status.converged else f"not converged, wave {status.wave} of {status.waves}"
+    planning = ", planning" if status.planning else ""
+    return f"{stage}{planning}; cost {figure(status.plan.cost)}, gap {percent(status.plan.gap)}"
+
+
+def _print_status(status: Status) -> None:
+    print(f"Version {status.version}: {_headline(status)}")
+    if status.planning_error:
+        print(f"Planning failed: {printable(status.planning_error)}")
+    rows = [
+        (
+            node.name,
+            _state(node, status.version),
+            node.planned,
+            node.present,
+            node.failed,
+            node.extra,
+            node.url,
+        )
+        for node in status.nodes
+    ]
+    print_rows([("node", "state", "planned", "present", "failed", "extra", "url"), *rows])
+    problems = [(node.name, "rejected the plan", node.rejection) for node in status.nodes if node.rejection]
+    problems += [(node.name, item.object, item.reason) for node in status.nodes for item in node.failures]
+    if problems:
+        print()
+        print_rows([("node", "problem", "reason"), *problems[:_FAILURES_SHOWN]])
+    if len(problems) > _FAILURES_SHOWN:
+        print("--json lists more.")
+
+
+@connected
+def status(
+    client: "Admin",
+    wait: Annotated[float, typer.Option(min=0, help="Wait this many seconds to converge; else exit 1.")] = 0,
+    json: JsonFlag = False,
+) -> None:
+    """Show how far each node is from the plan, and what is stuck."""
+    deadline = time.monotonic() + wait
+    with client, progress("Asking the coordinator") as show:
+        while not (found := client.status()).converged and time.monotonic() < deadline:
+            show(_headline(found))
+            time.sleep(_POLL_SECONDS)
+    if json:
+        print_json(asdict(found))
+    else:
+        _print_status(found)
+    if wait and not found.converged:
+        raise NearcopyError(f"the fleet has not converged after {wait:g} s")
+
+
+@connected
+def where(
+    client: "Admin",
+    objects: Annotated[list[str], typer.Argument(help="The names of the objects.")],
+    node: Annotated[str, typer.Option("--node", "--from", help="Measure latency from this node.")] = "",
+    limit: Annotated[int, typer.Option(min=1, max=1_000_000, help="The most holders to show.")] = 100,
+    json: JsonFlag = False,
+) -> None:
+    """Show the live nodes that hold each object, nearest first."""
+    with client:
+        found = [*zip(objects, client.lookup_many(objects, node=node, limit=limit), strict=True)]
+    if json:
+        entries = [{"object": name, "holders": [h._asdict() for h in holders]} for name, holders in found]
+        print_json({"objects": entries})
+        return
+    rows = [("object", "node", "latency", "url")]
+    for name, holders in found:
+        held = [(name, h.node, figure(h.latency) if node else "-", h.object_url(name)) for h in holders]
+        rows += held or [(name, "(origin)", "-", "-")]
+    print_rows(rows)
+
+
+@connected
+def history(client: "Admin", json: JsonFlag = False) -> None:
+    """List the versions that a rollback can return to."""
+    with client:
+        plans = client.history()
+    if json:
+        print_json({"versions": [asdict(plan) for plan in plans]})
+        return
+    rows = [
+        (
+            plan.version,
+            datetime.fromtimestamp(plan.created, UTC).strftime("%Y-%m-%d %H:%M:%SZ"),
+            optional_figure(plan.cost),
+            percent(plan.gap),
+            f"{plan.moves:,}",
+            plan.reason,
+        )
+        for plan in plans
+    ]
+    print_rows([("version", "planned at", "cost", "gap", "moves", "reason"), *rows])
+
+
+def register(app: typer.Typer) -> None:
+    for command in (status, where, history):
+        app.command(rich_help_panel=PANEL)(command)

@@ -1,0 +1,79 @@
+"""One planning job, from encoded inputs to a checked and encoded plan."""
+
+import time
+from collections.abc import Sequence
+from itertools import chain
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nearcopy import hierarchy
+from nearcopy.fleet.status import PlanSummary
+from nearcopy.fleet.wire import decode_topology
+from nearcopy.model import Demand, Plan, Topology
+from nearcopy.model.names import encode
+from nearcopy.v1.admin_pb2 import DemandRows
+from nearcopy_coordinator import blobs
+from nearcopy_coordinator.planner import Job, Outcome
+
+if TYPE_CHECKING:
+    from nearcopy.cluster import RayEngine
+
+
+def solve(job: Job, move_cost: float, engine: "RayEngine | None") -> Outcome:
+    whole = decode_topology(job.topology)
+    topology = whole.with_capacities(dict.fromkeys(job.closed, 0))
+    if job.uploads is not None:
+        demand = _uploaded(job.uploads, topology)
+    else:
+        assert job.demand is not None
+        demand = _within(blobs.decode_demand(job.demand), topology)
+    before = None if job.previous is None else blobs.decode_plan(job.previous)
+    previous = before
+    if job.returned:
+        held = ((node, name) for node, names in job.returned.items() for name in names)
+        previous = Plan.from_rows(chain(before or (), held))
+    result = hierarchy.plan(topology, demand, previous=previous, move_cost=move_cost, engine=engine)
+    hierarchy.check(topology, demand, result.plan)
+    summary = PlanSummary(
+        reason=job.reason,
+        created=time.time(),
+        cost_before=None if before is None else hierarchy.cost(whole, demand, _surviving(before, whole)),
+        cost=float(result.cost),
+        lower_bound=float(result.lower_bound),
+        gap=None if result.gap is None else float(result.gap),
+        copies=len(result.plan),
+        moves=int(result.moves),
+        move_bytes=int(result.move_bytes),
+    )
+    return Outcome(summary, blobs.encode_demand(demand), blobs.encode_plan(result.plan, demand))
+
+
+def _uploaded(uploads: Sequence[bytes], topology: Topology) -> Demand:
+    parts = []
+    for rows in map(DemandRows.FromString, uploads):
+        (nodes, node_ids), (objects, object_ids) = encode(rows.nodes[:]), encode(rows.objects[:])
+        for node in nodes:
+            topology.vertex(node)
+        counts, sizes = rows.counts[:] or None, rows.sizes[:] or None
+        parts.append(Demand.from_ids(nodes, objects, node_ids, object_ids, counts, sizes))
+    return Demand.sum(parts)
+
+
+def _on_nodes_of(table: Demand | Plan, topology: Topology) -> np.ndarray:
+    """Which rows lie on a node that the topology still has."""
+    return np.array([*map(topology.has_node, table.nodes)], bool)[table.node_ids]
+
+
+def _within(demand: Demand, topology: Topology) -> Demand:
+    if (rows := _on_nodes_of(demand, topology)).all():
+        return demand
+    ids = demand.object_ids[rows]
+    return Demand.from_ids(
+        demand.nodes, demand.objects, demand.node_ids[rows], ids, demand.counts[rows], demand.sizes[ids]
+    )
+
+
+def _surviving(plan: Plan, topology: Topology) -> Plan:
+    rows = _on_nodes_of(plan, topology)
+    return Plan.from_ids(plan.nodes, plan.objects, plan.node_ids[rows], plan.object_ids[rows])

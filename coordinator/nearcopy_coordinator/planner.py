@@ -1,0 +1,127 @@
+"""The coordinator's handle on its planning process, which keeps heavy work off the event loop."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from multiprocessing.connection import Connection, Pipe
+from typing import NamedTuple
+
+from nearcopy.errors import InputError, NearcopyError
+from nearcopy.fleet.daemon import warn
+from nearcopy.fleet.status import PlanSummary
+from nearcopy_coordinator.errors import UnavailableError
+
+_ATTEMPTS = 2
+_EXIT_SECONDS = 8.0
+
+
+@dataclass(frozen=True)
+class PlannerSettings:
+    engine: str = "local"
+    actors: int = 2
+    ray_address: str | None = None
+    move_cost: float = 0.0
+    timeout: float = 1800.0
+
+
+@dataclass(frozen=True)
+class Job:
+    """Tables stay encoded, so that only the planning process pays for reading them."""
+
+    reason: str
+    topology: bytes
+    demand: bytes | None
+    uploads: Sequence[bytes] | None  # serialized DemandRows, which replace `demand`
+    previous: bytes | None
+    closed: frozenset[str]  # nodes that get nothing
+    returned: Mapping[str, Sequence[str]] = field(default_factory=dict)  # what lost nodes came back with
+
+
+class Outcome(NamedTuple):
+    summary: PlanSummary
+    demand: bytes
+    plan: bytes
+
+
+class Planner:
+    """Starts the process on first use, keeps it warm, and replaces it if it dies or overruns."""
+
+    def __init__(self, settings: PlannerSettings) -> None:
+        self._settings = settings
+        self._busy = threading.Lock()
+        self._worker: tuple[subprocess.Popen[bytes], Connection] | None = None
+        self._closed = False
+
+    def run(self, job: Job) -> Outcome:
+        """Blocks. Jobs from several threads take turns."""
+        with self._busy:
+            for _ in range(_ATTEMPTS):
+                answer = self._ask(job)
+                if isinstance(answer, Outcome):
+                    return answer
+                if isinstance(answer, InputError):
+                    raise answer
+                self._end_worker()
+                if self._closed:
+                    raise UnavailableError("the coordinator is stopping")
+                warn("planner failed", error=answer)
+            raise NearcopyError(f"planning failed: {answer}")
+
+    def _ask(self, job: Job) -> Outcome | InputError | str:
+        if self._closed:
+            return "closed"
+        try:
+            _, pipe = self._worker = self._worker or self._start_worker()
+            pipe.send(job)
+            if not pipe.poll(self._settings.timeout):
+                self._end_worker()
+                raise NearcopyError(f"planning took more than {self._settings.timeout:g} s")
+            answer: Outcome | InputError | str = pipe.recv()
+        except (EOFError, OSError):
+            return "the planning process ended"
+        return answer
+
+    def _start_worker(self) -> tuple[subprocess.Popen[bytes], Connection]:
+        ours, theirs = Pipe()
+        with theirs:
+            # A session of its own keeps a terminal's Ctrl-C from it, and gives Ray's processes one group.
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "nearcopy_coordinator.worker", str(theirs.fileno())],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,
+            )
+        ours.send(self._settings)
+        return process, ours
+
+    def _end_worker(self) -> None:
+        worker, self._worker = self._worker, None
+        if worker:
+            _end(worker[0])
+            worker[1].close()
+
+    def close(self) -> None:
+        """Blocks until the process is gone. A job in progress fails."""
+        self._closed = True
+        if worker := self._worker:
+            _end(worker[0])
+        with self._busy:
+            self._end_worker()
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    assert process.stdin is not None
+    if process.stdin.closed:
+        return
+    process.stdin.close()  # The worker takes this as its cue to leave.
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(_EXIT_SECONDS)
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.wait()

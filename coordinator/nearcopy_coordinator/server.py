@@ -1,0 +1,179 @@
+"""Puts a coordinator together: its store, its loops, its gRPC port and its HTTP port."""
+
+import asyncio
+import hashlib
+import shutil
+import socket
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import grpc
+from aiohttp import web
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+from prometheus_client import CollectorRegistry, ProcessCollector
+
+from nearcopy.errors import InputError
+from nearcopy.fleet import daemon, wire
+from nearcopy.fleet.addresses import Address
+from nearcopy.fleet.channels import SERVER_OPTIONS, server_credentials
+from nearcopy.fleet.security import Gate
+from nearcopy.fleet.status import PlanSummary
+from nearcopy.model import Demand, Topology
+from nearcopy.v1 import admin_pb2_grpc, query_pb2_grpc, sync_pb2_grpc
+from nearcopy_coordinator.control import Change, Coordinator
+from nearcopy_coordinator.fleet import Policy
+from nearcopy_coordinator.planner import Planner, PlannerSettings
+from nearcopy_coordinator.services.admin import AdminService
+from nearcopy_coordinator.services.base import CallCounts, Service
+from nearcopy_coordinator.services.query import QueryService
+from nearcopy_coordinator.services.sync import SyncService
+from nearcopy_coordinator.status import StatusCollector
+from nearcopy_coordinator.store import FILE_NAME, Revision, Store
+
+_STOP_SECONDS = 2.0
+_SERVICES: tuple[tuple[type[Service], Callable[..., None]], ...] = (
+    (QueryService, query_pb2_grpc.add_QueryServiceServicer_to_server),
+    (AdminService, admin_pb2_grpc.add_AdminServiceServicer_to_server),
+    (SyncService, sync_pb2_grpc.add_SyncServiceServicer_to_server),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    state: Path
+    listen: Address
+    http: Address | None = None
+    gate: Gate = field(default_factory=Gate)
+    policy: Policy = field(default_factory=Policy)
+    planner: PlannerSettings = field(default_factory=PlannerSettings)
+    retain: int = 20
+
+
+class Running(NamedTuple):
+    coordinator: Coordinator
+    address: Address
+    http_url: str | None
+
+
+@asynccontextmanager
+async def serving(
+    settings: Settings, topology: Topology | None = None, demand: Demand | None = None
+) -> AsyncIterator[Running]:
+    """Run a coordinator. ``topology`` and ``demand`` count only if they differ from the last start's."""
+    settings.gate.check_exposure(settings.listen)
+    async with AsyncExitStack() as stack:
+        stack.enter_context(daemon.exclusive(settings.state, "coordinator"))
+        server = grpc.aio.server(options=SERVER_OPTIONS)
+        address = _bind(server, settings)
+        stack.push_async_callback(server.stop, None)
+        store = stack.enter_context(closing(_open_store(settings, topology)))
+        coordinator = Coordinator(store, Planner(settings.planner), settings.policy)
+        _queue_inputs(coordinator, topology, demand)
+        calls = CallCounts()
+        await _add_services(server, coordinator, settings.gate, calls)
+        await server.start()
+        stack.push_async_callback(_stop, server, coordinator)
+        url = None
+        if settings.http:
+            pages = _Pages(coordinator, settings.gate, calls)
+            url = await stack.enter_async_context(
+                daemon.listening(settings.http, settings.gate, pages.handle)
+            )
+        await stack.enter_async_context(daemon.running(coordinator.hub.run(), coordinator.run()))
+        daemon.log("listening", address=str(address), http=url, version=coordinator.current.summary.version)
+        yield Running(coordinator, address, url)
+
+
+async def _stop(server: grpc.aio.Server, coordinator: Coordinator) -> None:
+    coordinator.hub.close()
+    await server.stop(_STOP_SECONDS)
+    await coordinator.close()
+
+
+def _bind(server: grpc.aio.Server, settings: Settings) -> Address:
+    host, port = settings.listen
+    try:
+        # gRPC does not say why it cannot bind, and is content with some of a name's addresses.
+        for family, _, _, _, place in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[:1]:
+            socket.create_server(place, family=family).close()
+        if credentials := server_credentials(settings.gate):
+            return Address(host, server.add_secure_port(str(settings.listen), credentials))
+        return Address(host, server.add_insecure_port(str(settings.listen)))
+    except (OSError, RuntimeError) as error:
+        cause = str(getattr(error, "strerror", error)).partition(" (")[0]
+        raise InputError(f"cannot listen on {settings.listen} ({cause})", "choose another address") from error
+
+
+def _open_store(settings: Settings, topology: Topology | None) -> Store:
+    for leftover in settings.state.glob("backup-*.nearcopy"):
+        shutil.rmtree(leftover, ignore_errors=True)
+    store = Store(settings.state / FILE_NAME, settings.retain)
+    if not store.history():
+        if topology is None:
+            store.close()
+            raise InputError("the store is new and has no topology", "give --topology", settings.state)
+        summary = PlanSummary(reason="first topology", created=time.time())
+        store.commit(Revision(summary, wire.encode_topology(topology).encode()))
+    return store
+
+
+def _queue_inputs(coordinator: Coordinator, topology: Topology | None, demand: Demand | None) -> None:
+    """A restart with the same files must not undo what operators have changed since."""
+    inputs: dict[str, list[bytes]] = {}
+    if topology is not None:
+        inputs["topology"] = [wire.encode_topology(topology).encode()]
+    if demand is not None:
+        inputs["demand"] = [rows.SerializeToString() for rows in wire.encode_demand(demand)]
+    store = coordinator.store
+    digests = {kind: hashlib.sha256(b"".join(parts)).hexdigest() for kind, parts in inputs.items()}
+    new = {kind: parts for kind, parts in inputs.items() if digests[kind] != store.note(f"given_{kind}")}
+
+    def remember() -> None:
+        for kind, digest in digests.items():
+            store.set_note(f"given_{kind}", digest)
+
+    if new:
+        coordinator.begin_with(
+            Change(new["topology"][0] if "topology" in new else None, new.get("demand")), remember
+        )
+
+
+async def _add_services(
+    server: grpc.aio.Server, coordinator: Coordinator, gate: Gate, calls: CallCounts
+) -> None:
+    names = [f"nearcopy.v1.{service.__name__}" for service, _ in _SERVICES]
+    for service, add in _SERVICES:
+        add(service(coordinator, gate, calls), server)
+    checks = health.aio.HealthServicer()
+    health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+    for name in names:
+        await checks.set(name, health_pb2.HealthCheckResponse.SERVING)
+    reflection.enable_server_reflection([*names, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
+
+
+class _Pages:
+    """The HTTP port."""
+
+    def __init__(self, coordinator: Coordinator, gate: Gate, calls: CallCounts) -> None:
+        self._gate, self._registry = gate, CollectorRegistry()
+        for collector in (calls, StatusCollector(coordinator.status), ProcessCollector(registry=None)):
+            self._registry.register(collector)
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        if request.path == "/healthz":
+            return web.Response(text="ok\n")
+        if self._gate.identify(request.headers.get("Authorization", "")) is None:
+            return daemon.unauthorized()
+        if request.path == "/metrics":
+            return daemon.metrics_response(self._registry)
+        return web.Response(status=404, text="not found\n")
+
+
+async def serve(settings: Settings, topology: Topology | None, demand: Demand | None) -> None:
+    async with serving(settings, topology, demand):
+        await asyncio.Event().wait()

@@ -1,0 +1,1 @@
+"""The gRPC services. They check, convert and delegate; they decide nothing."""

@@ -1,0 +1,82 @@
+"""AdminService."""
+
+import asyncio
+import tempfile
+from collections.abc import AsyncIterator
+from dataclasses import asdict
+from pathlib import Path
+
+from nearcopy.errors import InputError
+from nearcopy.fleet import wire
+from nearcopy.fleet.status import PlanSummary
+from nearcopy.v1 import admin_pb2 as pb
+from nearcopy.v1 import common_pb2
+from nearcopy_coordinator.control import Change
+from nearcopy_coordinator.services.base import Context, Service, rpc
+from nearcopy_coordinator.store import back_up
+
+MAX_UPLOAD_BYTES = 2 << 30
+
+
+def _encoded(summary: PlanSummary) -> common_pb2.PlanSummary:
+    return common_pb2.PlanSummary(**asdict(summary))
+
+
+def _normal_topology(text: str) -> bytes:
+    """Equal topologies get equal bytes, so that one that has not changed is seen not to have."""
+    return wire.encode_topology(wire.decode_topology(text)).encode()
+
+
+class AdminService(Service):
+    @rpc("admin")
+    async def Propose(
+        self, requests: AsyncIterator[pb.ProposeRequest], context: Context
+    ) -> pb.ProposeResponse:
+        whole, uploads, size = pb.ProposeRequest(), [], 0
+        async for request in requests:
+            if (size := size + request.ByteSize()) > MAX_UPLOAD_BYTES:
+                raise InputError("the upload is too large", f"the limit is {MAX_UPLOAD_BYTES:,} bytes")
+            if request.HasField("demand"):
+                uploads.append(request.demand.SerializeToString())
+                request.ClearField("demand")
+            whole.MergeFrom(request)
+        # A stream that breaks can look like one that has ended, and half an upload must not pass for all.
+        if not whole.complete:
+            raise InputError("the stream ended before its last message", "set `complete` in the last one")
+        text = whole.topology_json
+        topology = await asyncio.to_thread(_normal_topology, text) if text else None
+        change = Change(topology, uploads or None, frozenset(whole.drain), frozenset(whole.undrain))
+        summary = await (self.coordinator.change if whole.apply else self.coordinator.propose)(change)
+        return pb.ProposeResponse(plan=_encoded(summary))
+
+    @rpc("admin")
+    async def Apply(self, request: pb.ApplyRequest, context: Context) -> pb.ApplyResponse:
+        return pb.ApplyResponse(plan=_encoded(await self.coordinator.apply(request.proposal)))
+
+    @rpc("admin")
+    async def Rollback(self, request: pb.RollbackRequest, context: Context) -> pb.RollbackResponse:
+        summary = await self.coordinator.roll_back(wire.optional(request, "version"))
+        return pb.RollbackResponse(plan=_encoded(summary))
+
+    @rpc("admin")
+    async def UpdateCatalog(
+        self, request: pb.UpdateCatalogRequest, context: Context
+    ) -> pb.UpdateCatalogResponse:
+        if len(request.objects) > wire.MAX_BATCH:
+            raise InputError(
+                f"the call has {len(request.objects):,} objects", f"the limit is {wire.MAX_BATCH:,}"
+            )
+        entries = wire.decode_catalog(request.objects)
+        for name, info in entries.items():
+            info.check(name)
+        await self.coordinator.update_catalog(entries, purge=request.purge)
+        return pb.UpdateCatalogResponse()
+
+    @rpc("admin")
+    async def Backup(self, request: pb.BackupRequest, context: Context) -> None:
+        store = self.coordinator.store.path
+        with tempfile.TemporaryDirectory(".nearcopy", "backup-", store.parent) as folder:
+            await asyncio.to_thread(back_up, store, copy := Path(folder, store.name))
+            with copy.open("rb") as file:
+                while data := await asyncio.to_thread(file.read, wire.CHUNK_BYTES):
+                    await context.write(pb.BackupResponse(data=data))

@@ -1,0 +1,91 @@
+"""QueryService."""
+
+import asyncio
+from dataclasses import asdict
+
+from nearcopy.errors import InputError, quoted
+from nearcopy.fleet import wire
+from nearcopy.fleet.directory import DEFAULT_HOLDERS, Holder
+from nearcopy.fleet.security import ROLES
+from nearcopy.model.checks import MAX_NAME_LENGTH
+from nearcopy.v1 import common_pb2
+from nearcopy.v1 import query_pb2 as pb
+from nearcopy_coordinator.errors import NotFoundError, StateError
+from nearcopy_coordinator.nodes import NodeRecord
+from nearcopy_coordinator.services.base import Context, Service, rpc, stream_until_ended
+
+
+class QueryService(Service):
+    async def _node(self, name: str) -> NodeRecord | None:
+        # Just after a start, "nobody holds it" would be a wrong answer; the right one is moments away.
+        hub = self.coordinator.hub
+        await hub.mustered.wait()
+        if name and name not in hub.fleet.nodes:
+            raise NotFoundError(f"{quoted(name)} is not a node of the topology")
+        return hub.fleet.nodes.get(name)
+
+    @rpc(*ROLES)
+    async def Lookup(self, request: pb.LookupRequest, context: Context) -> pb.LookupResponse:
+        source, names, limit = request.node, request.objects[:], request.limit or DEFAULT_HOLDERS
+        if len(names) > wire.MAX_BATCH or len(names) * limit > wire.MAX_LOOKUP_HOLDERS:
+            raise InputError(
+                f"a lookup of {len(names):,} objects with up to {limit:,} holders each is too large",
+                f"the limits are {wire.MAX_BATCH:,} objects and {wire.MAX_LOOKUP_HOLDERS:,} holders",
+            )
+        if names and max(map(len, names)) > MAX_NAME_LENGTH:
+            raise InputError(
+                "the name of an object is too long", f"the limit is {MAX_NAME_LENGTH:,} characters"
+            )
+        await self._node(source)
+        response, nearest = pb.LookupResponse(), self.coordinator.hub.directory.nearest
+        indexes: dict[Holder, int] = {}
+        add_location = response.locations.add
+        for name in names:
+            holders = nearest(source, name, limit)
+            add_location().holders.extend([indexes.setdefault(holder, len(indexes)) for holder in holders])
+        for node, url, latency in indexes:
+            response.holders.add(node=node, url=url, latency=latency)
+        return response
+
+    @rpc(*ROLES)
+    async def ListContents(self, request: pb.ListContentsRequest, context: Context) -> None:
+        if (node := await self._node(request.node)) is None:
+            raise InputError("no node was named")
+        for batch in wire.batches(await asyncio.to_thread(sorted, [*node.present])):
+            await context.write(pb.ListContentsResponse(objects=batch))
+
+    @rpc(*ROLES)
+    async def GetPlan(self, request: pb.GetPlanRequest, context: Context) -> None:
+        target = self.coordinator.hub.fleet.target
+        if target.shares is None:
+            raise StateError("there is no plan yet; upload demand")
+        version = wire.encode_version(target.version)
+        for node, share in target.shares.items():
+            for batch in wire.batches(share):
+                await context.write(pb.GetPlanResponse(version=version, node=node, objects=batch))
+
+    @rpc(*ROLES)
+    async def Watch(self, request: pb.WatchRequest, context: Context) -> None:
+        async def write() -> None:
+            while True:
+                chunk = await outbox.get()
+                assert isinstance(chunk, common_pb2.DirectoryUpdate)
+                await context.write(pb.WatchResponse(directory=chunk))
+
+        with self.coordinator.hub.watcher() as outbox:
+            await stream_until_ended(outbox, write())
+
+    @rpc(*ROLES)
+    async def GetStatus(self, request: pb.GetStatusRequest, context: Context) -> pb.GetStatusResponse:
+        return pb.GetStatusResponse(**asdict(self.coordinator.status()))
+
+    @rpc(*ROLES)
+    async def GetTopology(self, request: pb.GetTopologyRequest, context: Context) -> pb.GetTopologyResponse:
+        return pb.GetTopologyResponse(topology_json=self.coordinator.current.topology.decode())
+
+    @rpc(*ROLES)
+    async def ListVersions(
+        self, request: pb.ListVersionsRequest, context: Context
+    ) -> pb.ListVersionsResponse:
+        history = await self.coordinator.history()
+        return pb.ListVersionsResponse(versions=[common_pb2.PlanSummary(**asdict(plan)) for plan in history])

@@ -1,0 +1,55 @@
+"""SyncService."""
+
+import asyncio
+from collections.abc import AsyncIterator
+
+from nearcopy.errors import InputError, quoted
+from nearcopy.fleet import wire
+from nearcopy.fleet.addresses import check_agent_url
+from nearcopy.fleet.messages import ProtocolError
+from nearcopy.v1 import sync_pb2 as pb
+from nearcopy_coordinator.errors import ForbiddenError
+from nearcopy_coordinator.services.base import Context, Service, rpc, stream_until_ended
+
+_HELLO_SECONDS = 10.0
+
+
+class SyncService(Service):
+    @rpc("agent")
+    async def Sync(self, requests: AsyncIterator[pb.SyncRequest], context: Context) -> None:
+        hello, hub = await self._hello(requests, context), self.coordinator.hub
+
+        async def read() -> None:
+            reports = wire.Assembler[pb.Report]()
+            async for request in requests:
+                if not request.HasField("report"):
+                    raise ProtocolError("only reports may follow the hello")
+                if report := reports.add(request.report):
+                    hub.report(session, wire.decode_report(report))
+
+        async def write() -> None:
+            await context.write(
+                pb.SyncResponse(welcome=pb.Welcome(peer_token=self.coordinator.store.peer_token))
+            )
+            while True:
+                if isinstance(chunk := await outbox.get(), pb.Assignment):
+                    await context.write(pb.SyncResponse(assignment=chunk))
+                else:
+                    await context.write(pb.SyncResponse(directory=chunk))
+
+        with hub.agent(hello.node, hello.url, wire.decode_version(hello.version)) as (session, outbox):
+            await stream_until_ended(outbox, read(), write())
+
+    async def _hello(self, requests: AsyncIterator[pb.SyncRequest], context: Context) -> pb.Hello:
+        try:
+            async with asyncio.timeout(_HELLO_SECONDS):
+                first = await anext(aiter(requests), None)
+        except TimeoutError:
+            first = None
+        if first is None or not first.HasField("hello"):
+            raise InputError("the stream did not begin with a hello")
+        caller, hello = self.caller(context, ("agent",)), first.hello
+        if caller and caller.node != hello.node:
+            raise ForbiddenError(f"the agent of {quoted(caller.node)} may not speak for {quoted(hello.node)}")
+        check_agent_url(hello.url)
+        return hello

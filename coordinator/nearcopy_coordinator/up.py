@@ -1,0 +1,110 @@
+"""A whole fleet on loopback: a coordinator in this process, and an agent process for each node."""
+
+import asyncio
+import hashlib
+import os
+import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from nearcopy.errors import InputError, NearcopyError, quoted
+from nearcopy.fleet.daemon import warn
+from nearcopy.fleet.status import Status
+from nearcopy.model import Demand, Topology
+from nearcopy_coordinator.server import Running, Settings, serving
+
+MAX_NODES = 256
+_POLL_SECONDS = 0.1
+_EXIT_SECONDS = 10.0
+
+
+def agent_folder(state: Path, node: str) -> Path:
+    """Any name gives a folder of its own, even where the file system ignores case."""
+    if re.fullmatch(r"[a-z0-9][a-z0-9._-]{0,63}", node):
+        return state / "agents" / node
+    digest = hashlib.sha256(node.encode()).hexdigest()[:16]
+    return state / "agents" / f"_{re.sub(r'[^A-Za-z0-9-]', '_', node)[:40]}-{digest}"
+
+
+class _Agents:
+    """One process per node. One that dies stays down, as a machine would."""
+
+    def __init__(self, state: Path, origin: str, coordinator: str, log_level: str) -> None:
+        self.processes: dict[str, asyncio.subprocess.Process] = {}
+        self._state = state
+        self._flags = [f"--origin={origin}", f"--coordinator={coordinator}", f"--log-level={log_level}"]
+        # Settings meant for a real fleet must not leak into this one.
+        self._environment = {key: text for key, text in os.environ.items() if not key.startswith("NEARCOPY_")}
+
+    async def start(self, node: str) -> None:
+        self.processes[node] = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", "nearcopy", "agent", *self._flags),
+            *(f"--node={node}", f"--cache={agent_folder(self._state, node)}"),
+            *("--listen=127.0.0.1:0", "--leave-with-parent"),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.DEVNULL,
+            env=self._environment,
+            process_group=0,  # Ctrl-C reaches this process alone, which stops the rest in order.
+        )
+
+    def ended(self) -> set[str]:
+        return {node for node, process in self.processes.items() if process.returncode is not None}
+
+    async def stop(self) -> None:
+        for process in self.processes.values():
+            assert process.stdin is not None
+            process.stdin.close()
+        await asyncio.gather(*map(_reap, self.processes.values()))
+
+
+async def _reap(process: asyncio.subprocess.Process) -> None:
+    try:
+        await asyncio.wait_for(process.wait(), _EXIT_SECONDS)
+    except TimeoutError:
+        with suppress(ProcessLookupError):
+            process.kill()
+        await process.wait()
+
+
+async def run_fleet(
+    settings: Settings,
+    topology: Topology,
+    demand: Demand | None,
+    *,
+    state: Path,
+    origin: str,
+    log_level: str,
+    on_ready: Callable[[Running, Status], None],
+) -> None:
+    """Run until cancelled. ``on_ready`` is called once every agent is connected and planning has ended."""
+    if not settings.listen.is_loopback:
+        raise InputError(
+            f"{settings.listen} is not on loopback", "for a real fleet run `nearcopy coordinator`"
+        )
+    if len(topology.nodes) > MAX_NODES:
+        raise InputError(
+            f"the topology has {len(topology.nodes):,} nodes", f"`up` starts at most {MAX_NODES}"
+        )
+    async with serving(settings, topology, demand) as running:
+        agents, coordinator = _Agents(state, origin, str(running.address), log_level), running.coordinator
+        ready, mourned = False, set[str]()
+        try:
+            while True:
+                for node in [node for node in coordinator.hub.fleet.nodes if node not in agents.processes]:
+                    if len(agents.processes) < MAX_NODES:
+                        await agents.start(node)
+                for node in agents.ended() - mourned:
+                    if not ready and not coordinator.hub.fleet.nodes[node].url:
+                        raise NearcopyError(f"the agent of {quoted(node)} could not start")
+                    warn("agent ended", node=node, code=agents.processes[node].returncode)
+                    mourned.add(node)
+                if not ready:
+                    status = coordinator.status()
+                    planned = not coordinator.starting or status.planning_error
+                    if ready := bool(planned) and all(node.url for node in status.nodes):
+                        on_ready(running, status)
+                await asyncio.sleep(_POLL_SECONDS)
+        finally:
+            await agents.stop()

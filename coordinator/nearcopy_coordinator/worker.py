@@ -1,0 +1,58 @@
+"""The planning process. It alone loads the planners and Ray."""
+
+import os
+import signal
+import sys
+import threading
+import time
+from contextlib import ExitStack, suppress
+from multiprocessing.connection import Connection
+
+from nearcopy.errors import InputError
+from nearcopy_coordinator.planner import PlannerSettings
+
+# Lookups and serving come first when the machine is busy.
+_NICENESS = 5
+_LAST_SECONDS = 10.0
+
+
+def _leave_with_parent() -> None:
+    """Standard input closes when the coordinator stops, even if it was killed."""
+    os.read(sys.stdin.fileno(), 1)
+    os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(_LAST_SECONDS)
+    os.killpg(0, signal.SIGKILL)
+
+
+def _serve(pipe: Connection, stack: ExitStack) -> None:
+    from nearcopy_coordinator.jobs import solve
+
+    settings: PlannerSettings = pipe.recv()
+    engine = None
+    while True:
+        job = pipe.recv()
+        try:
+            if engine is None and settings.engine == "ray":
+                from nearcopy.cluster import RayEngine
+
+                engine = stack.enter_context(RayEngine(actors=settings.actors, address=settings.ray_address))
+            pipe.send(solve(job, settings.move_cost, engine))
+        except InputError as error:
+            pipe.send(InputError(str(error)))
+        except Exception as error:
+            pipe.send(f"{type(error).__name__}: {error}")
+
+
+def main() -> None:
+    os.nice(_NICENESS)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        threading.Thread(target=_leave_with_parent, daemon=True).start()
+        try:
+            _serve(Connection(int(sys.argv[1])), stack)
+        except (EOFError, OSError):
+            time.sleep(_LAST_SECONDS)  # The interrupt is on its way, and must not land in the clean-up.
+
+
+if __name__ == "__main__":
+    main()

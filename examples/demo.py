@@ -1,0 +1,105 @@
+"""Run a small generated fleet from end to end: plan on Ray, push, fill, look up and read."""
+
+import json
+import random
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from nearcopy.client import Client, Status
+from nearcopy.formats import write_demand, write_topology
+from nearcopy.hierarchy import cost, independent_plan
+from nearcopy.model import Demand, Group, Node, Topology
+
+REGIONS = {"europe": ("ams", "fra", "lon"), "america": ("nyc", "chi", "sfo")}
+OBJECTS = [f"videos/{number:03}.mp4" for number in range(300)]
+REQUESTS_PER_NODE = 20_000
+
+
+def generate(folder: Path) -> tuple[Topology, Demand]:
+    """Write a topology, Zipf demand with a taste of its own in each region, and an origin."""
+    rng = random.Random(1)
+    groups = [Group(name, 10, tuple(Node(node, 20) for node in nodes)) for name, nodes in REGIONS.items()]
+    topology = Topology(Group("world", 80, tuple(groups)), origin_latency=200)
+    rows = []
+    for nodes in REGIONS.values():
+        weights = [rng.uniform(0.3, 1) / rank for rank in range(1, len(OBJECTS) + 1)]
+        for node in nodes:
+            rows += [(node, name, 1) for name in rng.choices(OBJECTS, weights, k=REQUESTS_PER_NODE)]
+    demand = Demand.from_rows(rows)
+    write_topology(folder / "topology.yaml", topology)
+    write_demand(folder / "demand.csv", demand)
+    (folder / "origin" / "videos").mkdir(parents=True)
+    for name in OBJECTS:
+        (folder / "origin" / name).write_bytes(rng.randbytes(rng.randrange(10_000, 50_000)))
+    return topology, demand
+
+
+@contextmanager
+def fleet(folder: Path) -> Iterator[str]:
+    """Run `nearcopy up`, and yield its coordinator's address."""
+    arguments = "up topology.yaml demand.csv --origin origin --state state --listen 127.0.0.1:0 --json"
+    command = [sys.executable, "-m", "nearcopy", *arguments.split()]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) as process:
+        try:
+            if not (line := process.stdout.readline()):
+                sys.exit("The fleet did not start.")
+            yield json.loads(line)["coordinator"]
+        finally:
+            process.terminate()
+
+
+def wait_until_filled(client: Client) -> Status:
+    deadline = time.monotonic() + 120
+    while not (status := client.status()).converged:
+        if status.planning_error or time.monotonic() > deadline:
+            sys.exit(f"The fleet did not converge. {status.planning_error}")
+        time.sleep(0.1)
+    return status
+
+
+def show(*arguments: str) -> None:
+    print(f"\n$ nearcopy {' '.join(arguments)}", flush=True)
+    subprocess.run([sys.executable, "-m", "nearcopy", *arguments], check=True)
+
+
+def read(url: str, name: str, origin: Path) -> None:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with direct.open(f"{url}/objects/{name}", timeout=30) as response:
+        content, source = response.read(), response.headers["Nearcopy-Source"]
+    if content != (origin / name).read_bytes():
+        sys.exit(f"{name} came back wrong.")
+    print(f"  {name}: {len(content):,} bytes, source {source}")
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory(prefix="nearcopy-demo-") as temporary:
+        folder = Path(temporary)
+        topology, demand = generate(folder)
+        print(f"Starting {len(topology.nodes)} agents and planning on Ray.")
+        print("The first run also compiles the planner, which takes about a minute.", flush=True)
+        with fleet(folder) as address, Client(address) as client:
+            status, plan = wait_until_filled(client), client.plan()
+            show("status", "--coordinator", address)
+            show("where", OBJECTS[0], OBJECTS[40], "--from", "ams", "--coordinator", address)
+
+            print("\nReading through the agent of ams:")
+            url = next(node.url for node in status.nodes if node.name == "ams")
+            own, planned = set(plan.contents("ams")), set(plan.objects)
+            for names in (own, planned - own, set(OBJECTS) - planned):
+                read(url, min(names), folder / "origin")
+
+        alone = cost(topology, demand, independent_plan(topology, demand))
+        print(f"\nMean latency over {demand.total:,.0f} requests:")
+        print(f"  independent caches  {alone / demand.total:6.1f}")
+        print(f"  nearcopy            {cost(topology, demand, plan) / demand.total:6.1f}")
+        print(f"  no plan can beat    {status.plan.lower_bound / demand.total:6.1f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""Requests and responses of the query service, to and from plain values."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import fields
+from typing import Any, TypeVar
+
+from nearcopy.errors import InputError
+from nearcopy.fleet import wire
+from nearcopy.fleet.directory import Holder
+from nearcopy.fleet.status import Failure, NodeStatus, PlanSummary, Status
+from nearcopy.model import Plan
+from nearcopy.v1 import common_pb2
+from nearcopy.v1 import query_pb2 as pb
+
+_Record = TypeVar("_Record", Failure, NodeStatus, PlanSummary, Status)
+
+
+def check_limit(limit: int) -> None:
+    if not 1 <= limit <= wire.MAX_LOOKUP_HOLDERS:
+        raise InputError(f"the limit is {limit}", f"ask for 1 to {wire.MAX_LOOKUP_HOLDERS:,} holders")
+
+
+def lookup_requests(names: Iterable[str], node: str, limit: int) -> Iterator[pb.LookupRequest]:
+    if isinstance(names, str):
+        raise TypeError("lookup_many takes several names; for one, use lookup")
+    check_limit(limit)
+    for batch in wire.batches(names, most=min(wire.MAX_BATCH, wire.MAX_LOOKUP_HOLDERS // limit)):
+        try:
+            yield pb.LookupRequest(node=node, objects=batch, limit=limit)
+        except UnicodeError as error:
+            raise InputError("a name is not valid Unicode") from error
+
+
+def locations(response: pb.LookupResponse) -> list[list[Holder]]:
+    holders = [Holder(holder.node, holder.url, holder.latency) for holder in response.holders]
+    return [[holders[index] for index in location.holders[:]] for location in response.locations]
+
+
+def contents(responses: Iterable[pb.ListContentsResponse]) -> list[str]:
+    return [name for response in responses for name in response.objects]
+
+
+def plan(responses: Iterable[pb.GetPlanResponse]) -> Plan:
+    return Plan.from_rows((node, name) for part in responses for node in [part.node] for name in part.objects)
+
+
+def _record(kind: type[_Record], message: object, **nested: Any) -> _Record:
+    """The records' fields are named as the messages' are."""
+    plain = {field.name: wire.optional(message, field.name) for field in fields(kind)}
+    return kind(**plain | nested)
+
+
+def summary(message: common_pb2.PlanSummary) -> PlanSummary:
+    return _record(PlanSummary, message)
+
+
+def status(response: pb.GetStatusResponse) -> Status:
+    nodes = tuple(
+        _record(NodeStatus, node, failures=tuple(_record(Failure, failure) for failure in node.failures))
+        for node in response.nodes
+    )
+    return _record(Status, response, plan=summary(response.plan), nodes=nodes)

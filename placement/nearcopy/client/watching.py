@@ -1,0 +1,104 @@
+"""The client that follows the directory and answers from memory."""
+
+import random
+import threading
+from typing import Self
+
+import grpc
+
+from nearcopy.client.answers import check_limit
+from nearcopy.client.calls import DEFAULT_TIMEOUT, CoordinatorError, translated
+from nearcopy.fleet import wire
+from nearcopy.fleet.addresses import DEFAULT_COORDINATOR
+from nearcopy.fleet.channels import call_metadata, open_channel
+from nearcopy.fleet.directory import DEFAULT_HOLDERS, Directory, Holder
+from nearcopy.fleet.security import Credentials
+from nearcopy.v1 import common_pb2, query_pb2
+from nearcopy.v1.query_pb2_grpc import QueryServiceStub
+
+_RECONNECT_SECONDS = 0.5
+_FINAL = ("UNAUTHENTICATED", "PERMISSION_DENIED", "UNIMPLEMENTED")
+
+
+class WatchingClient:
+    """Keeps a copy of the directory up to date from a thread, so that a lookup makes no call.
+
+    Creating one waits up to ``timeout`` seconds for the first snapshot. From then on it never
+    blocks, so it suits asyncio too; while the coordinator is down it answers from what it last knew.
+    """
+
+    def __init__(
+        self,
+        address: str = DEFAULT_COORDINATOR,
+        credentials: Credentials | None = None,
+        *,
+        timeout: float = DEFAULT_TIMEOUT,
+    ) -> None:
+        credentials = credentials or Credentials()
+        self._address, self._metadata = address, call_metadata(credentials)
+        self._channel = open_channel(address, credentials)
+        self._directory, self._lock = Directory(), threading.Lock()
+        self._answered, self._closed = threading.Event(), threading.Event()
+        self._error: CoordinatorError | None = CoordinatorError(
+            f"the coordinator at {address} did not answer in time", "DEADLINE_EXCEEDED"
+        )
+        self._thread = threading.Thread(target=self._follow, name="nearcopy-watch", daemon=True)
+        self._thread.start()
+        self._answered.wait(timeout)
+        if (error := self._error) and self._directory.topology is None:
+            self.close()
+            raise error
+
+    @property
+    def connected(self) -> bool:
+        """Whether answers are current."""
+        return self._error is None
+
+    def lookup(self, name: str, *, node: str = "", limit: int = DEFAULT_HOLDERS) -> list[Holder]:
+        """The live holders of an object, nearest to ``node`` first. With none, use the origin."""
+        check_limit(limit)
+        with self._lock:
+            return self._directory.nearest(node, name, limit)
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed.set()
+        self._channel.close()
+        self._thread.join()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _follow(self) -> None:
+        while True:
+            try:
+                self._watch()
+            except grpc.RpcError as error:
+                self._error = translated(error, self._address)
+                if self._error.code in _FINAL:
+                    self._answered.set()
+            if self._closed.wait(_RECONNECT_SECONDS * random.uniform(0.5, 1.5)):
+                return
+
+    def _watch(self) -> None:
+        with self._lock:
+            if self._closed.is_set():
+                return
+            responses = QueryServiceStub(self._channel).Watch(
+                query_pb2.WatchRequest(), metadata=self._metadata
+            )
+        updates = wire.Assembler[common_pb2.DirectoryUpdate]()
+        for response in responses:
+            if whole := updates.add(response.directory):
+                update = wire.decode_directory(whole)
+                if update.snapshot:  # Built aside, so that lookups do not wait for it.
+                    (directory := Directory()).apply(update)
+                    self._directory = directory
+                else:
+                    with self._lock:
+                        self._directory.apply(update)
+                self._error = None
+                self._answered.set()

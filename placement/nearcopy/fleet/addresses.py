@@ -1,0 +1,73 @@
+"""Network addresses as people write them."""
+
+from ipaddress import ip_address
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from nearcopy.errors import InputError, quoted
+
+DEFAULT_COORDINATOR = "127.0.0.1:7600"
+_MAX_URL_LENGTH = 512
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        try:
+            parts = urlsplit(f"//{text}")
+            if parts.hostname and parts.port is not None and parts.netloc == text and "@" not in text:
+                return cls(parts.hostname, parts.port)
+        except ValueError:
+            pass
+        raise InputError(f"{quoted(text)} is not an address", "write it like 127.0.0.1:7600 or [::1]:7600")
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    @property
+    def is_wildcard(self) -> bool:
+        return self.host in ("0.0.0.0", "::")
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def check_agent_url(url: str) -> None:
+    """An agent's URL is a scheme, a host and perhaps a port, and nothing else."""
+    scheme, _, place = url.partition("://")
+    try:
+        if scheme in ("http", "https") and url.isprintable() and len(url) <= _MAX_URL_LENGTH:
+            Address.parse(place if place.rpartition(":")[2].isdigit() and ":" in place else f"{place}:80")
+            return
+    except InputError:
+        pass
+    raise InputError(f"{quoted(url)} is not an agent's URL", "write it like https://ams-1.example:7610")
+
+
+def parse_origin(text: str) -> Path | str:
+    """An existing directory, or an HTTP(S) URL without its last slash."""
+    if "://" not in text:
+        if not text or not Path(text).is_dir():
+            raise InputError(f"the origin {quoted(text)} is not a directory", "give one, or an HTTP(S) URL")
+        return Path(text).resolve()
+    try:
+        parts = urlsplit(text)
+        if (
+            parts.scheme in ("http", "https")
+            and parts.hostname
+            and parts.port != 0
+            and not {*"?# "} & {*text}
+        ):
+            return text.rstrip("/")
+    except ValueError:
+        pass
+    # The URL is not repeated, because it may hold a password.
+    raise InputError("the origin is not a usable URL", "write it like https://origin.example/path")
