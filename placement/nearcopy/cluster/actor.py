@@ -1,13 +1,15 @@
 """The Ray actor: one worker of the team. Parcels go from actor to actor, never through the driver."""
 
+import pickle
 import threading
 from collections.abc import Callable, Sequence
+from importlib.metadata import version
 from typing import Any
 
 from nearcopy.errors import NearcopyError
-from nearcopy.hierarchy.team import Mailbox, Tag, Team
+from nearcopy.hierarchy.team import Abandoned, Mailbox, Tag, Team
 
-# One thread runs the program; the others take deliveries meanwhile.
+# One thread runs the program; the others take deliveries and answer the driver meanwhile.
 THREADS = 4
 
 
@@ -15,10 +17,13 @@ class Worker:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._run, self._mailbox = 0, Mailbox()
+        self._deliveries: list[Any] = []
 
-    def ready(self) -> None:
-        """Imports the planner, so that the first plan does not wait for that."""
+    def ready(self) -> str:
+        """The version of nearcopy here. Imports the planner, so that the first plan does not wait for that."""
         import nearcopy.hierarchy.program  # noqa: F401
+
+        return version("nearcopy")
 
     def work(
         self, run: int, rank: int, peers: Sequence[Any], program: Callable[..., Any], *arguments: Any
@@ -26,15 +31,39 @@ class Worker:
         """A known failure is returned rather than raised, since Ray would wrap it in a traceback."""
 
         def post(peer: int, tag: Tag, parcel: Any) -> None:
-            peers[peer].deliver.remote(run, tag, parcel)
+            # Ray passes bytes on as they are. Its own serializer costs more than most parcels' journey.
+            delivery = peers[peer].deliver.remote(pickle.dumps((run, tag, parcel), pickle.HIGHEST_PROTOCOL))
+            with self._lock:
+                if run == self._run:
+                    self._deliveries.append(delivery)
 
         try:
             return program(Team(rank, len(peers), self._mailbox_of(run), post), *arguments)
-        except NearcopyError as error:
+        except (NearcopyError, Abandoned) as error:
             return error
+        except MemoryError:
+            return NearcopyError("an actor ran out of memory; use more actors, on more machines")
 
-    def deliver(self, run: int, tag: Tag, parcel: Any) -> None:
+    def deliver(self, packed: bytes) -> None:
+        run, tag, parcel = pickle.loads(packed)
         self._mailbox_of(run).put(tag, parcel)
+
+    def pulse(self, run: int) -> str | None:
+        """Why a parcel from here was lost, if one was: its receiver would wait for ever."""
+        import ray
+
+        self._mailbox_of(run)
+        with self._lock:
+            sent, self._deliveries = self._deliveries, []
+        done, pending = ray.wait(sent, num_returns=len(sent), timeout=0) if sent else ([], [])
+        with self._lock:
+            if run == self._run:
+                self._deliveries += pending
+        try:
+            ray.get(done)
+        except ray.exceptions.RayError as error:
+            return f"a message between actors was lost: {type(error).__name__}"
+        return None
 
     def abandon(self, run: int) -> None:
         self._mailbox_of(run).close()
@@ -44,7 +73,7 @@ class Worker:
         with self._lock:
             if run > self._run:
                 self._mailbox.close()
-                self._run, self._mailbox = run, Mailbox()
+                self._run, self._mailbox, self._deliveries = run, Mailbox(), []
             if run == self._run:
                 return self._mailbox
         closed = Mailbox()

@@ -1,52 +1,67 @@
-"""The driver's side of the Ray engine: it keeps the actors, and starts each run on them."""
+"""The Ray engine. A program keeps nothing, so recovery is to run it again on replacements."""
 
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from itertools import count
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from nearcopy.arrays import Ids
-from nearcopy.cluster.actor import THREADS, Worker
+from nearcopy.cluster.address import Address
+from nearcopy.cluster.spreading import Site, divide_by_site
 from nearcopy.cluster.startup import connection
 from nearcopy.errors import NearcopyError
-from nearcopy.hierarchy.engine import Result
 from nearcopy.hierarchy.hosting import divide
 from nearcopy.model import Topology
 from nearcopy.model.checks import check_number
 
+if TYPE_CHECKING:
+    from nearcopy.cluster.pool import Pool
+
+_Result = TypeVar("_Result")
+
 MAX_ACTORS = 1024
-_READY_SECONDS = 120
+_LEAST_BY_DEFAULT = 2
+_ATTEMPTS = 4
+# A solver that holds the interpreter's lock is silent too, so this is long, and doubles with each attempt.
+_PATIENCE_SECONDS = 120.0
 
 
 class RayEngine:
     """Ray actors that plan. Pass it to ``plan`` as ``engine``; the actors stay warm until it is closed.
 
-    With no ``address``, Ray starts embedded, on loopback only.
+    With no ``address``, Ray starts embedded, on loopback only. With a head's ``HOST:PORT``, the actors
+    spread over that cluster's machines, and follow the topology's sites. The token is taken from
+    ``RAY_AUTH_TOKEN``, ``RAY_AUTH_TOKEN_PATH`` or ``~/.ray/auth_token``. By default there is one actor
+    for each machine, and at least two.
+
+    Lost actors are replaced, and their plan starts again. A cluster that cannot be reached or cannot
+    run the actors raises ``NearcopyError``.
     """
 
-    def __init__(self, actors: int = 2, address: str | None = None) -> None:
-        check_number(actors, "the number of actors", MAX_ACTORS, whole=True, least=1)
+    def __init__(self, actors: int | None = None, address: str | None = None) -> None:
+        if actors is not None:
+            check_number(actors, "the number of actors", MAX_ACTORS, whole=True, least=1)
+        self._head = None if address is None else Address.parse(address)
         self._lock, self._runs = threading.Lock(), count(1)
+        self._planning = threading.local()  # The sites of the plan that each thread is making.
         with ExitStack() as stack:
-            stack.enter_context(connection(address))
-            import ray
+            stack.enter_context(connection(self._head))
+            from nearcopy.cluster.pool import Pool  # It imports Ray, which must follow the connection.
 
-            remote: Any = ray.remote(num_cpus=0, max_concurrency=THREADS, scheduling_strategy="SPREAD")(
-                Worker
-            )
-            self._actors = [remote.remote() for _ in range(actors)]
-            for actor in self._actors:
-                stack.callback(ray.kill, actor)
-            try:
-                ray.get([actor.ready.remote() for actor in self._actors], timeout=_READY_SECONDS)
-            except ray.exceptions.RayError as error:
-                raise NearcopyError(f"the Ray actors did not start ({error})") from error
+            self._pool = pool = Pool(self._head)
+            stack.callback(pool.close)
+            machines = sum(machine.alive and machine.cpus > 0 for machine in pool.machines())
+            self._size = int(actors or min(max(_LEAST_BY_DEFAULT, machines), MAX_ACTORS))
+            self._closed = False
+            self._persist([None] * self._size, lambda *_: None)
             self._open = stack.pop_all()
 
     def close(self) -> None:
-        self._open.close()
-        self._actors = []
+        """End the actors, and embedded Ray with its last engine. Waits for a plan on another thread."""
+        with self._lock:
+            self._closed = True
+            self._open.close()
 
     def __enter__(self) -> Self:
         return self
@@ -55,27 +70,30 @@ class RayEngine:
         self.close()
 
     def _hosts(self, topology: Topology) -> tuple[int, Ids]:
-        if not self._actors:
-            raise NearcopyError("the Ray engine is closed")
-        tree = topology.tree
-        return len(self._actors), divide(tree.capacity[tree.is_node], len(self._actors))
+        sites: list[Site] = [None] * self._size
+        if self._head is None:  # One machine stands in for all sites.
+            hosts = divide(topology.tree.capacity[topology.tree.is_node], self._size)
+        else:
+            sites, hosts = divide_by_site(topology, self._size)
+        self._planning.sites = sites
+        return len(sites), hosts
 
-    def _run(self, program: Callable[..., Result], arguments: Sequence[tuple[Any, ...]]) -> list[Result]:
-        import ray
+    def _run(self, program: Callable[..., _Result], arguments: Sequence[tuple[Any, ...]]) -> list[_Result]:
+        sites = getattr(self._planning, "sites", [None] * self._size)
+        return self._persist(
+            sites, lambda pool, patience: pool.run(next(self._runs), program, arguments, patience)
+        )
+
+    def _persist(self, sites: Sequence[Site], act: "Callable[[Pool, float], _Result]") -> _Result:
+        from nearcopy.cluster.pool import Fault
 
         with self._lock:
-            run = next(self._runs)
-            pending = calls = [
-                actor.work.remote(run, rank, self._actors, program, *own)
-                for rank, (actor, own) in enumerate(zip(self._actors, arguments, strict=True))
-            ]
-            try:
-                while pending:
-                    done, pending = ray.wait(pending)
-                    if isinstance(outcome := ray.get(done[0]), NearcopyError):
-                        raise outcome
-            except BaseException:
-                for actor in self._actors:
-                    actor.abandon.remote(run)
-                raise
-            return ray.get(calls)
+            if self._closed:
+                raise NearcopyError("the Ray engine is closed")
+            for attempt in range(_ATTEMPTS):
+                try:
+                    self._pool.staff(sites)
+                    return act(self._pool, _PATIENCE_SECONDS * 2**attempt)
+                except Fault as fault:
+                    last = str(fault)
+        raise NearcopyError(f"planning on Ray failed {_ATTEMPTS} times; the last time, {last}")

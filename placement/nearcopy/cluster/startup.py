@@ -14,18 +14,26 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, gettempdir
 
+from nearcopy.cluster.address import Address
 from nearcopy.errors import NearcopyError
 
 _OBJECT_STORE_BYTES = 2 << 30
+# Ray puts Unix sockets 70 bytes below its directory, and their paths must fit in about 100.
+_LONGEST_TEMP_ROOT = 14
 
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_AUTH_MODE": "token",
 }
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}  # It applies on Linux too.
+_ONE_TRY = {"RAY_gcs_server_port_wait_time_s": "1"}
+
+# Each is a Python process that a private cluster of one machine has no use for.
+_SPARED = ("start_api_server", "start_monitor", "start_log_monitor")
 
 
 def private_environment(home: Path) -> dict[str, str]:
@@ -33,7 +41,6 @@ def private_environment(home: Path) -> dict[str, str]:
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")  # With this file, Ray asks no cloud who it is.
     return {
         **_QUIET,
-        "RAY_AUTH_MODE": "token",
         "HOME": str(home),
         # What Python and Numba keep under the real home must still be found.
         "PYTHONUSERBASE": site.getuserbase(),
@@ -41,23 +48,30 @@ def private_environment(home: Path) -> dict[str, str]:
     }
 
 
+def check_reachable(head: Address) -> None:
+    if why := head.silence():
+        raise NearcopyError(
+            f"cannot reach the Ray cluster at {head} ({why}); check the address, and that its head is running"
+        )
+
+
 class _Connection:
     """A process has one connection to Ray, which its engines share."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
-        self._address: str | None = None
+        self._head: Address | None = None
         self._open = ExitStack()
 
     @contextmanager
-    def to(self, address: str | None) -> Iterator[None]:
+    def to(self, head: Address | None) -> Iterator[None]:
         with self._lock:
-            if self._users and address != self._address:
+            if self._users and head != self._head:
                 raise NearcopyError("this process already uses another Ray cluster; close that engine first")
             if not self._users:
-                self._open.enter_context(_connected(address))
+                self._open.enter_context(_embedded() if head is None else _joined(head))
                 atexit.register(self._open.close)
-            self._users, self._address = self._users + 1, address
+            self._users, self._head = self._users + 1, head
         try:
             yield
         finally:
@@ -72,36 +86,92 @@ connection = _Connection().to
 
 
 @contextmanager
-def _connected(address: str | None) -> Iterator[None]:
-    with TemporaryDirectory(prefix="nearcopy-ray-") as home:
-        variables = private_environment(Path(home))
-        if address is None:
-            variables |= _LOOPBACK | {"RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or _TOKEN}
-        else:
-            del variables["HOME"]  # A driver starts no Ray process, and its token may lie in the real home.
-        with _environment(variables), _own_sigterm_handler():
+def _embedded() -> Iterator[None]:
+    root = gettempdir() if len(os.fsencode(gettempdir())) <= _LONGEST_TEMP_ROOT else "/tmp"
+    with ExitStack() as stack:
+        home = stack.enter_context(
+            TemporaryDirectory(prefix="nearcopy-", dir=root, ignore_cleanup_errors=True)
+        )
+        variables = private_environment(Path(home)) | _LOOPBACK | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
+        with _starting(variables, stack), _sparing_processes():
             import ray
-            from ray._private import ray_constants
 
-            if ray.is_initialized():
-                raise NearcopyError("Ray is already running in this process; shut it down first")
-            # Ray read the variable when it was imported, which may have been earlier.
-            ray_constants.ENABLE_RAY_CLUSTER = address is not None
-            ray.init(
-                address=address or "local",
-                include_dashboard=False,
-                object_store_memory=None if address else _OBJECT_STORE_BYTES,
-                log_to_driver=False,
-                logging_level=logging.ERROR,
-            )
-        try:
-            yield
-        finally:
-            ray.shutdown()
+            try:
+                ray.init(
+                    address="local",
+                    include_dashboard=False,
+                    object_store_memory=_OBJECT_STORE_BYTES,
+                    num_cpus=2,  # Actors reserve none. This is how many processes Ray starts in advance.
+                    num_gpus=0,
+                    log_to_driver=False,
+                    logging_level=logging.ERROR,
+                    _temp_dir=home,
+                    # At Ray's niceness of 15, any busy neighbour holds up every round.
+                    _system_config={"worker_niceness": max(0, os.nice(0))},
+                )
+            except Exception as error:  # Ray raises plain ones too.
+                raise NearcopyError(f"Ray did not start ({last_line(error)})") from error
+        yield
 
 
-# Ray remembers the first token that a process reads, so every embedded cluster of one process has the same.
-_TOKEN = secrets.token_hex(32)
+@contextmanager
+def _joined(head: Address) -> Iterator[None]:
+    """A driver starts no Ray process, and keeps its real home, where its token may lie."""
+    check_reachable(head)
+    with ExitStack() as stack:
+        with _starting(_QUIET | _ONE_TRY | (_LOOPBACK if head.is_loopback else {}), stack):
+            import ray
+            from ray._private.services import find_node_ids
+
+            if not find_node_ids():
+                raise NearcopyError(
+                    f"this machine is not part of the Ray cluster at {head}; "
+                    f"join it first, with `ray start --address={head} --num-cpus=0`"
+                )
+            try:
+                ray.init(address=str(head), log_to_driver=False, logging_level=logging.CRITICAL)
+            except ray.exceptions.AuthenticationError as error:
+                raise NearcopyError(
+                    f"the token for the Ray cluster at {head} is missing or wrong; "
+                    "set RAY_AUTH_TOKEN, or RAY_AUTH_TOKEN_PATH, to the cluster's"
+                ) from error
+            except Exception as error:
+                raise NearcopyError(f"cannot join the Ray cluster at {head} ({last_line(error)})") from error
+        yield
+
+
+def last_line(error: BaseException) -> str:
+    """Ray's messages carry whole tracebacks, which end in the cause."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[-1].strip()
+
+
+@contextmanager
+def _starting(variables: Mapping[str, str], stack: ExitStack) -> Iterator[None]:
+    """The setting in which to call ``ray.init``. Closing ``stack`` ends whatever that has started."""
+    with _environment(variables), _own_sigterm_handler():
+        import ray
+        from ray._private import ray_constants
+        from ray._raylet import AuthenticationTokenLoader
+
+        if ray.is_initialized():
+            raise NearcopyError("Ray is already running in this process; shut it down first")
+        # Ray keeps what it read first, which may have been for another cluster.
+        ray_constants.ENABLE_RAY_CLUSTER = not _LOOPBACK.items() <= variables.items()
+        AuthenticationTokenLoader.instance().reset_cache()
+        stack.callback(ray.shutdown, wait_for_processes=True)
+        yield
+
+
+@contextmanager
+def _sparing_processes() -> Iterator[None]:
+    """``ray.init`` has no switch for these, and they take most of its time."""
+    from ray._private.node import Node
+
+    with ExitStack() as stack:
+        for name in _SPARED:
+            stack.callback(setattr, Node, name, getattr(Node, name))
+            setattr(Node, name, lambda *_, **__: None)
+        yield
 
 
 @contextmanager

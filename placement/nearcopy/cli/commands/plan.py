@@ -14,7 +14,7 @@ from nearcopy.errors import InputError, located
 
 if TYPE_CHECKING:
     from nearcopy.hierarchy import Evaluation
-    from nearcopy.model import Demand, Topology
+    from nearcopy.model import Topology
 
 _GIGABYTE = 10**9
 
@@ -48,9 +48,16 @@ def plan(
         EngineName | None,
         typer.Option(help="Where to plan.", show_default="local; ray with --actors or --ray-address"),
     ] = None,
-    actors: Annotated[int | None, typer.Option(metavar="N", help="Ray actors.", show_default="2")] = None,
+    actors: Annotated[
+        int | None, typer.Option(metavar="N", help="Ray actors.", show_default="one per machine, at least 2")
+    ] = None,
     ray_address: Annotated[
-        str | None, typer.Option(metavar="A", help="A Ray cluster's HOST:PORT.", show_default="embedded Ray")
+        str | None,
+        typer.Option(
+            metavar="A",
+            help="A Ray head's HOST:PORT. Its token goes in RAY_AUTH_TOKEN.",
+            show_default="embedded Ray",
+        ),
     ] = None,
     previous: Annotated[
         Path | None,
@@ -67,23 +74,26 @@ def plan(
 ) -> None:
     """Decide which node holds which object, and prove how near to optimal that is."""
     from nearcopy import formats, hierarchy
+    from nearcopy.cluster import RayEngine, Shards
     from nearcopy.model.document import parse_bytes
 
     wants_ray = actors is not None or ray_address is not None
     if engine == EngineName.local and wants_ray:
         raise InputError("--actors and --ray-address are for the Ray engine", "use --engine ray")
+    on_ray = wants_ray or engine == EngineName.ray
     byte_cap = None if max_move_bytes is None else parse_bytes(max_move_bytes)
     with progress("Reading") as show, ExitStack() as stack:
         topology = formats.read_topology(topology_file)
-        demand = formats.read_demand(demand_file, topology)
+        sharded = on_ray and demand_file.is_dir()
+        demand = Shards(demand_file) if sharded else formats.read_demand(demand_file, topology)
         before = None if previous is None else formats.read_plan(previous)
         ray_engine = None
-        if engine == EngineName.ray or wants_ray:
-            from nearcopy.cluster import RayEngine
-
+        if on_ray:
             show("Starting Ray")
-            ray_engine = stack.enter_context(RayEngine(2 if actors is None else actors, ray_address))
-        show(f"Planning {len(demand):,} rows")
+            ray_engine = stack.enter_context(RayEngine(actors, ray_address))
+        show(
+            "Reading shards and planning" if isinstance(demand, Shards) else f"Planning {len(demand):,} rows"
+        )
         result = hierarchy.plan(
             topology,
             demand,
@@ -101,14 +111,14 @@ def plan(
             formats.write_plan(output, result.plan)
     if json:
         details = ("moves", "move_bytes", "solve_seconds", "stages", "guarantee")
-        report = _report(topology, demand, result) | {key: getattr(result, key) for key in details}
+        report = _report(topology, demand.total, result) | {key: getattr(result, key) for key in details}
         return print_json(report | {"copies": len(result.plan)})
     moves = [("moves", f"{result.moves:,}")] if previous else []
     return print_rows(
         [
             ("copies", f"{len(result.plan):,} of {len(result.plan.objects):,} objects"),
             *moves,
-            *_summary(topology, demand, result),
+            *_summary(topology, demand.total, result),
             ("solved in", f"{result.solve_seconds:.2f} s"),
             ("plan", output or "not written; give -o PLAN"),
         ]
@@ -129,9 +139,9 @@ def evaluate(
         show("Finding a lower bound")
         evaluation = hierarchy.evaluate(topology, demand, given)
     if json:
-        print_json(_report(topology, demand, evaluation))
+        print_json(_report(topology, demand.total, evaluation))
     else:
-        print_rows(_summary(topology, demand, evaluation))
+        print_rows(_summary(topology, demand.total, evaluation))
 
 
 def _prices(topology: "Topology", evaluation: "Evaluation") -> tuple[str, dict[str, float]]:
@@ -139,21 +149,23 @@ def _prices(topology: "Topology", evaluation: "Evaluation") -> tuple[str, dict[s
     return unit, {node: price * scale for node, price in evaluation.prices.items()}
 
 
-def _report(topology: "Topology", demand: "Demand", evaluation: "Evaluation") -> dict[str, object]:
+def _report(topology: "Topology", requests: float | None, evaluation: "Evaluation") -> dict[str, object]:
     unit, prices = _prices(topology, evaluation)
     return {
         "cost": evaluation.cost,
         "lower_bound": evaluation.lower_bound,
         "gap": evaluation.gap,
-        "mean_latency": evaluation.cost / (demand.total or 1),
+        "mean_latency": evaluation.cost / (requests or 1),
         "price_unit": unit,
         "prices": prices,
     }
 
 
-def _summary(topology: "Topology", demand: "Demand", evaluation: "Evaluation") -> Iterator[tuple[str, str]]:
+def _summary(
+    topology: "Topology", requests: float | None, evaluation: "Evaluation"
+) -> Iterator[tuple[str, str]]:
     yield "cost", figure(evaluation.cost)
-    yield "mean latency", figure(evaluation.cost / (demand.total or 1))
+    yield "mean latency", figure(evaluation.cost / (requests or 1))
     yield "lower bound", figure(evaluation.lower_bound)
     yield (
         "gap",

@@ -1,0 +1,31 @@
+"""Demand that stays in its files until the actors read it."""
+
+from pathlib import Path
+
+from nearcopy.files import FilePath
+from nearcopy.hierarchy.engine import Engine
+from nearcopy.hierarchy.source import Source
+from nearcopy.model import Topology
+
+
+class Shards:
+    """A directory of demand tables. Pass it to ``plan`` in place of a ``Demand``, with a ``RayEngine``.
+
+    Every machine must see the directory at the same path. Rows may be divided among the files in any
+    way, and repeated ones add up. Each file is read whole by one actor, so have at least as many files
+    as actors. The driver holds no rows, but it does hold the names of all objects.
+    """
+
+    def __init__(self, directory: FilePath) -> None:
+        self.directory = Path(directory).absolute()
+        self.total: float | None = None  # the number of requests, once a plan has read them
+
+    def __repr__(self) -> str:
+        return f"Shards({str(self.directory)!r})"
+
+    def _source(self, topology: Topology, engine: Engine) -> Source:
+        from nearcopy.cluster.reading import open_shards  # Only actors that read need to load Polars.
+
+        source = open_shards(self.directory, topology, engine)
+        self.total = source.survey.requests
+        return source
