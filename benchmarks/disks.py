@@ -29,15 +29,16 @@ def timed(label, planner, *arguments, **options):
     print(
         f"{label:<44}{seconds:7.2f} s  {share:8.3%} of the bound  {result.moves:>10,} new copies", flush=True
     )
-    return result, seconds
+    return seconds
 
 
 def scale():
-    pool = workload(1_000_000)
-    _, small = timed("1,000,000 objects, Sliding-Window", place, *pool, improve=False)
-    timed("1,000,000 objects, default", place, *pool)
-    _, large = timed("10,000,000 objects, Sliding-Window", place, *workload(10_000_000), improve=False)
-    print(f"ten times the pool takes {large / small:.1f} times as long")
+    medians = []
+    for objects in (1_000_000, 10_000_000):
+        pool, label = workload(objects), f"{objects:,} objects, Sliding-Window"
+        medians.append(np.median([timed(label, place, *pool, improve=False) for _ in range(3)]))
+    print(f"by medians, ten times the pool takes {medians[1] / medians[0]:.1f} times as long")
+    timed("1,000,000 objects, default", place, *workload(1_000_000))
 
 
 def replan():

@@ -13,7 +13,7 @@ from nearcopy.disks.assignment import assign
 from nearcopy.disks.problem import Copies, Problem
 from nearcopy.disks.sliding_window import sliding_window
 
-_MAX_ROUNDS = 3000
+_MAX_ROUNDS = 2000
 _PATIENCE = 200  # rounds without a gain, after which a pool that is one corner is left alone
 _STEPS_PER_SLOT = 500
 _SLOTS_PER_DISK = 8
@@ -118,9 +118,9 @@ class _Slots:
         before = Copies(slot_disks, np.searchsorted(objects, self.objects[slots]), self.clients[slots])
 
         # The corner may share out anew whatever its slots serve now, and whatever is left over.
-        load, demand = self.spare[disks], np.concatenate([[0], self.unserved[objects[1:]]])
-        np.add.at(load, before.disks, before.clients)
-        np.add.at(demand, before.objects, before.clients)
+        storage, load, demand = before.usage(len(disks), len(objects))
+        load += self.spare[disks]
+        demand[1:] += self.unserved[objects[1:]]
         new = goal.is_new(np.repeat(disks, len(objects)), np.tile(objects, len(disks)))
         tolls = goal.move_cost * new.reshape(len(disks), -1) * (objects != _EMPTY)
         typical = max(min(load.sum(), demand.sum()) / len(slots), 1.0)
@@ -131,7 +131,7 @@ class _Slots:
         if np.array_equal(contents, before.objects):
             return None
 
-        part = Problem(np.bincount(slot_disks), load, demand)
+        part = Problem(storage, load, demand)
         after = assign(part, before._replace(objects=contents))
         _, self.spare[disks], unserved = after.left_over(part)
         self.unserved[objects[1:]] = unserved[1:]

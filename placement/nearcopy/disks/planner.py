@@ -87,7 +87,10 @@ def place(
     # At the least cost all moves together weigh less than one client, and only break ties.
     least_cost = 1 / (len(problem.demand) + len(problem.load) + 1)
     goal = Goal(named.in_place, max(move_cost, least_cost) if algorithm == "sliding-window" else least_cost)
-    mended, fresh = improved(refill(problem, standing, goal), goal), afresh()
+    mended = improved(refill(problem, standing, goal), goal)
+    if mended.served >= bound:
+        return named.result(mended, bound, guarantee)
+    fresh = afresh()
     if goal.prefers(fresh, mended):
         mended = improved(fresh, goal)
     promised = math.ceil((guarantee or 0) * named.total) if algorithm == "sliding-window" else fresh.served

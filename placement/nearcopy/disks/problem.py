@@ -66,8 +66,13 @@ class Copies(NamedTuple):
 
     def left_over(self, problem: Problem) -> Problem:
         """The free slots, spare load and unserved demand."""
-        storage, load, demand = (column.copy() for column in problem)
-        np.subtract.at(storage, self.disks, 1)
-        np.subtract.at(load, self.disks, self.clients)
-        np.subtract.at(demand, self.objects, self.clients)
-        return Problem(storage, load, demand)
+        used = self.usage(len(problem.load), len(problem.demand))
+        return Problem(*map(np.subtract, problem, used))
+
+    def usage(self, disks: int, objects: int) -> Problem:
+        """The slots, load and demand that these copies take up. The model keeps sums exact as floats."""
+        return Problem(
+            np.bincount(self.disks, minlength=disks),
+            np.bincount(self.disks, self.clients, disks).astype(np.int64),
+            np.bincount(self.objects, self.clients, objects).astype(np.int64),
+        )

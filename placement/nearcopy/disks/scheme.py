@@ -181,7 +181,7 @@ def _best_steps(instance: _Instance, floor: int, remedy: str) -> _Step:
         # Layers grow and then shrink as objects run out, so half of those to come are charged for.
         if (estimate := spent + work * ((disks_left + 1) // 2)) > MAX_STEPS:
             raise InputError(
-                f"`ptas` would take 10^{math.log10(estimate):.1f} steps or more, and its limit is {MAX_STEPS:,}",
+                f"`ptas` would take 10^{math.log10(estimate):.1f} steps or more; its limit is {MAX_STEPS:,}",
                 remedy,
             )
         spent, layer = spent + work, {}

@@ -13,15 +13,25 @@ import heapq
 
 import numpy as np
 
-from nearcopy.arrays import Ints
+from nearcopy.arrays import Ints, pair_keys
 from nearcopy.disks.problem import Copies, Problem
 from nearcopy.jit import kernel
 
 
 def sliding_window(problem: Problem) -> Copies:
-    line = np.argsort(problem.demand, kind="stable")[np.count_nonzero(problem.demand == 0) :]
     disks = problem.working_disks()
-    return Copies(*_fill(disks, problem.storage[disks], problem.load[disks], line, problem.demand[line]))
+    return Copies(*_fill(disks, problem.storage[disks], problem.load[disks], *_line(problem.demand)))
+
+
+def _line(demand: Ints) -> tuple[Ints, Ints]:
+    """The objects that are wanted and their demand, by rising demand and then id."""
+    objects = np.flatnonzero(demand)
+    if demand.max(initial=0) < 1 << 31:  # Sorting both in one word is many times faster than an argsort.
+        keys = pair_keys(demand[objects], objects)
+        keys.sort()
+        return keys & 0xFFFFFFFF, keys >> 32
+    objects = objects[np.argsort(demand[objects], kind="stable")]
+    return objects, demand[objects]
 
 
 @kernel
