@@ -10,6 +10,7 @@ from nearcopy.formats import read_latency_matrix
         "node,Ams,007\nAms,0,12.5\n007,13,0\n",
         ",Ams,007\nAms,,12.5\n007,13,\n",
         "Ping, ms\n\nfrom;Ams;007;\nAms;0;12,5;\n007;13;0;\n",
+        "Ams,007,Node\n0,12.5,Ams\n13,0,007\n",
         "Ping,,\nfrom,Ams,007\nAms,0,12.5\n007,13,0\n",
         '{"from":"Ams","Ams":0,"007":12.5}\n{"from":"007","007":0,"Ams":13}\n',
     ],

@@ -11,6 +11,8 @@ from nearcopy.errors import InputError, quoted
 
 MAX_COLUMNS = 16_384
 
+_LABEL_NAMES = ("node", "source", "from")
+
 
 @dataclass(frozen=True)
 class Column:
@@ -38,7 +40,8 @@ class Cells(NamedTuple):
 class Wanted:
     """The named columns, and with ``others`` every other one, under its own name.
 
-    With ``labels``, the first column is read as that, whatever the header calls it.
+    With ``labels``, the first column is read as that, whatever the header calls it, unless
+    another is called `node`, `source` or `from`.
     """
 
     named: Sequence[Column]
@@ -65,8 +68,9 @@ class Wanted:
         named = {column.name: column for column in self.named}
         found: dict[int, Column] = {}
         seen: set[str] = set()
+        labelled = next((i for i, name in enumerate(header) if folded(name) in _LABEL_NAMES), 0)
         for position, name in enumerate(header):
-            column = self.labels if self.labels and position == 0 else named.get(folded(name))
+            column = self.labels if self.labels and position == labelled else named.get(folded(name))
             if column is None and self.others and name:
                 column = replace(self.others, name=name)
             if column is not None:

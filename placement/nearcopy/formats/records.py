@@ -17,7 +17,7 @@ from nearcopy.model.checks import SURROGATE
 
 _PARQUET_BATCH_ROWS = 1 << 20
 # Numbers stay as they are spelled, so that the name 1.10 is not 1.1.
-_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
+NUMBERS_AS_TEXT = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 
 
 def read_parquet(data: bytes, wanted: Wanted) -> Iterator[Cells]:
@@ -85,8 +85,10 @@ def _line_by_line(block: Block, wanted: Wanted) -> Cells:
 def _record(text: bytes, line: int) -> dict[str, Any]:
     remedy = "write one whole JSON object on each line"
     try:
-        record = _DECODER.decode(text.decode())
+        record = NUMBERS_AS_TEXT.decode(text.decode())
     except (ValueError, RecursionError) as error:
+        if text.lstrip().startswith(b"["):
+            raise InputError("a JSON array starts here", remedy, line=line) from None
         cause = getattr(error, "msg", "nested too deeply")
         raise InputError(f"the line is not valid JSON ({cause})", remedy, line=line) from None
     if not isinstance(record, dict):

@@ -13,30 +13,29 @@ _SUFFIXES = ("", ".csv", ".tsv", ".tab", ".txt", ".jsonl", ".ndjson", ".json", "
 
 
 def list_shards(path: FilePath) -> list[Path]:
-    """The table files under a directory, sorted; or the one file that ``path`` is.
+    """The table files under a directory, sorted; or the one file that ``path`` is. Each can be read alone."""
+    shards = [f for f in files_under(path) if f == Path(path) or plain_name(f).suffix.lower() in _SUFFIXES]
+    if not shards:
+        raise InputError("the directory holds no tables", "add CSV, TSV, JSON Lines or Parquet files", path)
+    return shards
 
-    Each can be read alone. Names that start with ``.`` or ``_`` are a writer's bookkeeping, and are left out.
-    """
+
+def files_under(path: FilePath) -> list[Path]:
+    """Names that start with ``.`` or ``_`` are a writer's bookkeeping, and are left out."""
     if not Path(path).is_dir():
         return [Path(path)]
 
     def refuse(error: OSError) -> None:
         raise InputError(f"cannot list the directory ({error.strerror})", "check its mode", error.filename)
 
-    shards = []
+    found = []
     for folder, folders, files in os.walk(path, onerror=refuse, followlinks=True):
         here = Path(folder).resolve()
         if any(here == above.resolve() for above in Path(folder).parents if above.is_relative_to(path)):
             raise InputError("the link leads back to a directory above it", "remove it", folder)
         folders[:] = [name for name in folders if not name.startswith((".", "_"))]
-        shards += [
-            Path(folder, name)
-            for name in files
-            if not name.startswith((".", "_")) and plain_name(name).suffix.lower() in _SUFFIXES
-        ]
-    if not shards:
-        raise InputError("the directory holds no tables", "add CSV, TSV, JSON Lines or Parquet files", path)
-    return sorted(shards)
+        found += [Path(folder, name) for name in files if not name.startswith((".", "_"))]
+    return sorted(found)
 
 
 def partition_values(path: FilePath) -> dict[str, str]:

@@ -88,8 +88,11 @@ def compressing(path: FilePath) -> Iterator[BinaryIO]:
         yield file
 
 
-def line_blocks(source: Iterable[bytes]) -> Iterator[Block]:
-    """Cut a stream at line ends. UTF-16 and UTF-32 become UTF-8; other bytes pass unchecked."""
+def line_blocks(source: Iterable[bytes], *, clip: bool = False) -> Iterator[Block]:
+    """Cut a stream at line ends. UTF-16 and UTF-32 become UTF-8; other bytes pass unchecked.
+
+    A line that goes on and on is refused, or with ``clip`` loses its start.
+    """
     line, rest = 1, b""
     for chunk in _narrowed(iter(source)):
         data = rest + chunk
@@ -100,7 +103,9 @@ def line_blocks(source: Iterable[bytes]) -> Iterator[Block]:
             yield Block(line, data)
             line += count_lines(data)
         if len(rest) > MAX_LINE_BYTES:
-            raise line_too_long(line)
+            if not clip:
+                raise line_too_long(line)
+            rest = b"\0"
     if rest:
         yield Block(line, rest + b"\n")
 

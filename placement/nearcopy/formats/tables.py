@@ -115,19 +115,20 @@ def _batches(path: FilePath, wanted: Wanted) -> Iterator[Table]:
 
 
 def _cells(path: FilePath, wanted: Wanted) -> Iterator[Cells]:
-    """Go by the content, since names mislead."""
+    """Go mostly by the content, since names mislead."""
     source = chunks(path)
     head = next(source, b"")
     if head.startswith(b"PAR1"):
         return read_parquet(b"".join([head, *source]), wanted)
     blocks = text_blocks(chain([head], source))
     first = next((block for block in blocks if block.data.strip()), None)
+    named_json = plain_name(path).suffix.lower() in _JSON_SUFFIXES
     if first is None:
-        if plain_name(path).suffix.lower() in _JSON_SUFFIXES:  # JSON Lines has no header to stand alone.
+        if named_json:  # JSON Lines has no header to stand alone.
             columns = [column for column in wanted.named if column.required]
             return iter([Cells(columns, pl.DataFrame(schema={c.name: pl.String for c in columns}), None)])
         raise InputError("the file is empty", "it needs a header and rows")
-    if first.data[:1024].lstrip().startswith((b"{", b"[{", b"[\n", b"[\r")):
+    if named_json or first.data[:1024].lstrip().startswith((b"{", b"[{")):
         return read_json_lines(chain([first], blocks), wanted)
     return read_delimited(first, blocks, wanted)
 

@@ -70,6 +70,8 @@ def _from_json(text: str, failure: yaml.YAMLError) -> object:
     remedy = "check the indentation, brackets and quotes"
     if line and "\t" in "".join(text.splitlines()[line - 1 : line]):
         remedy = "indent with spaces, not tabs"
+    elif "\u00a0" in text:
+        remedy = "replace its no-break spaces with plain ones"
     raise InputError(f"the file is not valid YAML or JSON ({problem})", remedy, line=line) from failure
 
 

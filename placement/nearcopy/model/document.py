@@ -36,6 +36,14 @@ def parse_bytes(text: str) -> int:
     return int(Decimal(amount) * (1024 if binary else 1000) ** power)
 
 
+def _spelled(size: int) -> str:
+    """The shortest exact spelling of a number of bytes."""
+    units = {"B": 1}
+    for power, prefix in enumerate("KMGTP", 1):
+        units |= {f"{prefix}B": 1000**power, f"{prefix}iB": 1024**power}
+    return min((f"{size // unit}{name}" for name, unit in units.items() if not size % unit), key=len)
+
+
 class Lined(dict[str, Any]):
     """A mapping that knows where in its file it and its keys stand, so that errors can say so."""
 
@@ -72,7 +80,7 @@ def topology_from_dict(document: object) -> Topology:
     root = reader.entry(fleet, None, origin_latency, 0)
     with _at(fleet, "pools"):
         pools = tuple(map(reader.pool, _items(fleet, "pools")))
-    topology = Topology(root, origin_latency, reader.unit, pools)
+    topology = Topology(root, origin_latency, reader.capacities.unit, pools)
     rules: list[Rule] = []
     names: set[str] = set()
     with _at(fleet, "rules"):
@@ -95,7 +103,10 @@ def topology_to_dict(topology: Topology) -> dict[str, Any]:
                 "latency": _number(float(vertex.latency)),
                 "children": [entry(c) for c in vertex.children],
             }
-        return {**head, "capacity": f"{vertex.capacity}B" if topology.unit == "bytes" else vertex.capacity}
+        return {
+            **head,
+            "capacity": _spelled(vertex.capacity) if topology.unit == "bytes" else vertex.capacity,
+        }
 
     def rule(item: Rule) -> dict[str, Any]:
         keys = {"node": "pin", "group": "exclude"}
@@ -113,49 +124,19 @@ def topology_to_dict(topology: Topology) -> dict[str, Any]:
     return document
 
 
-class _TreeReader:
-    """Makes the model's checks entry by entry, while it still knows where each one stands."""
+class Capacities:
+    """Reads a fleet's capacities, which must all count objects or all count bytes."""
 
     def __init__(self) -> None:
-        self._names: set[str] = set()
-        self._pools: set[str] = set()
         self._example: dict[str, str] = {}  # a node for each unit seen
 
     @property
     def unit(self) -> Literal["objects", "bytes"]:
         return "bytes" if "bytes" in self._example else "objects"
 
-    def entry(self, value: object, group: str | None, above: float, depth: int) -> Group | Node:
-        what = "the root" if group is None else f"a child of {quoted(group)}"
-        with _at(value):
-            if depth > MAX_DEPTH or len(self._names) >= MAX_VERTICES:
-                raise too_large()
-            is_group = "children" in _mapping(value, what)
-            required = ("name", "latency", "children") if is_group else ("name", "capacity")
-            fields = _fields(value, what, required, ("site", *(_FLEET_KEYS if group is None else ())))
-            name, site = self._name(fields, what), _text(fields.get("site"))
-            if not is_group:
-                with _at(fields, "capacity"):
-                    return Node(name, self._capacity(name, fields["capacity"]), site)
-            with _at(fields, "latency"):
-                latency = _latency(fields["latency"], f"the latency of {quoted(name)}")
-            children = tuple(
-                self.entry(item, name, latency, depth + 1) for item in _items(fields, "children")
-            )
-            entry = Group(name, latency, children, site)
-            with _at(fields, "latency"):
-                check_descent(entry, above, group)
-            return entry
-
-    def _name(self, fields: Mapping[str, Any], what: str) -> str:
-        name: str = _text(fields["name"])
-        with _at(fields, "name"):
-            check_name(name, what)
-            # This also stops YAML aliases from making a small file an enormous tree.
-            check_unique([name], "group, node and disk", self._names)
-        return name
-
-    def _capacity(self, node: str, value: object) -> Any:
+    def read(self, node: str, value: object) -> int:
+        if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.000", value):
+            raise InputError(f"the capacity {quoted(value)} is ambiguous", "write it with no point")
         capacity = _number(value)
         if isinstance(capacity, str):
             self._example["bytes"] = node
@@ -174,7 +155,46 @@ class _TreeReader:
                 f"but that of {quoted(self._example['objects'])} counts objects",
                 "give every capacity a unit, or none",
             )
-        return capacity
+        return Node(node, capacity).capacity
+
+
+class _TreeReader:
+    """Makes the model's checks entry by entry, while it still knows where each one stands."""
+
+    def __init__(self) -> None:
+        self._names: set[str] = set()
+        self._pools: set[str] = set()
+        self.capacities = Capacities()
+
+    def entry(self, value: object, group: str | None, above: float, depth: int) -> Group | Node:
+        what = "the root" if group is None else f"a child of {quoted(group)}"
+        with _at(value):
+            if depth > MAX_DEPTH or len(self._names) >= MAX_VERTICES:
+                raise too_large()
+            is_group = "children" in _mapping(value, what)
+            required = ("name", "latency", "children") if is_group else ("name", "capacity")
+            fields = _fields(value, what, required, ("site", *(_FLEET_KEYS if group is None else ())))
+            name, site = self._name(fields, what), _text(fields.get("site"))
+            if not is_group:
+                with _at(fields, "capacity"):
+                    return Node(name, self.capacities.read(name, fields["capacity"]), site)
+            with _at(fields, "latency"):
+                latency = _latency(fields["latency"], f"the latency of {quoted(name)}")
+            children = tuple(
+                self.entry(item, name, latency, depth + 1) for item in _items(fields, "children")
+            )
+            entry = Group(name, latency, children, site)
+            with _at(fields, "latency"):
+                check_descent(entry, above, group)
+            return entry
+
+    def _name(self, fields: Mapping[str, Any], what: str) -> str:
+        name: str = _text(fields["name"])
+        with _at(fields, "name"):
+            check_name(name, what)
+            # This also stops YAML aliases from making a small file an enormous tree.
+            check_unique([name], "group, node and disk", self._names)
+        return name
 
     def pool(self, value: object) -> Pool:
         with _at(value):

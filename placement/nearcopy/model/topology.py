@@ -218,6 +218,13 @@ class Topology:
         tree, far = self.tree, self.vertex(target)
         return float(tree.latency[next(v for v in self.ancestry(source) if v <= far < tree.end[v])])
 
+    def latencies(self, source: str) -> Floats:
+        """The latency from the node ``source`` to each of ``nodes``."""
+        tree, latencies = self.tree, np.empty(len(self.names))
+        for vertex in reversed(list(self.ancestry(source))):
+            latencies[vertex : tree.end[vertex]] = tree.latency[vertex]
+        return latencies[tree.is_node]
+
     def with_capacities(self, capacities: Mapping[str, int]) -> Topology:
         """The same fleet with some nodes resized. A capacity of 0 drains a node."""
         for node in capacities:

@@ -1,0 +1,62 @@
+"""The picture of a replay."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nearcopy.errors import InputError
+from nearcopy.files import FilePath, replacing
+from nearcopy.replay.simulation import Outcome
+
+_COLOURS = {
+    "lru": "#999999",
+    "cooperative-lru": "#e69f00",
+    "consistent-hash": "#56b4e9",
+    "nearcopy": "#00583f",
+}
+
+
+def chart_format(path: FilePath) -> str:
+    if (suffix := Path(path).suffix.lower()) not in (".svg", ".png", ".pdf"):
+        raise InputError("the chart's format is unknown", "end its name in .svg, .png or .pdf", path)
+    return suffix[1:]
+
+
+def write_chart(
+    path: FilePath,
+    outcomes: Mapping[str, Outcome],
+    sweep: Mapping[float, Mapping[str, Outcome]],
+    warm_up: float,
+) -> None:
+    """Mean latency by policy, along the trace, and if there is a ``sweep``, by capacity."""
+    figure = Figure(figsize=(13 if sweep else 10, 3.6), layout="constrained")
+    means, timeline, *rest = figure.subplots(
+        1, 3 if sweep else 2, width_ratios=[2, 3, 2][: 3 if sweep else 2]
+    )
+    for name, outcome in outcomes.items():
+        style = {"color": _COLOURS[name], "linewidth": 2.2 if name == "nearcopy" else 1.3}
+        means.bar_label(means.barh(name, outcome.mean_latency, color=_COLOURS[name]), fmt="%.4g", padding=3)
+        points = len(outcome.timeline)
+        timeline.plot((np.arange(points) + 0.5) * 100 / points, outcome.timeline, **style)
+        for axes in rest:
+            axes.plot(
+                sorted(sweep), [sweep[f][name].mean_latency for f in sorted(sweep)], marker="o", **style
+            )
+    means.set(title="Mean latency after warm-up")
+    means.margins(x=0.18)
+    means.invert_yaxis()
+    timeline.axvspan(0, 100 * warm_up, color="#eeeeee", zorder=0)
+    timeline.set(
+        title="Along the trace", xlabel="% of requests (warm-up shaded)", xlim=(0, 100), ylim=(0, None)
+    )
+    for axes in rest:
+        axes.set(title="By capacity", xlabel="times the topology's", ylim=(0, None))
+        axes.set_xscale("log" if min(sweep) > 0 else "linear")
+        axes.set_xticks(sorted(sweep), [f"{factor:g}" for factor in sorted(sweep)])
+        axes.minorticks_off()
+    for axes in figure.axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    with replacing(path) as file:
+        figure.savefig(file, format=chart_format(path), dpi=110)

@@ -1,0 +1,115 @@
+import random
+import subprocess
+import sys
+
+import pytest
+
+from nearcopy.adaptive.cache import Admission, Margins, NodeCache
+from nearcopy.adaptive.routing import Route, Router
+from nearcopy.model import Exclude, Group, Node, Topology
+
+FLEET = Topology(
+    Group("all", 80, (Group("eu", 10, (Node("a", 1), Node("b", 1), Node("c", 1))), Node("d", 1))), 200
+)
+
+
+def cache_of(capacity, unit="objects", rules=()):
+    return NodeCache(Topology(Group("g", 1, (Node("n", capacity),)), 200, unit, rules=rules), "n")
+
+
+@pytest.mark.parametrize(
+    ("holders", "route"),
+    [
+        ("", Route(None, 200, 0)),
+        ("d", Route("d", 80, 120)),
+        ("db", Route("b", 10, 70)),
+        ("cdb", Route("b", 10, 0)),
+        ("dca", Route("a", 0, 10)),
+        (["gone"], Route(None, 200, 0)),
+    ],
+)
+def test_a_copy_saves_the_way_to_the_next_nearest(holders, route):
+    assert Router(FLEET, "a").route(holders) == Router(FLEET, "a").route(reversed(holders)) == route
+
+
+def test_a_node_prefers_its_own_copy_to_one_as_near():
+    assert Router(Topology(Group("g", 0, (Node("a", 1), Node("b", 1))), 5), "b").route("ab").node == "b"
+
+
+def test_an_only_copy_outlasts_a_duplicate_until_it_fades():
+    cache = cache_of(2)
+    cache.miss("only", 1, 200)
+    cache.miss("duplicate", 1, 10)
+    assert cache.miss("new", 1, 200) == Admission(True, ("duplicate",))
+    assert cache.miss("duplicate", 1, 10) == Admission(False)
+    for _ in range(10):
+        cache.miss("duplicate", 1, 10)
+    assert "duplicate" in cache
+
+
+def test_a_large_object_must_outscore_all_that_it_displaces():
+    cache = cache_of(100, "bytes")
+    for name in "abcd":
+        cache.miss(name, 25, 10)
+    assert cache.miss("huge", 101, 1e9) == cache.miss("large", 60, 10) == Admission(False)
+    assert cache.miss("large", 60, 200) == Admission(True, ("a", "b", "c"))
+
+
+def test_planned_copies_stay_and_former_ones_compete():
+    cache = cache_of(2)
+    cache.miss("seen", 1, 200)
+    assert cache.assign({"planned": 1}) == []
+    assert cache.miss("new", 1, 1e6) == Admission(True, ("seen",))
+    assert cache.assign({}) == []
+    assert set(cache.reactive) == {"planned", "new"}
+    assert cache.assign({"other": 1}) == ["planned"]
+
+
+def test_margins_count_only_the_weakest_copies():
+    cache = cache_of(4)
+    cache.assign({"p": 1, "q": 1})
+    cache.miss("strong", 1, 200)
+    cache.miss("weak", 1, 10)
+    cache.hit("strong", 200)
+    cache.hit("weak", 7)
+    cache.hit("p", 5)
+    cache.hit("p", 50)
+    assert (cache.take_margins(), cache.take_margins()) == (Margins(5, 7), Margins())
+
+
+def test_an_excluded_object_is_neither_admitted_nor_kept():
+    cache = cache_of(5, rules=(Exclude(name="r", prefix="secret/", group="g"),))
+    cache.restore("secret/old", 1)
+    assert (cache.miss("secret/a", 1, 200), cache.assign({})) == (Admission(False), ["secret/old"])
+
+
+def test_a_drained_node_gives_up_everything():
+    cache = NodeCache(FLEET, "a")
+    cache.miss("x", 0, 200)
+    assert cache.assign({}, FLEET.with_capacities({"a": 0})) == ["x"]
+    assert cache.miss("x", 0, 200) == Admission(False)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_disk_that_follows_the_instructions_matches_the_cache_and_never_overfills(seed):
+    rng = random.Random(seed)
+    sizes = {f"o{i}": rng.randrange(30) for i in range(60)}
+    cache, disk, planned = cache_of(100, "bytes"), set(), set()
+    for _ in range(500):
+        name, latency = rng.choice(list(sizes)), rng.choice([0, 10, 200])
+        if rng.random() < 0.05:
+            planned = set(rng.sample(list(sizes), 3))
+            disk = disk - set(cache.assign({name: sizes[name] for name in planned})) | planned
+        elif name in disk:
+            cache.hit(name, latency)
+        else:
+            admitted, evicted = cache.miss(name, sizes[name], latency)
+            disk = disk - set(evicted) | ({name} if admitted else set())
+        assert planned <= disk == set(cache)
+        assert sum(max(sizes[name], 1) for name in disk) == cache.used <= 100
+
+
+def test_a_node_loads_nothing_heavy():
+    code = "import sys, nearcopy.adaptive.cache, nearcopy.adaptive.routing; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert not {"numba", "polars", "ray", "scipy"} & set(loaded.split())
