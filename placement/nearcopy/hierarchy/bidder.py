@@ -59,7 +59,7 @@ class Bidder:
         sizes = sizes_of(self._fleet, chains.object)
         useful = (chains.gain > 0) & (chains.gain < np.inf)
         heights = np.bincount((chains.gain / sizes).view(np.int64)[useful] >> BUCKET_SHIFT, sizes[useful])
-        return np.flatnonzero(heights), heights[heights > 0]
+        return np.flatnonzero(heights), heights[heights > 0].astype(np.float64)
 
     def usage(self, quote: Quote, grain: float) -> tuple[Ints, float]:
         """With the gain in whole grains, whose sum does not depend on how the objects are divided."""
@@ -89,8 +89,7 @@ class Bidder:
     def _choose(self, forest: Forest, quote: Quote) -> tuple[Chains, int]:
         # Arrays off the wire are read-only, for which Numba would compile the kernel again.
         quote = quote._replace(price=quote.price.copy(), noise=quote.noise.copy(), fits=quote.fits.copy())
-        count, lacking = choose(self._fleet, forest, self.quotas, self._move_sizes, quote, self._out)
-        return take(self._out, slice(count)), lacking
+        return choose(self._fleet, forest, self.quotas, self._move_sizes, quote, self._out)
 
 
 @kernel

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearcopy.arrays import Flags, Floats, Ids, Ints
-from nearcopy.hierarchy.fleet import Fleet, size_of
+from nearcopy.hierarchy.columns import take
+from nearcopy.hierarchy.fleet import DEPTHS, Fleet, size_of
 from nearcopy.hierarchy.forest import DITHER_RANGE, NEW, Forest
 from nearcopy.jit import kernel
 
@@ -31,9 +32,9 @@ class Quote(NamedTuple):
 
 
 class Quotas(NamedTuple):
-    """Objects that need copies in several groups. Sorted by ``index``, then ``depth``."""
+    """Objects that need copies in several groups. Sorted by object, then depth."""
 
-    index: Ints  # into the forest's objects
+    object: Ids
     depth: Ints
     copies: Ints
 
@@ -58,22 +59,33 @@ def room_for_chains(forest: Forest) -> Chains:
     )
 
 
-@kernel
 def choose(
     fleet: Fleet, forest: Forest, quotas: Quotas, move_sizes: Ints, quote: Quote, out: Chains
-) -> tuple[int, int]:
-    """Write the chosen chains to ``out``. Returns how many, and how many the quotas still lack."""
+) -> tuple[Chains, int]:
+    """The chosen chains, which lie in ``out``, and how many more the quotas need but cannot have."""
+    chains = take(out, slice(_chains(fleet, forest, quotas.object, move_sizes, quote, out)))
+    if not len(quotas.object):
+        return chains, 0
+    lacking = _force(chains, quotas)
+    return take(chains, chains.forced | (chains.gain > 0)), lacking
+
+
+@kernel
+def _chains(
+    fleet: Fleet, forest: Forest, with_quota: Ids, move_sizes: Ints, quote: Quote, out: Chains
+) -> int:
+    """Write out the chains that gain, and all those of an object with a quota. Returns their number."""
     # Per depth: the best chain so far among the children of the entry one depth up.
-    best = np.full(fleet.depth.max() + 2, -np.inf)
+    best = np.full(DEPTHS, -np.inf)
     best_entry = np.zeros(len(best), np.int64)
     surcharge = np.array([0.0, 0.0, np.inf, -np.inf])  # by mark
-    noise = quote.noise / DITHER_RANGE
-    count = lacking = quota = 0
+    count = quota = 0
     for index, item in enumerate(forest.objects):
         size, move_size = size_of(fleet.sizes, item), size_of(move_sizes, item)
         surcharge[NEW] = quote.toll + quote.byte_toll * move_size if move_size <= quote.byte_room else np.inf
-        has_quota = quota < len(quotas.index) and quotas.index[quota] == index
-        floor, first = -np.inf if has_quota else 0.0, count
+        span, floor, first = size / DITHER_RANGE, 0.0, count
+        while quota < len(with_quota) and with_quota[quota] == item:
+            floor, quota = -np.inf, quota + 1
         for position in range(forest.start[index + 1] - 1, forest.start[index] - 1, -1):
             # Unsigned indices spare Numba's test for negative ones, in the hottest loop of all.
             entry = np.uint64(position)
@@ -87,7 +99,10 @@ def choose(
                 out.entry[count], out.gain[count], out.top[count] = below_entry, below, under
                 count += 1
             tip = position if here > below else below_entry
-            value = forest.requests[entry] * fleet.step[vertex] + forest.dither[entry] * noise[vertex] * size
+            value = (
+                forest.requests[entry] * fleet.step[vertex]
+                + forest.dither[entry] * quote.noise[vertex] * span
+            )
             gain, rival, rival_entry = max(here, below) + value, best[depth], best_entry[depth]
             if min(gain, rival) > floor:
                 out.entry[count] = rival_entry if gain > rival else tip
@@ -100,32 +115,24 @@ def choose(
         best[0] = -np.inf
         for chain in range(first, count):
             out.object[chain], out.forced[chain] = item, False
-        if has_quota:
-            while quota < len(quotas.index) and quotas.index[quota] == index:
-                lacking += _force(out, first, count, quotas.depth[quota], quotas.copies[quota])
-                quota += 1
-            count = _drop_losses(out, first, count)
-    return count, lacking
+    return count
 
 
 @kernel
-def _force(chains: Chains, first: int, stop: int, depth: int, copies: int) -> int:
-    """Chains that reach ``depth`` lie in different groups there, so force the best of them."""
-    reach = chains.top[first:stop] <= depth
-    gain, forced = chains.gain[first:stop], chains.forced[first:stop]
-    copies -= (reach & forced).sum()
-    for chain in np.argsort(-gain, kind="mergesort"):
-        if copies > 0 and reach[chain] and not forced[chain] and gain[chain] > -_PROHIBITIVE / 2:
-            forced[chain] = True
-            copies -= 1
-    return max(copies, 0)
-
-
-@kernel
-def _drop_losses(chains: Chains, first: int, stop: int) -> int:
-    for chain in range(first, stop):
-        if chains.forced[chain] or chains.gain[chain] > 0:
-            chains.entry[first], chains.gain[first] = chains.entry[chain], chains.gain[chain]
-            chains.forced[first] = chains.forced[chain]
-            first += 1
-    return first
+def _force(chains: Chains, quotas: Quotas) -> int:
+    """Chains that reach a quota's depth lie in different groups there, so force the best of them."""
+    lacking = 0
+    for quota, item in enumerate(quotas.object):
+        first, stop = np.searchsorted(chains.object, item), np.searchsorted(chains.object, item + 1)
+        needed, depth = quotas.copies[quota], quotas.depth[quota]
+        for chain in range(first, stop):
+            needed -= chains.forced[chain] and chains.top[chain] <= depth
+        for place in np.argsort(chains.gain[first:stop], kind="mergesort")[::-1]:
+            chain = first + place
+            if needed <= 0 or chains.gain[chain] < -_PROHIBITIVE / 2:
+                break
+            if chains.top[chain] <= depth and not chains.forced[chain]:
+                chains.forced[chain] = True
+                needed -= 1
+        lacking += max(needed, 0)
+    return lacking

@@ -5,7 +5,7 @@ object's requests under the vertex and its primary copy there. A secondary stays
 manager that demoted it, and each leader keeps the potential of its vertex.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -201,7 +201,7 @@ def _amortize(
 
 
 @kernel
-def _tie_key(rank: int, item: np.ndarray, home: np.ndarray) -> np.ndarray:
+def _tie_key(rank: int, item: Any, home: Any) -> Any:
     """Orders contenders of equal benefit: by rank, then by the names of object and home."""
     return (np.int64(rank) << 56) + item * np.int64(1 << 24) + home
 

@@ -9,7 +9,11 @@ import numpy as np
 from nearcopy.arrays import Floats, Ids, Ints
 from nearcopy.hierarchy.columns import Copies, sums
 from nearcopy.jit import kernel
+from nearcopy.model.checks import MAX_DEPTH
 from nearcopy.model.topology import Tree
+
+# The length of a kernel's array by depth, with one place to spare below the deepest node.
+DEPTHS = MAX_DEPTH + 2
 
 
 class Fleet(NamedTuple):
@@ -87,7 +91,9 @@ def sum_below(parent: Ids, own: np.ndarray) -> np.ndarray:
 @kernel
 def largest_in(parent: Ids, end: Ids, room: Ints) -> Ints:
     """Per vertex, the most room on any one node under it."""
-    most = np.where(end == np.arange(1, len(end) + 1), room, 0)
+    most = room.copy()
+    for vertex in range(len(parent)):
+        most[vertex] *= end[vertex] == vertex + 1
     for vertex in range(len(parent) - 1, 0, -1):
         most[parent[vertex]] = max(most[parent[vertex]], most[vertex])
     return most

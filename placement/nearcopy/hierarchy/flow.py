@@ -12,7 +12,7 @@ import numpy as np
 from nearcopy.arrays import Floats, Ids, Ints
 from nearcopy.hierarchy.bidding import Quotas, Quote, choose, room_for_chains
 from nearcopy.hierarchy.columns import Copies, Rows, by_object, concat, take
-from nearcopy.hierarchy.fleet import Fleet, nodes_of
+from nearcopy.hierarchy.fleet import DEPTHS, Fleet, nodes_of
 from nearcopy.hierarchy.forest import BLOCKED, NEW, PINNED, Forest
 from nearcopy.hierarchy.marking import marked_forest
 from nearcopy.hierarchy.problem import Problem
@@ -67,26 +67,26 @@ def _useful(fleet: Fleet, forest: Forest, quotas: Quotas, entries: Ints) -> Copi
     mark = np.full_like(forest.mark, BLOCKED)
     mark[entries] = forest.mark[entries]
     free = Quote(np.zeros(len(fleet.parent)), np.zeros(len(fleet.parent)), fleet.largest)
-    chains = room_for_chains(forest)
-    count, _ = choose(fleet, forest._replace(mark=mark), quotas, fleet.sizes, free, chains)
-    return Copies(forest.vertex[chains.entry[:count]], chains.object[:count])
+    chains, _ = choose(fleet, forest._replace(mark=mark), quotas, fleet.sizes, free, room_for_chains(forest))
+    return Copies(forest.vertex[chains.entry], chains.object)
 
 
 def _arcs(tail: Any, head: Any, most: Any, cost: Any = 0.0, least: Any = 0) -> _Arcs:
-    *whole, costs = np.broadcast_arrays(*map(np.atleast_1d, (tail, head, least, most, cost)))
-    return _Arcs(*(column.astype(np.int64) for column in whole), costs.astype(np.float64))  # type: ignore[call-arg]
+    columns = np.broadcast_arrays(*map(np.atleast_1d, (tail, head, least, most, cost)))
+    tail, head, least, most = (column.astype(np.int64) for column in columns[:4])
+    return _Arcs(tail, head, least, most, columns[4].astype(np.float64))
 
 
 def _network(fleet: Fleet, forest: Forest, quotas: Quotas, values: Floats, move_cost: float) -> _Network:
     """Points are the source, the sink, the rooms, a hub per quota, and the entries at groups."""
     vertices, is_node = np.arange(len(fleet.parent)), nodes_of(fleet)
-    hubs = _ROOMS + len(vertices) + np.arange(len(quotas.index))
+    hubs = _ROOMS + len(vertices) + np.arange(len(quotas.object))
     at_group = ~is_node[forest.vertex]
     point = _ROOMS + len(vertices) + len(hubs) - 1 + np.cumsum(at_group)
     above, door = _links(fleet, forest, quotas, hubs, point)
     # One unit more than can be placed keeps the source and sink joined in the residual network.
     supply = int(min(fleet.capacity[0], len(values))) + 1
-    last_quota = np.append(quotas.index[1:] != quotas.index[:-1], True)[: len(hubs)]
+    last_quota = np.append(quotas.object[1:] != quotas.object[:-1], True)[: len(hubs)]
     exits, groups = np.flatnonzero(forest.mark != BLOCKED), np.flatnonzero(at_group)
     arcs = [
         _arcs(
@@ -114,16 +114,18 @@ def _links(fleet: Fleet, forest: Forest, quotas: Quotas, hubs: Ints, point: Ints
     hub enters above that quota's depth, so it lies in a group there that no other such copy does.
     """
     above, door = np.empty(len(point), np.int64), np.empty(len(point), np.int64)
-    path = np.zeros(fleet.depth.max() + 2, np.int64)
+    path = np.zeros(DEPTHS, np.int64)
     first = 0
     for index in range(len(forest.objects)):
         stop = first
-        while stop < len(hubs) and quotas.index[stop] == index:
+        while stop < len(hubs) and quotas.object[stop] == forest.objects[index]:
             stop += 1
         path[0] = hubs[first] if stop > first else _SOURCE
         for entry in range(forest.start[index], forest.start[index + 1]):
             depth = fleet.depth[forest.vertex[entry]]
-            quota = first + np.searchsorted(quotas.depth[first:stop], depth + 1) if stop > first else stop
+            quota = first
+            while quota < stop and quotas.depth[quota] <= depth:
+                quota += 1
             above[entry], door[entry] = path[depth], hubs[quota] if quota < stop else _SOURCE
             path[depth + 1] = point[entry]
         first = stop

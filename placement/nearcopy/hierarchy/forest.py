@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nearcopy.arrays import Ids, Ints
-from nearcopy.hierarchy.columns import Copies, Rows
-from nearcopy.hierarchy.fleet import Fleet
+from nearcopy.hierarchy.columns import Copies, Rows, take
+from nearcopy.hierarchy.fleet import DEPTHS, Fleet
 from nearcopy.hierarchy.hashing import uniform
 from nearcopy.jit import kernel
 
@@ -37,26 +37,21 @@ class Forest(NamedTuple):
 def forest_of(fleet: Fleet, rows: Rows, objects: int) -> Forest:
     """Repeated rows add up. A row may name a group, and may have no requests."""
     if (rows.vertex[1:] < rows.vertex[:-1]).any():
-        order = np.argsort(rows.vertex, kind="stable")
-        rows = Rows(*(column[order] for column in rows))
-    present, first, vertex, requests = _by_object(rows, objects)
-    return _grow(fleet, present, first, vertex, requests)
+        rows = take(rows, np.argsort(rows.vertex, kind="stable"))
+    counts = np.bincount(rows.object, minlength=objects)
+    present, first = np.flatnonzero(counts).astype(np.int32), np.cumsum(counts) - counts
+    starts = np.append(first[present], len(rows.object))
+    return _grow(fleet, present, starts, *_by_object(rows, first))
 
 
 @kernel
-def _by_object(rows: Rows, objects: int) -> tuple[Ids, Ints, Ids, Ints]:
-    """A stable counting sort. Returns the objects present, and where the rows of each start."""
-    cursor = np.zeros(objects + 1, np.int64)
-    for item in rows.object:
-        cursor[item + 1] += 1
-    present = np.flatnonzero(cursor[1:]).astype(np.int32)
-    cursor = np.cumsum(cursor)
-    first = np.append(cursor[present], len(rows.object))
-    vertex, requests = np.empty_like(rows.vertex), np.empty_like(rows.requests)
+def _by_object(rows: Rows, cursor: Ints) -> tuple[Ids, Ints]:
+    """A stable counting sort. ``cursor`` says where the rows of each object start, and is used up."""
+    vertex, requests = np.empty(len(rows.object), np.int32), np.empty(len(rows.object), np.int64)
     for row, item in enumerate(rows.object):
         vertex[cursor[item]], requests[cursor[item]] = rows.vertex[row], rows.requests[row]
         cursor[item] += 1
-    return present, first, vertex, requests
+    return vertex, requests
 
 
 @kernel
@@ -71,7 +66,7 @@ def _grow(fleet: Fleet, objects: Ids, first: Ints, row_vertex: Ids, row_requests
         start[i + 1] = start[i] + entries
     vertex, requests = np.empty(start[-1], np.int32), np.zeros(start[-1], np.int64)
     dither = np.empty(start[-1], np.int8)
-    under = np.zeros(fleet.depth.max() + 2, np.int64)
+    under = np.zeros(DEPTHS, np.int64)
     for i, item in enumerate(objects):
         last, entry = -1, start[i] - 1
         for row in range(first[i], first[i + 1]):
@@ -100,9 +95,13 @@ def _fresh(parent: Ids, vertex: int, last: int) -> int:
     return count
 
 
-@kernel
 def entries_of(forest: Forest, copies: Copies) -> Ints:
     """The entry of each copy, which must have one."""
+    return _entries_of(forest, copies) if len(copies.object) else np.empty(0, np.int64)
+
+
+@kernel
+def _entries_of(forest: Forest, copies: Copies) -> Ints:
     entries = np.empty(len(copies.object), np.int64)
     for i, item in enumerate(copies.object):
         index = np.searchsorted(forest.objects, item)

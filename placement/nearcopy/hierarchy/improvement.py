@@ -8,7 +8,7 @@ import numpy as np
 
 from nearcopy.arrays import Floats
 from nearcopy.hierarchy.bidder import Bidder
-from nearcopy.hierarchy.columns import concat
+from nearcopy.hierarchy.columns import Copies, concat
 from nearcopy.hierarchy.flow import optimum
 from nearcopy.hierarchy.pricing import Point, adjust, polish
 from nearcopy.hierarchy.relaxation import Candidate, Relaxation
@@ -46,25 +46,33 @@ class Search:
         return objective <= self.bound * (1 + self.gap)
 
     def improve(self) -> None:
-        if self._is_flow and self._entries <= _EXACT_AT_ONCE:
-            return self.solve_exactly()
+        asked = self.relaxation.problem.options.algorithm == "exact"
+        if asked or (self._is_flow and self._entries <= _EXACT_AT_ONCE):
+            return self._solve_exactly()
         if self._try(self._promising(adjust(self.relaxation))):
             return None
         if self._is_flow and self._entries <= _EXACT_AT_LAST and self._deadline == math.inf:
-            return self.solve_exactly()
+            return self._solve_exactly()
         self._try(polish(self.relaxation, self.multipliers, self._out_of_time))
         return None
 
     def find_bound(self) -> None:
         """A bound alone, from a short search."""
         if self._is_flow and self._entries <= _EXACT_AT_ONCE:
-            return self.solve_exactly()
+            return self._prove(self._optimum()[1])
         for point in self._timed(adjust(self.relaxation)):
             if point.level <= _LEVEL_FOR_BOUND or self._out_of_time():
                 break
         return self._prove(point.multipliers)
 
-    def solve_exactly(self) -> None:
+    def _solve_exactly(self) -> None:
+        copies, multipliers = self._optimum()
+        # The optimum wins a tie, since it has no useless copy.
+        earlier, self.best = self.best, self.relaxation.candidate(copies)
+        self.offer(earlier)
+        self._prove(multipliers)
+
+    def _optimum(self) -> tuple[Copies, Floats]:
         """Gathers the rows, which is why only small problems come here unasked."""
         relaxation = self.relaxation
         rows = concat(relaxation.market.ask(Bidder.rows))
@@ -72,8 +80,7 @@ class Search:
         copies, multipliers = optimum(
             relaxation.problem, relaxation.fleet, rows, relaxation.previous, relaxation.move_cost, ceiling
         )
-        self.offer(relaxation.candidate(copies))
-        self._prove(np.append(multipliers, [0, 0]))
+        return copies, np.append(multipliers, [0, 0])
 
     def _try(self, points: Iterator[Point]) -> bool:
         """Take a bound and a plan from each point. True if the search is over."""

@@ -54,9 +54,9 @@ def limitations(fleet: Fleet, rules: Constraints) -> Iterator[tuple[range, Flags
 
 
 def _quotas(forest: Forest, rules: Constraints) -> Quotas:
-    tables = [Quotas(*np.empty((3, 0), np.int64))]
+    tables = [Quotas(np.empty(0, np.int32), np.empty(0, np.int64), np.empty(0, np.int64))]
     for span, depth, copies in rules.spreadings:
-        index = np.arange(*np.searchsorted(forest.objects, (span.start, span.stop)))
-        tables.append(Quotas(index, np.full_like(index, depth), np.full_like(index, copies)))
+        objects = forest.objects[slice(*np.searchsorted(forest.objects, (span.start, span.stop)))]
+        tables.append(Quotas(objects, np.full(len(objects), depth), np.full(len(objects), copies)))
     quotas = concat(tables)
-    return take(quotas, np.lexsort((quotas.copies, quotas.depth, quotas.index)))
+    return take(quotas, np.lexsort((quotas.copies, quotas.depth, quotas.object)))

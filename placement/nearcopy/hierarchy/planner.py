@@ -14,7 +14,6 @@ from nearcopy.hierarchy.checking import check, check_plan, cost
 from nearcopy.hierarchy.columns import Copies, among, by_object, no_copies, take
 from nearcopy.hierarchy.engine import Engine, LocalEngine
 from nearcopy.hierarchy.fleet import fleet_of, shift_for, sizes_of
-from nearcopy.hierarchy.keeping import with_leftovers
 from nearcopy.hierarchy.memory import available_memory, check_exact_fits
 from nearcopy.hierarchy.problem import Algorithm, Options, Problem
 from nearcopy.hierarchy.program import solve
@@ -23,8 +22,12 @@ from nearcopy.hierarchy.result import Evaluation, PlanResult
 from nearcopy.hierarchy.rules import constrain, no_constraints
 from nearcopy.hierarchy.separation import guarantee
 from nearcopy.hierarchy.source import InMemory, Source, StoredDemand, Survey
+from nearcopy.hierarchy.stability import with_forgotten
 from nearcopy.hierarchy.team import Team
 from nearcopy.model import Demand, Plan, Topology
+
+# Below this, fixed point would run out of exponent.
+_LEAST_REQUESTS = 1e-200
 
 
 def plan(
@@ -101,6 +104,10 @@ def plan_from(
     topology: Topology, source: Source, options: Options, previous: Plan | None, engine: Engine
 ) -> PlanResult:
     started, survey = time.perf_counter(), source.survey
+    if 0 < survey.requests < _LEAST_REQUESTS:
+        raise InputError(
+            f"the counts add up to less than {_LEAST_REQUESTS}", "multiply them all by one factor"
+        )
     catalog = survey.catalog.with_ruled(topology)
     if options.algorithm == "exact":
         if topology.unit == "bytes":
@@ -118,7 +125,7 @@ def plan_from(
     if previous is None:
         chosen = catalog.plan(topology, solution.copies)
     else:
-        chosen = with_leftovers(topology, catalog, problem.sizes, solution.copies, previous)
+        chosen = with_forgotten(topology, catalog, solution.copies, previous)
     try:
         check_plan(topology, catalog, chosen)
     except InputError as error:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nearcopy.arrays import Floats
-from nearcopy.errors import InputError
 from nearcopy.hierarchy.bidder import Bidder
 from nearcopy.hierarchy.bottom_up import Method, bottom_up
 from nearcopy.hierarchy.columns import Copies, Rows, by_object, concat, take
@@ -17,10 +16,11 @@ from nearcopy.hierarchy.improvement import Search
 from nearcopy.hierarchy.market import Market, serve
 from nearcopy.hierarchy.problem import Problem
 from nearcopy.hierarchy.refinement import refine
-from nearcopy.hierarchy.relaxation import Candidate, Relaxation
+from nearcopy.hierarchy.relaxation import Relaxation
 from nearcopy.hierarchy.rules import forbidden
 from nearcopy.hierarchy.separation import separated_steps
 from nearcopy.hierarchy.source import Loader
+from nearcopy.hierarchy.stability import steadied
 from nearcopy.hierarchy.team import Meter, Team
 
 
@@ -88,52 +88,14 @@ def _lead(relaxation: Relaxation, placed: Copies, refined: Copies, deadline: flo
     options = relaxation.problem.options
     first = relaxation.candidate(refined)
     assert first is not None
-    search = Search(relaxation, 0 if options.algorithm == "exact" else options.gap, deadline)
+    # When moves are weighed, the search that weighs them gets half of the time.
+    halfway = (time.monotonic() + deadline) / 2 if options.move_cost or options.capped else deadline
+    search = Search(relaxation, 0 if options.algorithm == "exact" else options.gap, halfway)
     search.offer(first)
     if options.improving:
-        _run(search)
+        search.improve()
     else:
         search.find_bound()
-    chosen = _steadied(search, first, deadline)
+    chosen = steadied(search, first, deadline)
     prices = relaxation.prices(search.multipliers)
     return Solution(chosen.copies, chosen.cost, search.bound, prices, relaxation.cost_of(placed), first.cost)
-
-
-def _run(search: Search) -> None:
-    if search.relaxation.problem.options.algorithm == "exact":
-        search.solve_exactly()
-    else:
-        search.improve()
-
-
-def _steadied(free: Search, first: Candidate, deadline: float) -> Candidate:
-    """Weigh the plan found with no regard to moves against the previous one.
-
-    That search never sees the previous plan. So on unchanged demand it proves the same bound
-    again, and the plan that it gave last time is kept.
-    """
-    problem, fleet, market = free.relaxation.problem, free.relaxation.fleet, free.relaxation.market
-    options = problem.options
-    best = free.best if options.improving and free.best else first
-    kept = free.relaxation.candidate(problem.previous) if problem.keepable else None
-    if kept and (free.proves(kept.cost) or kept.cost <= best.cost):
-        return kept
-    asked = options.move_cost > 0 or options.capped
-    if not asked and not (options.improving and len(problem.previous.object) and time.monotonic() < deadline):
-        return best
-
-    # Unasked, a toll too small to cost more than the gap still stops copies from moving for nothing.
-    nudge = max(free.gap, 1e-6) * (best.cost or 1) / (len(best.copies.object) + 1) / 2
-    market.ask(Bidder.recall, True)
-    relaxation = Relaxation(problem, fleet, market, options.move_cost or nudge)
-    search = Search(relaxation, free.gap if asked else free.gap / 2, deadline)
-    kept = relaxation.candidate(problem.previous) if kept else None
-    search.offer(kept)
-    search.offer(relaxation.candidate(best.copies))
-    _run(search)
-    if search.best is None:
-        raise InputError("found no way to meet the rules within the cap on moves", "raise the cap")
-    if asked:
-        return kept if kept and search.proves(kept.objective) else search.best
-    cost = search.best.cost
-    return search.best if cost <= best.cost or (free.proves(cost) and cost <= first.cost) else best

@@ -33,6 +33,12 @@ class _Wishes(NamedTuple):
     requests: Ints
 
 
+class _Family(NamedTuple):
+    children: Ids  # all vertices, by parent
+    first_child: Ints  # per vertex: where its children start
+    line: Ints  # the room of all the children before each
+
+
 def refine(
     team: Team, fleet: Fleet, hosting: Hosting, copies: Copies, levels: list[Level], rows: Rows
 ) -> Copies:
@@ -59,7 +65,11 @@ def _lower(team: Team, fleet: Fleet, hosting: Hosting, copies: Copies, level: Le
     for number in count():
         wishes = take(wishes, waiting[wishes.copy] & (number < _ROUNDS_BY_DEMAND))
         child, requests = _favourites(fleet, copies, wishes, room)
-        _draw_by_room(fleet, copies, waiting, child, children, first_child, room, number)
+        # The sums may wrap around, but their differences within a group are right.
+        family = _Family(children, first_child, np.append(0, np.cumsum(room[children])))
+        _draw_by_room(
+            fleet, copies, np.flatnonzero(waiting & (child == _NOWHERE)), child, family, room, number
+        )
         index = np.flatnonzero(child != _NOWHERE)
         objects = copies.object[index]
         proposals = Items(
@@ -99,19 +109,11 @@ def _favourites(fleet: Fleet, copies: Copies, wishes: _Wishes, room: Ints) -> tu
 
 @kernel
 def _draw_by_room(
-    fleet: Fleet,
-    copies: Copies,
-    waiting: np.ndarray,
-    child: Ids,
-    children: Ids,
-    first_child: Ints,
-    room: Ints,
-    seed: int,
+    fleet: Fleet, copies: Copies, undecided: Ints, child: Ids, family: _Family, room: Ints, seed: int
 ) -> None:
-    """Give each waiting copy that has no favourite a child, drawn in proportion to room."""
-    line = np.zeros(len(children) + 1, np.int64)
-    line[1:] = np.cumsum(room[children])  # May wrap around, but differences within a group are right.
-    for copy in np.flatnonzero(waiting & (child == _NOWHERE)):
+    """Give each copy that has no favourite a child, drawn in proportion to room."""
+    children, first_child, line = family
+    for copy in undecided:
         group, item = copies.vertex[copy], copies.object[copy]
         start, stop = first_child[group], first_child[group + 1]
         point = int(uniform(seed, group, item) * (line[stop] - line[start]))

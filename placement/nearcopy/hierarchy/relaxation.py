@@ -81,7 +81,7 @@ class Relaxation:
         return level * (quote.price + (quote.toll + quote.byte_toll * self.mean_move_size) / self.mean_size)
 
     def excess(self, multipliers: Floats, noise: Floats) -> tuple[Ints, float]:
-        """By how much the objects' choices overrun each limit, and the function of which that is the slope."""
+        """By how much the choices overrun each limit, and the concave function that has this slope."""
         usages, grains = zip(
             *self.market.ask(Bidder.usage, self.quote(multipliers, noise), self._grain), strict=True
         )

@@ -18,7 +18,7 @@ class Evaluation:
 
     @property
     def gap(self) -> float | None:
-        """The most by which the cost can be above the optimum, as a fraction. None if the bound says nothing."""
+        """How far above the optimum the cost can be, as a fraction. None if only the bound is 0."""
         if self.lower_bound == 0:
             return None if self.cost else 0.0
         return self.cost / self.lower_bound - 1

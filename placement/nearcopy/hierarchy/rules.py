@@ -64,7 +64,8 @@ def constrain(problem: Problem, topology: Topology, names: Sequence[str]) -> Pro
     entries = sum(len(span) * int(entered.sum()) for span, _, entered in limitations(fleet, rules))
     if entries > MAX_RULE_ENTRIES:
         raise InputError(
-            f"the rules concern {entries:,} pairs of an object and a group, over the limit of {MAX_RULE_ENTRIES:,}",
+            f"the rules concern {entries:,} pairs of an object and a group, "
+            f"over the limit of {MAX_RULE_ENTRIES:,}",
             "narrow their prefixes, or spread over groups of a lesser depth",
         )
     try:
@@ -123,7 +124,7 @@ def _spread(
             if item in span:
                 allowed[banned : fleet.end[banned]] = False
         holders = take(
-            rules.pins, slice(*np.searchsorted(rules.pins.object, np.int32([item, item + 1])))
+            rules.pins, slice(*np.searchsorted(rules.pins.object, np.array([item, item + 1], np.int32)))
         ).vertex
         for rule in needs[item]:
             group, what = (

@@ -1,0 +1,16 @@
+import pytest
+
+from nearcopy.hierarchy import improvement
+
+
+@pytest.fixture
+def by_prices(monkeypatch):
+    """Small problems go to the exact solver, which would leave the search for prices untested."""
+    monkeypatch.setattr(improvement, "_EXACT_AT_ONCE", -1)
+    monkeypatch.setattr(improvement, "_EXACT_AT_LAST", -1)
+
+
+@pytest.fixture(params=["as shipped", "by prices"])
+def either_solver(request):
+    if request.param == "by prices":
+        request.getfixturevalue("by_prices")
