@@ -48,7 +48,7 @@ class Server:
             return unauthorized()
         if path == "/metrics":
             return metrics_response(self._registry)
-        if not path.startswith(_PREFIX) or path + mark == _PREFIX:
+        if not path.startswith(_PREFIX):
             return _refusal(404, "objects are at /objects/NAME")
         try:
             name = (unquote(path[len(_PREFIX) :], errors="strict") + mark + query).encode().decode()
@@ -58,7 +58,7 @@ class Server:
             return _refusal(414, f"the name is longer than {MAX_NAME_LENGTH:,} characters")
         if PEER_HEADER in request.headers:
             return await self._serve_peer(request, name)
-        return await self._serve_client(request, self._known_as(name))
+        return await self._serve_client(request, self._known_as(name or "/"))
 
     def _admits(self, request: web.BaseRequest) -> bool:
         header, token = request.headers.get("Authorization", ""), self._cache.sources.peer_token

@@ -78,15 +78,19 @@ class Coordinator:
         return (await self._stored(lambda: self.store.propose(revision, sequence))).summary
 
     async def change(self, change: Change) -> PlanSummary:
-        """Plan and commit in one go."""
+        """Plan and commit in one go. If that changes nothing, no version is made."""
+        unchanged = False
 
         async def revise() -> Revision:
+            nonlocal unchanged
             revision = await self._planned(self.current, change)
-            return (
-                self.current if replace(revision, summary=self.current.summary) == self.current else revision
-            )
+            unchanged = replace(revision, summary=self.current.summary) == self.current
+            return self.current if unchanged else revision
 
-        return await self._commit(revise)
+        summary = await self._commit(revise)
+        if unchanged:
+            return replace(summary, reason="no change", cost_before=summary.cost, moves=0, move_bytes=0)
+        return summary
 
     async def apply(self, proposal: str) -> PlanSummary:
         async def revise() -> Revision:
