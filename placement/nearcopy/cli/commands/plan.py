@@ -30,6 +30,16 @@ class EngineName(StrEnum):
     ray = "ray"
 
 
+RayAddress = Annotated[
+    str | None,
+    typer.Option(
+        metavar="A",
+        help="A Ray head's HOST:PORT. Its token goes in RAY_AUTH_TOKEN.",
+        show_default="embedded Ray",
+    ),
+]
+
+
 def plan(
     topology_file: TopologyFile,
     demand_file: DemandFile,
@@ -51,14 +61,7 @@ def plan(
     actors: Annotated[
         int | None, typer.Option(metavar="N", help="Ray actors.", show_default="one per machine, at least 2")
     ] = None,
-    ray_address: Annotated[
-        str | None,
-        typer.Option(
-            metavar="A",
-            help="A Ray head's HOST:PORT. Its token goes in RAY_AUTH_TOKEN.",
-            show_default="embedded Ray",
-        ),
-    ] = None,
+    ray_address: RayAddress = None,
     previous: Annotated[
         Path | None,
         typer.Option(metavar="PLAN", help="The plan in force. Its copies are not moved for nothing."),

@@ -1,0 +1,80 @@
+"""Reading a directory is a program like any other, so threads can run it. `test_engine` has it on actors."""
+
+import random
+
+import pytest
+
+from nearcopy import formats
+from nearcopy.cluster import Shards, reading
+from nearcopy.errors import InputError
+from nearcopy.hierarchy import plan
+from nearcopy.hierarchy.engine import LocalEngine
+from nearcopy.model import Group, Node, Pin, Topology
+from tests.hierarchy.instances import instance
+
+FLEET = Topology(Group("eu", 10, (Node("ams", 1), Node("fra", 2))), 200)
+
+
+def test_any_division_of_the_rows_gives_the_plan_of_their_sum(tmp_path):
+    for seed in range(40):
+        rng, folder = random.Random(seed), tmp_path / str(seed)
+        topology, demand = instance(seed, sizes=(1, 2, 3) if seed % 2 else None)
+        shards = [["node,object,count,size"] for _ in range(rng.randint(1, 6))]
+        for node, item, count in demand:
+            size, part = demand.sizes[demand.objects.index(item)], rng.randint(0, int(count))
+            rng.choice(shards).append(f"{node},{item},{part},{size if size >= 0 else ''}")
+            rng.choice(shards).append(f"{node},{item},{int(count) - part},")
+        folder.mkdir()
+        for number, lines in enumerate(shards):
+            (folder / f"{number}.csv").write_text("\n".join(lines) + "\n")
+        stored, whole = (
+            plan(topology, Shards(folder), engine=LocalEngine(rng.randint(1, 5))),
+            plan(topology, demand),
+        )
+        assert (stored.plan, stored.cost, stored.lower_bound) == (whole.plan, whole.cost, whole.lower_bound)
+
+
+def test_partitions_odd_names_and_objects_that_only_a_rule_names(tmp_path):
+    for node, rows in (("ams", "007,5\né,4\n\U0001f600,1"), ("fra", "z,3\n\uffff,2")):
+        (tmp_path / f"node={node}").mkdir()
+        (tmp_path / f"node={node}" / "part.csv").write_text(f"object,count\n{rows}\n")
+    ruled = Topology(FLEET.root, 200, rules=(Pin(name="pin", object="a", node="fra"),))
+    result = plan(ruled, Shards(tmp_path), engine=LocalEngine(3))
+    assert list(result.plan) == [("ams", "007"), ("fra", "a"), ("fra", "é")]
+    assert result.cost == plan(ruled, formats.read_demand(tmp_path)).cost
+
+
+@pytest.mark.parametrize(
+    ("tables", "words"),
+    [
+        ([], "holds no tables"),
+        (["node,object\n"] * 2, "no rows"),
+        (["node,object,count\nams,a,1\n", "node,object,count\nams,a,-1\n"], r"1\.csv:2"),
+        ([f"node,object,count\nams,a,{2**52 + 1}\n"] * 2, "add up to more than"),
+    ],
+)
+def test_bad_directories_are_refused(tables, words, tmp_path):
+    for number, text in enumerate(tables):
+        (tmp_path / f"{number}.csv").write_text(text)
+    with pytest.raises(InputError, match=words):
+        plan(FLEET, Shards(tmp_path), engine=LocalEngine(2))
+
+
+def test_a_replacement_refuses_a_shard_that_has_changed(tmp_path):
+    class Forgetful(LocalEngine):
+        def _run(self, program, arguments):
+            results = super()._run(program, arguments)
+            reading._KEPT.clear()
+            (tmp_path / "part.csv").write_text("node,object\nams,b\n")
+            return results
+
+    (tmp_path / "part.csv").write_text("node,object\nams,a\n")
+    with pytest.raises(InputError, match="changed while"):
+        plan(FLEET, Shards(tmp_path), engine=Forgetful(2))
+
+
+def test_shards_are_dealt_by_size(tmp_path):
+    for size in (1, 2, 3, 4, 10):
+        (tmp_path / str(size)).write_bytes(b"x" * size)
+    shares = reading.deal(sorted(tmp_path.iterdir()), 2)
+    assert [[shard.name for shard in share] for share in shares] == [["10"], ["4", "3", "2", "1"]]
