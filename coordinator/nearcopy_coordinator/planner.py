@@ -23,7 +23,7 @@ _EXIT_SECONDS = 8.0
 @dataclass(frozen=True)
 class PlannerSettings:
     engine: str = "local"
-    actors: int = 2
+    actors: int | None = None
     ray_address: str | None = None
     move_cost: float = 0.0
     timeout: float = 1800.0

@@ -8,7 +8,7 @@ import pytest
 
 from nearcopy import InputError
 from nearcopy.fleet.addresses import Address
-from nearcopy.formats import write_demand, write_topology
+from nearcopy.formats import read_plan, read_topology, write_demand, write_topology
 from nearcopy_coordinator.planner import PlannerSettings
 from nearcopy_coordinator.store import FILE_NAME
 from tests.fleet.harness import ANY_PORT, content, flat, sha256, until, wants
@@ -63,11 +63,14 @@ async def test_the_topology_changes_while_running(rig, run):
     await rig.start(flat("ab", 2), wants(a="xy", b="p"))
     await rig.start_agent("c")
     write_topology(path := rig.folder / "topology.yaml", flat("ac", 1))
-    assert (await run("topology", path)).code == 0
+    assert (await run("upload", "--topology", path)).code == 0
     status = await rig.status_when(lambda status: status.converged)
     assert [(node.name, node.present) for node in status.nodes] == [("a", 1), ("c", 1)]
     assert await rig.client.lookup("p") == [] and await rig.client.topology() == flat("ac", 1)
     assert (await rig.get("b", "x")).body == content("x")
+    saved, plan = rig.folder / "saved.yaml", rig.folder / "plan.csv"
+    assert (await run("download", "--topology", saved, "--plan", plan)).code == 0
+    assert read_topology(saved) == flat("ac", 1) and read_plan(plan) == await rig.client.plan()
 
 
 async def test_a_purge_replaces_every_copy_even_on_an_agent_that_was_away(rig, run):

@@ -63,32 +63,15 @@ def apply(
 
 @connected
 def upload(
-    client: "Admin", demand: Annotated[Path, typer.Argument(help="A demand table.")], json: JsonFlag = False
-) -> None:
-    """Replace the demand, and roll out a plan for it."""
-    _plan(client, json, apply=True, demand=demand)
-
-
-@connected
-def topology(
     client: "Admin",
-    file: Annotated[Path | None, typer.Argument(help="The new topology.")] = None,
+    demand: Annotated[Path | None, typer.Argument(help="The new demand table.")] = None,
+    topology: Annotated[Path | None, typer.Option(help="The new topology.")] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Replace the topology and roll out a plan for it; with no file, print the current one."""
-    if file is not None:
-        _plan(client, json, apply=True, topology=file)
-        return
-    import yaml
-
-    from nearcopy.model.document import topology_to_dict
-
-    with client:
-        document = topology_to_dict(client.topology())
-    if json:
-        print_json(document)
-    else:
-        print(yaml.safe_dump(document, sort_keys=False), end="")
+    """Replace the demand, the topology or both, and roll out a plan for them."""
+    if demand is None and topology is None:
+        raise InputError("there is nothing to upload", "give a demand table, --topology, or both")
+    _plan(client, json, apply=True, topology=topology, demand=demand)
 
 
 @connected
@@ -171,5 +154,5 @@ def backup(
 
 
 def register(app: typer.Typer) -> None:
-    for command in (propose, apply, upload, topology, drain, undrain, rollback, purge, digests, backup):
+    for command in (propose, apply, upload, drain, undrain, rollback, purge, digests, backup):
         app.command(rich_help_panel=PANEL)(command)

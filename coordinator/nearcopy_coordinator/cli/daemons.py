@@ -39,7 +39,9 @@ _State = Annotated[Path, setting("state", "The folder for durable state.")]
 _Listen = Annotated[str, setting("listen", "HOST:PORT for gRPC. Port 0 picks a free one.")]
 _Http = Annotated[str | None, setting("http", "HOST:PORT for /metrics and /healthz.")]
 _Engine = Annotated[Engine, setting("engine", "Plan in a worker process, or on Ray.")]
-_Actors = Annotated[int, setting("actors", "How many Ray actors plan.", min=1)]
+_Actors = Annotated[
+    int | None, setting("actors", "How many Ray actors plan; else one a machine, and at least 2.", min=1)
+]
 _MoveCost = Annotated[float, number_setting("move-cost", "What a new copy costs, in count × latency.")]
 _PlanTimeout = Annotated[float, number_setting("plan-timeout", "Seconds that a plan may take.", 0.001, 1e6)]
 
@@ -56,7 +58,7 @@ def _policy(
 
 def _planner(
     engine: _Engine = Engine.LOCAL,
-    actors: _Actors = 2,
+    actors: _Actors = None,
     ray_address: Annotated[str | None, setting("ray-address", "A Ray cluster; else one is embedded.")] = None,
     move_cost: _MoveCost = 0,
     plan_timeout: _PlanTimeout = 1800,
@@ -70,7 +72,7 @@ def _planner(
 
 def _embedded_planner(
     engine: _Engine = Engine.RAY,
-    actors: _Actors = 2,
+    actors: _Actors = None,
     move_cost: _MoveCost = 0,
     plan_timeout: _PlanTimeout = 1800,
 ) -> "PlannerSettings":

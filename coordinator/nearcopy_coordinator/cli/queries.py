@@ -1,14 +1,15 @@
-"""`status`, `where` and `history`."""
+"""The commands that ask a running coordinator."""
 
 import time
 from dataclasses import asdict
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows, printable, progress
-from nearcopy.errors import NearcopyError
+from nearcopy.errors import InputError, NearcopyError
 from nearcopy.fleet.status import NodeStatus, Status
 from nearcopy_coordinator.cli.common import PANEL, connected, optional_figure, percent
 
@@ -131,6 +132,32 @@ def history(client: "Admin", json: JsonFlag = False) -> None:
     print_rows([("version", "planned at", "cost", "gap", "moves", "reason"), *rows])
 
 
+@connected
+def download(
+    client: "Admin",
+    topology: Annotated[Path | None, typer.Option(help="Write the topology here.")] = None,
+    plan: Annotated[Path | None, typer.Option(help="Write the plan here.")] = None,
+    json: JsonFlag = False,
+) -> None:
+    """Save the topology or the plan that is in force."""
+    from nearcopy.formats import write_plan, write_topology
+
+    if topology is None and plan is None:
+        raise InputError("there is nothing to download", "give --topology, --plan, or both")
+    counts = {}
+    with client:
+        if topology:
+            write_topology(topology, fleet := client.topology())
+            counts["nodes"] = len(fleet.nodes)
+        if plan:
+            write_plan(plan, copies := client.plan())
+            counts["copies"] = len(copies)
+    if json:
+        print_json(counts)
+    else:
+        print_rows((what, f"{count:,}") for what, count in counts.items())
+
+
 def register(app: typer.Typer) -> None:
-    for command in (status, where, history):
+    for command in (status, where, history, download):
         app.command(rich_help_panel=PANEL)(command)

@@ -1,0 +1,73 @@
+"""Stand-ins for many agents at once, shared by the fleet's benchmarks.
+
+Each is a real stream on a connection of its own. It decodes its assignments and says at once that
+it holds them. It receives the directory's updates, but keeps no directory and fetches nothing.
+"""
+
+import asyncio
+import sys
+from contextlib import asynccontextmanager, suppress
+from itertools import count
+from pathlib import Path
+
+import grpc
+
+from nearcopy.client import Credentials
+from nearcopy.fleet import wire
+from nearcopy.fleet.channels import open_async_channel
+from nearcopy.fleet.messages import HEARTBEAT_SECONDS, Report
+from nearcopy.v1 import sync_pb2 as pb
+from nearcopy.v1.sync_pb2_grpc import SyncServiceStub
+
+LIFETIME_SECONDS = 900
+
+
+async def stand_in(address, node):
+    serials, answered, writing = count(1), 0, asyncio.Lock()
+
+    async def report(added=(), removed=()):
+        async with writing:
+            message = Report(next(serials), answered, present=dict.fromkeys(added, ""), absent=removed)
+            for chunk in wire.encode_report(message):
+                await call.write(pb.SyncRequest(report=chunk))
+
+    async def beat():
+        while True:
+            await report()
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+
+    async with open_async_channel(address, Credentials()) as channel, asyncio.TaskGroup() as group:
+        call, assignments = SyncServiceStub(channel).Sync(), wire.Assembler()
+        await call.write(pb.SyncRequest(hello=pb.Hello(node=node, url="http://127.0.0.1:1")))
+        group.create_task(beat())
+        async for response in call:
+            if response.HasField("assignment") and (whole := assignments.add(response.assignment)):
+                assignment = wire.decode_assignment(whole)
+                answered = assignment.serial
+                await report(assignment.added, assignment.removed)
+
+
+@asynccontextmanager
+async def stand_ins(address, nodes):
+    """Run them in a process of their own."""
+    process = await asyncio.create_subprocess_exec(sys.executable, Path(__file__), address, *nodes)
+    try:
+        yield
+    finally:
+        process.kill()
+        await process.wait()
+
+
+async def converged(client, version, pause=0.05):
+    async with asyncio.timeout(300):
+        while not ((status := await client.status()).converged and status.version == version):
+            await asyncio.sleep(pause)
+
+
+async def main(address, *nodes):
+    with suppress(TimeoutError, grpc.RpcError):
+        await asyncio.wait_for(asyncio.gather(*(stand_in(address, node) for node in nodes)), LIFETIME_SECONDS)
+
+
+if __name__ == "__main__":
+    asyncio.run(main(*sys.argv[1:]))
