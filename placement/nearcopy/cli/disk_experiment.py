@@ -12,13 +12,13 @@ from nearcopy.errors import InputError
 
 def disks_experiment(
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Draw the chart: a .png, .svg or .pdf file.")
-    ] = None,
+        Path, typer.Option("--output", "-o", help="The chart to draw: a .png, .svg or .pdf file.")
+    ] = Path("disks-zipf.png"),
     max_storage: Annotated[int, typer.Option(min=1, max=20, help="The most objects a disk holds.")] = 10,
     as_json: JsonFlag = False,
 ) -> None:
     """Compare Sliding-Window with its guarantee and the optimum, on five disks under Zipf demand."""
-    if output is not None and output.suffix.lower() not in (".png", ".svg", ".pdf"):
+    if output.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError("cannot draw a chart in this format", "end its name in .png, .svg or .pdf", output)
     points = []
     with progress("Solving") as show:
@@ -27,8 +27,7 @@ def disks_experiment(
         for point in study(max_storage):
             points.append(point)
             show(f"Solved θ = {point.theta:g}, storage {point.storage}")
-        if output is not None:
-            draw(points, output)
+        draw(points, output)
     if as_json:
         print_json({"points": [asdict(point) for point in points]})
         return
@@ -40,3 +39,4 @@ def disks_experiment(
         served = (f"{point.guarantee:.1f}", f"{point.sliding_window}", f"{point.improved}", optimum)
         rows.append((f"{point.theta:g}", f"{point.storage}", *served))
     print_rows(rows)
+    print_rows([("chart", output)])

@@ -22,11 +22,14 @@ class Corner(NamedTuple):
     demand: Ints  # per object
     slot_disks: Ints
     tolls: Floats  # [disk, object]: what that copy costs, in clients
+    stay: bool  # whether a state that is no better than the start is refused
 
 
 @kernel
 def anneal(corner: Corner, start: Ints, hot: float, cold: float, draws: Floats) -> Ints:
-    """The object in each slot, in the best state met: clients served, less tolls. Ties keep ``start``.
+    """The object in each slot, in the best state met: clients served, less tolls.
+
+    Unless told to stay, the last of equals wins, so that one call after another wanders across a plateau.
 
     Each row of ``draws`` holds the three random numbers of a step. A step puts another object in a slot,
     or exchanges the objects of two slots.
@@ -36,6 +39,7 @@ def anneal(corner: Corner, start: Ints, hot: float, cold: float, draws: Floats) 
     holders, cuts = _cut_table(corner, contents)
     served, toll = cuts.min(), 0.0  # The toll is counted from that of the start.
     best_served, best_toll = served, toll
+    margin = 1e-9 if corner.stay else -0.5
     temperature, cooling = hot, (cold / hot) ** (1 / len(draws))
     for step in range(len(draws)):
         temperature *= cooling
@@ -62,7 +66,7 @@ def anneal(corner: Corner, start: Ints, hot: float, cold: float, draws: Floats) 
         if exchange:
             contents[other] = old
         served, toll = trial, toll + extra
-        if served - best_served > toll - best_toll + 1e-9:
+        if served - best_served > toll - best_toll + margin:
             best_served, best_toll = served, toll
             for i in range(len(contents)):
                 best[i] = contents[i]

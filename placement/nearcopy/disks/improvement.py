@@ -81,7 +81,8 @@ def search(problem: Problem, copies: Copies, goal: Goal, bound: int) -> Copies:
         if turn % listing_period == 0:
             waiting = np.flatnonzero(slots.unserved)
         if (gain := slots.rearrange(waiting, goal)) is not None:
-            served, last_gain = served + gain, turn
+            served += gain
+            last_gain = turn if gain or goal.move_cost else last_gain
             if served >= bound and not goal.move_cost:
                 break
     found = assign(problem, slots.copies())
@@ -109,7 +110,7 @@ class _Slots:
         return Copies(disks, self.objects, self.clients).where(self.clients > 0).joined()
 
     def rearrange(self, waiting: Ints, goal: Goal) -> int | None:
-        """Anneal one corner. Return the clients gained, or None if nothing better was found."""
+        """Anneal one corner. Return the clients gained, or None if nothing changed."""
         disks = self._pick_disks()
         picked = [self._pick_slots(disk) for disk in disks]
         slots = np.concatenate(picked)
@@ -127,7 +128,8 @@ class _Slots:
         hot = typical * 10 ** self.random.uniform(-2, -0.5)
         cold = min(hot, typical / 300, goal.move_cost / 4 or hot)
         draws = self.random.random((_STEPS_PER_SLOT * len(slots), 3))
-        contents = anneal(Corner(load, demand, slot_disks, tolls), before.objects, hot, cold, draws)
+        corner = Corner(load, demand, slot_disks, tolls, stay=goal.move_cost > 0)
+        contents = anneal(corner, before.objects, hot, cold, draws)
         if np.array_equal(contents, before.objects):
             return None
 
