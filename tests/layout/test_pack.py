@@ -11,6 +11,7 @@ from aiohttp.test_utils import TestServer
 from nearcopy import InputError, NearcopyError
 from nearcopy.layout import Pack, lay_out, write_pack
 from nearcopy.layout.pack_index import HEADER, Entry, Index
+from tests.fleet.harness import flat, wants
 from tests.layout.groupings import naive_spans, random_groups
 
 FILES = {"a": b"alpha", "deep/er/ü b": b"beta" * 1000, "empty": b"", "unused": b"kept"}
@@ -99,11 +100,12 @@ def test_a_unit_that_is_no_file_leaves_the_old_pack(pack, unit):
     assert pack.read_bytes() == before
 
 
-async def test_over_http_a_group_takes_one_range_request(pack):
-    ranges = []
+async def test_over_http_a_group_takes_one_range_request(pack, cli, tmp_path):
+    ranges, tokens = [], set()
 
     async def serve(request):
         ranges.append(request.headers["Range"])
+        tokens.add(request.headers.get("Authorization"))
         return web.FileResponse(pack)
 
     async def ignore_range(_):
@@ -118,9 +120,22 @@ async def test_over_http_a_group_takes_one_range_request(pack):
         assert opened.read("nothing") == {"empty": b""}
         start, stop = opened.extent("both")
         assert ranges == [f"bytes={start}-{stop - 1}"]
+        (tmp_path / "token").write_text("t" * 40)
+        url = server.make_url("/objects/pack")
+        listed = await asyncio.to_thread(cli, "pack", "list", url, "--token-file", tmp_path / "token")
+        assert "both" in listed.out and tokens == {None, "Bearer " + "t" * 40}
         for path, cause in [("/whole", "did not send the range"), ("/absent", "HTTP 404")]:
             with pytest.raises(NearcopyError, match=cause):
                 await asyncio.to_thread(Pack, str(server.make_url(path)))
+
+
+async def test_agents_serve_every_group_from_their_own_copy_a_peers_or_the_origin(rig, pack):
+    rig.origin.objects["planned"] = rig.origin.objects["unplanned"] = pack.read_bytes()
+    await rig.start(flat("ab", 1), wants(a=["planned"], b=["other"]))
+    for node, name in [("a", "planned"), ("b", "planned"), ("b", "unplanned")]:
+        opened = await asyncio.to_thread(Pack, f"{rig.agents[node].url}/objects/{name}")
+        for group, units in GROUPS.items():
+            assert await asyncio.to_thread(opened.read, group) == {unit: FILES[unit] for unit in units}
 
 
 def test_the_commands_write_list_and_read(cli, tmp_path):

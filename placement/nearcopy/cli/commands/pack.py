@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,7 +10,13 @@ from nearcopy.cli.output import JsonFlag, print_json, print_rows, progress
 from nearcopy.errors import InputError
 from nearcopy.files import replacing
 
+if TYPE_CHECKING:
+    from nearcopy.layout import Pack
+
 _Location = Annotated[str, typer.Argument(help="A path, or a URL such as http://AGENT/objects/NAME.")]
+_TokenFile = Annotated[
+    Path | None, typer.Option(help="A file with the bearer token that the agent asks for.")
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -61,14 +67,13 @@ def read(
     pack: _Location,
     group: Annotated[str, typer.Argument(help="The group to read.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The directory to write its files to.")],
+    token_file: _TokenFile = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Get a group's files with one contiguous read."""
     sizes = []
     with progress("Reading"):
-        from nearcopy.layout import Pack
-
-        opened = Pack(pack)
+        opened = _open(pack, token_file)
         start, stop = opened.extent(group)
         for unit, content in opened.stream(group):
             try:
@@ -86,11 +91,9 @@ def read(
         print(f"{len(sizes):,} files, {sum(sizes):,} bytes, from one read of {stop - start:,}")
 
 
-def list_groups(pack: _Location, as_json: JsonFlag = False) -> None:
+def list_groups(pack: _Location, token_file: _TokenFile = None, as_json: JsonFlag = False) -> None:
     """List a pack's groups, and the bytes [start, stop) that each one reads."""
-    from nearcopy.layout import Pack
-
-    opened = Pack(pack)
+    opened = _open(pack, token_file)
     columns = ("group", "files", "start", "stop")
     rows = [(group, len(opened.members(group)), *opened.extent(group)) for group in opened.groups]
     if as_json:
@@ -99,3 +102,11 @@ def list_groups(pack: _Location, as_json: JsonFlag = False) -> None:
         )
     else:
         print_rows([columns, *rows])
+
+
+def _open(location: str, token_file: Path | None) -> "Pack":
+    from nearcopy.fleet.security import read_token
+    from nearcopy.layout import Pack
+
+    headers = None if token_file is None else {"Authorization": f"Bearer {read_token(token_file)}"}
+    return Pack(location, headers=headers)

@@ -1,0 +1,1 @@
+from tests.fleet.harness import rig  # noqa: F401
