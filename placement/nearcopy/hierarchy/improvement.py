@@ -21,7 +21,7 @@ _EXACT_AT_LAST = 100_000
 # Rounding costs about as much as this many rounds of prices, so it is tried no more often.
 _ROUNDS_PER_TRY = 8
 # Noise costs a plan about a tenth of its level, so trying is futile until the level is this near the gap.
-_LEVEL_PER_GAP = 8
+_LEVEL_PER_GAP = 5
 _ALWAYS_TRY_BELOW = 0.003
 _LEVEL_FOR_BOUND = 0.025
 

@@ -1,0 +1,125 @@
+"""The cache planner's speed, memory and gap beside OR-Tools, and the trade between moves and cost.
+
+    python benchmarks/planning.py speed TOPOLOGY DEMAND [TOPOLOGY DEMAND ...] [--peer PYTHON]
+    python benchmarks/planning.py moves TOPOLOGY DEMAND
+
+`--peer` names the Python of an environment that has OR-Tools. It needs whole counts and latencies.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from nearcopy.cli.output import print_rows
+from nearcopy.formats import read_demand, read_topology
+from nearcopy.hierarchy import cost, flow, plan
+from nearcopy.hierarchy.columns import Rows, no_copies
+from nearcopy.hierarchy.fleet import fleet_of
+from nearcopy.hierarchy.marking import marked_forest
+from nearcopy.hierarchy.rules import no_constraints
+from nearcopy.hierarchy.source import vertices_of
+from nearcopy.model import Demand
+
+RUNS = 3
+
+
+def command_run(*files):
+    """The report of `nearcopy plan` in a new process, and that process's peak memory."""
+    command = [sys.executable, "-m", "nearcopy", "plan", *files, "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        report = json.load(process.stdout)
+        return report | {"bytes": os.wait4(process.pid, 0)[2].ru_maxrss * 1024}
+
+
+def peer_run(python, topology, demand):
+    """OR-Tools' seconds and optimum, on the network of `--algorithm exact`."""
+    fleet = fleet_of(topology.tree, np.empty(0, np.int64), 0)
+    askers = vertices_of(topology, demand.nodes)[demand.node_ids]
+    rows = Rows(askers, demand.object_ids.copy(), demand.counts.astype(np.int64))
+    forest, quotas = marked_forest(
+        fleet, rows, len(demand.objects), no_constraints(), no_copies(), lambda ids: ids >= 0
+    )
+    values = forest.requests * fleet.step[forest.vertex]
+    network = flow._network(fleet, forest, quotas, values, 0)
+    arcs = network.arcs
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "network.npz")
+        ends = {"tail": arcs.tail.astype(np.int32), "head": arcs.head.astype(np.int32)}
+        np.savez(path, **ends, most=arcs.most, cost=arcs.cost.astype(np.int64), supply=network.supply)
+        del network, arcs, ends, forest, rows
+        script = Path(__file__).with_name("planning_peer.py")
+        report = json.loads(subprocess.check_output([python, script, path]))
+    return report["seconds"], int(values.sum()) - report["saved"]
+
+
+def speed(files, peer):
+    # A child's peak memory starts from its parent's, so the commands run before anything is read here.
+    pairs = list(zip(files[::2], files[1::2], strict=True))
+    runs = [
+        sorted((command_run(*pair) for _ in range(RUNS)), key=lambda r: r["solve_seconds"]) for pair in pairs
+    ]
+    for pair, reports in zip(pairs, runs, strict=True):
+        report, topology, demand = reports[RUNS // 2], read_topology(pair[0]), read_demand(pair[1])
+        warm = [plan(topology, demand) for _ in range(RUNS)]
+        seconds = np.median([result.solve_seconds for result in warm])
+        first = np.median(
+            [max(m.seconds["bottom_up"] + m.seconds["refinement"] for m in r._meters) for r in warm]
+        )
+        rows = [
+            (pair[1], f"{len(demand):,} rows"),
+            ("cost", f"{report['cost']:,}"),
+            ("proven gap", f"{100 * report['gap']:.3f} %"),
+            *(
+                (f"{stage} over bound", f"{c / report['lower_bound']:.3f}")
+                for stage, c in report["stages"].items()
+            ),
+            ("solve_seconds of the command", f"{report['solve_seconds']:.2f}"),
+            ("its peak memory, with reading", f"{report['bytes'] / 1e9:.2f} GB"),
+            ("solve_seconds in a warm process", f"{seconds:.2f}"),
+            ("of which bottom-up and refinement", f"{first:.2f}"),
+        ]
+        if peer and topology.unit == "objects":
+            peer_seconds, optimum = peer_run(peer, topology, demand)
+            assert report["lower_bound"] <= optimum <= report["cost"]
+            cold = peer_seconds / report["solve_seconds"]
+            ratios = f"{cold:.1f} × the command, {peer_seconds / seconds:.1f} × warm"
+            rows += [("optimum", f"{optimum:,}"), ("OR-Tools", f"{peer_seconds:.2f} s, {ratios}")]
+        print_rows(rows)
+        print(flush=True)
+
+
+def moves(topology_file, demand_file):
+    topology, old = read_topology(topology_file), read_demand(demand_file)
+    previous, counts = plan(topology, old).plan, np.random.default_rng(0).poisson(old.counts)
+    demand = Demand.from_ids(
+        old.nodes, old.objects, old.node_ids, old.object_ids, counts, old.sizes[old.object_ids]
+    )
+    fresh = plan(topology, demand)
+
+    def row(label, chosen):
+        moved = len(set(chosen) - set(previous))
+        over = cost(topology, demand, chosen) / fresh.lower_bound - 1
+        return label, f"{moved:,}", f"{100 * moved / len(previous):.1f} %", f"{100 * over:.2f} %"
+
+    rows = [("replanning", "moves", "of copies", "cost over bound"), row("from nothing", fresh.plan)]
+    tolls = [{"move_cost": share * topology.origin_latency} for share in (0, 0.1, 0.5, 2, 5)]
+    for options in [*tolls, {"max_moves": len(previous) // 100}]:
+        label = " ".join(f"--{key.replace('_', '-')} {value:g}" for key, value in options.items())
+        rows.append(row(label, plan(topology, demand, previous=previous, **options).plan))
+    print_rows([*rows, row("not at all", previous)])
+    print("moves on unchanged demand:", plan(topology, old, previous=previous).moves)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("what", choices=["speed", "moves"])
+    parser.add_argument("files", nargs="+")
+    parser.add_argument("--peer", metavar="PYTHON")
+    given = parser.parse_args()
+    speed(given.files, given.peer) if given.what == "speed" else moves(*given.files)
