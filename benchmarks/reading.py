@@ -21,12 +21,12 @@ from nearcopy.logs import convert_logs
 
 AGENT = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/120.0 Safari/537.36"
 DISTINCT_LINES = 500_000  # A longer log repeats these.
-CLOUDFRONT = (
-    "#Fields: date time x-edge-location sc-bytes c-ip cs-method cs-uri-stem sc-status cs(User-Agent)\n"
-)
+CLOUDFRONT = "#Fields: date time x-edge-location sc-bytes c-ip cs-method cs-uri-stem sc-status agent\n"
 TEMPLATES = {
-    "combined": '192.0.2.1 - - [{t:%d/%b/%Y:%H:%M:%S} +0000] "GET {path} HTTP/1.1" 200 {size} "-" "{agent}"\n',
-    "squid": "{epoch}.000     51 192.0.2.1 TCP_MISS/200 {size} GET http://example.org{path} - HIER_NONE/- -\n",
+    "combined": '192.0.2.1 - - [{t:%d/%b/%Y:%H:%M:%S} +0000] "GET {path} HTTP/1.1" 200 {size} '
+    '"-" "{agent}"\n',
+    "squid": "{epoch}.000     51 192.0.2.1 TCP_MISS/200 {size} GET http://example.org{path} "
+    "- HIER_NONE/- -\n",
     "cloudfront": "{t:%Y-%m-%d\t%H:%M:%S}\tFRA2\t{size}\t192.0.2.1\tGET\t{path}\t200\t{agent}\n",
     "json": '{{"time":"{t:%Y-%m-%dT%H:%M:%SZ}","method":"GET","uri":"{path}","status":200,"bytes":{size},'
     '"agent":"{agent}"}}\n',

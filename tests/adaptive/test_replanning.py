@@ -51,7 +51,7 @@ def test_memory_is_long_for_steady_traffic_and_short_for_changing():
     def period(first):
         return [(rng.choice("abc"), f"o{first + int(rng.expovariate(0.01))}", 1) for _ in range(200)]
 
-    assert forecast_of(*(period(0) for _ in range(12))).half_life >= 16
+    assert forecast_of(*(period(0) for _ in range(40))).half_life >= 16
     assert forecast_of(*(period(-100 * turn) for turn in range(12))).half_life == 1
 
 

@@ -4,7 +4,15 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from nearcopy import InputError
-from nearcopy.formats import list_shards, read_demand, read_plan, read_trace, write_demand, write_plan
+from nearcopy.formats import (
+    interning,
+    list_shards,
+    read_demand,
+    read_plan,
+    read_trace,
+    write_demand,
+    write_plan,
+)
 from nearcopy.model import Demand, Group, Node, Plan, Topology
 
 FLEET = Topology(Group("eu", 10, (Node("ams", 2), Node("fra", 2))), 100)
@@ -36,6 +44,17 @@ def test_demand_round_trips(tmp_path, suffix):
     demand = Demand.from_rows([("ams", "a", 1.234), ("fra", "b", 1e-7), ("fra", "c", 0)], {"a": 2**53 - 1})
     write_demand(tmp_path / f"d.{suffix}", demand)
     assert read_demand(tmp_path / f"d.{suffix}") == demand
+
+
+def test_names_whose_hashes_collide_stay_apart(monkeypatch):
+    monkeypatch.setattr(interning, "_BATCH_ROWS", 50)
+    monkeypatch.setattr(interning, "_hashes", lambda column, seed: column.hash(seed).to_numpy() % 5)
+    rows = ["run"] * 60 + [f"a long name, number {i * i % 41}" for i in range(200)]
+    column = interning.NameColumn()
+    for start in range(0, len(rows), 30):
+        column.add(pl.Series(rows[start : start + 30]))
+    names, ids = column.finish()
+    assert (names, [names[i] for i in ids]) == (sorted(set(rows)), rows)
 
 
 def test_rows_add_up_and_the_largest_size_wins(tmp_path):

@@ -73,6 +73,8 @@ FAULTS = [
     (CLEAN + "ams,a,x\nams,,1\n", 4, "`count` is 'x'"),
     (CLEAN + "ams,,1\n", 4, "`object` is empty"),
     (CLEAN + "ams,a\n", 4, "`count` is empty"),
+    ("node,object,count\na,b\na,b,1,5\n", 3, "4 cells"),
+    ("node,object,count\na,b,1\n\na,b,x\n", 4, "`count` is 'x'"),
     (CLEAN + "ams,a,1,5\n", 4, "4 cells"),
     (CLEAN + 'ams,"a,1\nams,b,1\n', 4, "never closes"),
     (CLEAN + 'ams,a,"1,5"\n', 4, "`count` is '1,5'"),

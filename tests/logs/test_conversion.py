@@ -25,6 +25,7 @@ def cloudfront(method, path, status, size):
 WRITERS = {
     "common": common,
     "combined": lambda *r: common(*r) + ' "-" "Agent [x] \\"y\\" 1.0"',
+    "syslog": lambda *r: "Mar  1 10:00:00 edge nginx[12]: " + common(*r).replace("%20", " "),
     "varnish": lambda method, path, *r: common(method, f"http://example.org{path}", *r),
     "squid": lambda m, p, s, b: (
         f"{T}.000     51 192.0.2.1 TCP_MISS/{s} {b} {m} http://example.org{p} - HIER_NONE/- -"

@@ -8,6 +8,7 @@ import pytest
 
 from nearcopy import InputError
 from nearcopy.model import Demand, Group, LatencyMatrix, Node, Pin, Plan, Spread, Topology, Trace
+from nearcopy.model.demand import _merged
 from nearcopy.model.document import parse_bytes
 
 FLEET = Topology(Group("world", 80, (Node("nyc", 8), Group("eu", 10, (Node("fra", 2), Node("ams", 1))))), 200)
@@ -39,6 +40,18 @@ def test_demand_is_the_sum_of_its_rows_in_any_order(seed):
     demand = Demand.from_rows(rows)
     assert list(demand) == [(*pair, pytest.approx(totals[pair])) for pair in sorted(totals)]
     assert Demand.from_rows(rng.sample(rows, len(rows))) == demand == pickle.loads(pickle.dumps(demand))
+
+
+def test_a_demand_large_enough_for_threads_is_sorted():
+    ids = np.random.default_rng(0).permutation(1100**2)
+    names = [f"{i:04}" for i in range(1100)]
+    demand = Demand.from_ids(names, names, ids // 1100, ids % 1100, ids)
+    assert np.array_equal(demand.counts, np.arange(1100**2))
+
+
+def test_ids_too_wide_to_pack_are_merged_alike():
+    wide = np.array([2**31 - 1, 5, 2**31 - 1], np.int32)
+    assert [c.tolist() for c in _merged(wide, wide, np.ones(3))] == [[5, 2**31 - 1]] * 2 + [[1, 2]]
 
 
 def test_demand_neither_shares_nor_freezes_the_callers_arrays():

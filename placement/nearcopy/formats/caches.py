@@ -1,6 +1,6 @@
 """Demand tables, traces and cache plans. Each may be one file or a directory of shards."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from nearcopy.arrays import Ids
 from nearcopy.errors import InputError, located
 from nearcopy.files import FilePath
+from nearcopy.formats.interning import NameColumn
 from nearcopy.formats.shards import list_shards
+from nearcopy.formats.streams import ahead
 from nearcopy.formats.tables import Column, Table, decoded, no_rows, read_batches, write_table
 from nearcopy.model import Demand, Plan, Topology, Trace
 from nearcopy.model.demand import UNKNOWN_SIZE
@@ -86,41 +88,34 @@ def write_plan(path: FilePath, plan: Plan) -> None:
 
 
 def _read(path: FilePath, columns: Sequence[Column], topology: Topology | None) -> _Rows:
-    """Each batch gives up its text for ids at once, so a row takes 8 bytes and its numbers."""
-    names = {name: pl.Categorical(pl.Categories.random()) for name in ("node", "object")}
-    frames: list[pl.DataFrame] = []
+    nodes, objects = NameColumn(), NameColumn()
+    parts: list[tuple[int, pl.DataFrame]] = []  # the length and the numbers of each batch
     for shard in list_shards(path):
-        for batch in read_batches(shard, columns):
-            frame = batch.frame.with_columns(pl.col(name).cast(kind) for name, kind in names.items())
-            if topology is not None:
-                _check_nodes(batch, frame["node"].unique(maintain_order=True), topology)
-            if len(frame) and frames and len(frames[-1]) and ("time" in frame) != ("time" in frames[-1]):
+        for batch in ahead(_checked(read_batches(shard, columns), topology)):
+            if parts and ("time" in batch) != ("time" in parts[-1][1]):
                 raise batch.error(0, "only some of the rows have a `time`", "give it for all, or for none")
-            frames.append(frame)
-    whole = pl.concat(frames, how="diagonal", rechunk=False)
-    (nodes, node_ids), (objects, object_ids) = (_sorted_names(whole[name]) for name in names)
-    numbers = {
-        cells.name: cells.fill_null(_DEFAULTS.get(cells.name, 0)).to_numpy() for cells in whole.drop(*names)
-    }
-    return _Rows(nodes, objects, node_ids, object_ids, numbers)
+            nodes.add(batch.frame["node"])
+            objects.add(batch.frame["object"])
+            parts.append((len(batch), batch.frame.drop("node", "object")))
+    numbers = {}
+    for name in {name for _, frame in parts for name in frame.columns}:
+        default = _DEFAULTS.get(name, 0)
+        numbers[name] = np.concatenate(
+            [f[name].fill_null(default).to_numpy() if name in f else np.full(n, default) for n, f in parts]
+        )
+    parts.clear()
+    (node_names, node_ids), (object_names, object_ids) = nodes.finish(), objects.finish()
+    return _Rows(node_names, object_names, node_ids, object_ids, numbers)
 
 
-def _sorted_names(column: pl.Series) -> tuple[list[str], Ids]:
-    codes = column.to_physical().to_numpy()
-    example = np.full(int(codes.max(initial=0)) + 1, -1, np.int32)  # a row that has each code
-    example[codes] = np.arange(len(codes), dtype=np.int32)
-    used = np.flatnonzero(example >= 0)
-    names = column.gather(example[used]).cast(pl.String)
-    order = names.arg_sort().to_numpy()
-    ids = np.zeros(len(example), np.int32)
-    ids[used[order]] = np.arange(len(order))
-    return names.gather(order).to_list(), ids[codes]
-
-
-def _check_nodes(batch: Table, nodes: pl.Series, topology: Topology) -> None:
-    for node in nodes:
-        try:
-            topology.vertex(node)
-        except InputError as error:
-            row = (batch.frame["node"] == node).arg_true()[0]
-            raise batch.error(row, error.cause, error.remedy) from None
+def _checked(batches: Iterator[Table], topology: Topology | None) -> Iterator[Table]:
+    """The batches that have rows, once their nodes are known to be in the topology."""
+    for batch in filter(len, batches):
+        if topology is not None:
+            nodes = batch.frame["node"]
+            for row in (~nodes.is_in(topology.nodes)).arg_true().head(1):
+                try:
+                    topology.vertex(nodes[row])
+                except InputError as error:
+                    raise batch.error(row, error.cause, error.remedy) from None
+        yield batch

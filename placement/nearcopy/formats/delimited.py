@@ -54,10 +54,11 @@ def read_delimited(first: Block, rest: Iterator[Block], wanted: Wanted) -> Itera
     carried = b""  # the start of a record whose quoted cell runs on into the next block
     for line, data in chain([body], rest):
         block = Block(unclosed.line or line, carried + data) if unclosed else Block(line, data)
-        text, unclosed = block.data.decode(), None
-        if pl.Series([text]).str.contains(_regular_rows(separator, width)).item():
-            yield _read_regular(block, separator, width, columns)
+        unclosed = None
+        if cells := _read_regular(block, separator, width, columns):
+            yield cells
             continue
+        text = block.data.decode()
         records: list[_Record] = []
         try:
             records.extend(_records(text, block.line, separator))
@@ -110,7 +111,6 @@ def _filled_width(record: _Record) -> int:
 
 @cache
 def _regular_rows(separator: str, width: int) -> str:
-    """A pattern for blocks in which each line is one row of ``width`` cells with no padding."""
     if width > 256:  # The pattern would be too large to compile.
         return r"[^\s\S]"
     mark = f"\\x{ord(separator):02x}"
@@ -119,12 +119,28 @@ def _regular_rows(separator: str, width: int) -> str:
     return f"\\A(?:{cell}(?:{mark}{cell}){{{width - 1}}}\\r?\\n)+\\z"
 
 
-def _read_regular(block: Block, separator: str, width: int, columns: dict[int, Column]) -> Cells:
+def _read_regular(block: Block, separator: str, width: int, columns: dict[int, Column]) -> Cells | None:
+    """None unless each line is one row of ``width`` cells with no padding."""
+    data = block.data
+    # With no quotes or spaces at all, counting separators proves as much as the pattern does, since
+    # Polars refuses a row with too many cells when it reads every column.
+    bare = data.isascii() and not any(mark in data for mark in b'" \t\r' if mark != ord(separator))
+    if bare and len(columns) == width > 1:
+        if np.count_nonzero(np.frombuffer(data, np.uint8) == ord(separator)) != (width - 1) * count_lines(
+            data
+        ):
+            return None
+    elif not pl.Series([data.decode()]).str.contains(_regular_rows(separator, width)).item():
+        return None
     # A header of our own keeps Polars from taking the first row for a blank or for compressed data.
     header = separator.join(f"c{position}" for position in range(width)).encode() + b"\n"
-    frame = pl.read_csv(header + block.data, separator=separator, infer_schema=False, columns=list(columns))
+    try:
+        used = list(columns) if len(columns) < width else None
+        frame = pl.read_csv(header + data, separator=separator, infer_schema=False, columns=used)
+    except pl.exceptions.PolarsError:
+        return None
     frame = frame.select(pl.col(f"c{position}").alias(column.name) for position, column in columns.items())
-    if b'""' in block.data:
+    if not bare and b'""' in data:
         frame = pl.DataFrame([cells.replace("", None) for cells in frame])
     return Cells(list(columns.values()), frame, block.line + np.arange(frame.height), separator)
 

@@ -9,10 +9,13 @@ import os
 import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, TypeVar
+
+import numpy as np
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.files import FilePath, replacing
@@ -25,6 +28,8 @@ else:
 BLOCK_BYTES = 8 << 20
 MAX_LINE_BYTES = 1 << 20
 ENCODING_VARIABLE = "NEARCOPY_ENCODING"
+
+_Item = TypeVar("_Item")
 
 
 class _Compression(NamedTuple):
@@ -95,13 +100,12 @@ def line_blocks(source: Iterable[bytes], *, clip: bool = False) -> Iterator[Bloc
     """
     line, rest = 1, b""
     for chunk in _narrowed(iter(source)):
-        data = rest + chunk
         # A carriage return at the very end may be half of a CRLF.
-        cut = data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1
-        data, rest = data[:cut], data[cut:]
-        if data:
+        if cut := chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1:
+            data, rest = rest + memoryview(chunk)[:cut], b""
             yield Block(line, data)
             line += count_lines(data)
+        rest += chunk[cut:]
         if len(rest) > MAX_LINE_BYTES:
             if not clip:
                 raise line_too_long(line)
@@ -126,8 +130,17 @@ def read_text(path: FilePath, limit: int) -> str:
     return _as_utf8(Block(1, bytes(data))).decode()
 
 
+def ahead(items: Iterator[_Item]) -> Iterator[_Item]:
+    """Make the next item on another thread while this one is in use. No item may be None."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(lambda: next(items, None))
+        while (item := coming.result()) is not None:
+            coming = thread.submit(lambda: next(items, None))
+            yield item
+
+
 def count_lines(data: bytes) -> int:
-    ends = data.count(b"\n")
+    ends = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
     return ends + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else ends
 
 

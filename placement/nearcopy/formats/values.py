@@ -23,6 +23,10 @@ def _spelling(decimal: str) -> str:
     return f"^[+-]?(?:[1-9][0-9]{{0,2}}(?:{groups})+|[0-9]*)(?:[{decimal}][0-9]*)?(?:[eE][+-]?[0-9]+)?$"
 
 
+def _has(cells: pl.Series, mark: str) -> bool:
+    return mark in cells.str.join().item()
+
+
 class Notation:
     """A file's decimal mark, learnt from the first numbers that can be read in only one way."""
 
@@ -34,7 +38,7 @@ class Notation:
         if separator == ";":  # Spreadsheets use it where the comma is the decimal mark.
             self._doubtful = ",."
         texts = [cells for cells in columns if cells.dtype == pl.String]
-        if self._decimal or not any(c.str.contains(f"[{self._doubtful}]").any() for c in texts):
+        if self._decimal or not any(_has(cells, mark) for cells in texts for mark in self._doubtful):
             return
         cells = pl.concat(texts).str.strip_chars()
         point, comma = (cells.str.contains(_spelling(mark)) for mark in ".,")
@@ -110,6 +114,8 @@ def seconds(cells: pl.Series) -> pl.Series:
         return cells.dt.epoch("us") / 1e6
     epoch = cells.cast(pl.Float64, strict=False)
     if epoch.null_count() > cells.null_count():
+        if epoch.null_count() == len(cells) and not (plain := _zoned_seconds(cells)).has_nulls():
+            return plain
         cells = cells.str.strip_chars().str.replace(",", ".", literal=True)
         epoch = cells.cast(pl.Float64, strict=False)
     number = pl.first()
@@ -122,15 +128,13 @@ def seconds(cells: pl.Series) -> pl.Series:
     return epoch.fill_null(_iso_seconds(cells))
 
 
-def _iso_seconds(cells: pl.Series) -> pl.Series:
-    def read(text: pl.Series) -> pl.Series:
-        times = text.str.to_datetime("%Y-%m-%dT%H:%M:%S%.f%#z", time_unit="us", strict=False)
-        return times.set(~text.str.contains("^[0-9]{4}-"), None).dt.epoch("us") / 1e6
+def _zoned_seconds(text: pl.Series) -> pl.Series:
+    times = text.str.to_datetime("%Y-%m-%dT%H:%M:%S%.f%#z", time_unit="us", strict=False)
+    return times.set(~text.str.contains("^[0-9]{4}-"), None).dt.epoch("us") / 1e6
 
-    times = read(cells)
-    if times.null_count() == cells.null_count():
-        return times
-    return read(
+
+def _iso_seconds(cells: pl.Series) -> pl.Series:
+    return _zoned_seconds(
         cells.str.to_uppercase()
         .str.replace(r"^([0-9-]{10})$", "${1}T00:00")
         .str.replace(r"^([0-9-]{10})[ T]([0-9]{2}:[0-9]{2})($|[^:])", "${1}T${2}:00${3}")

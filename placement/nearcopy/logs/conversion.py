@@ -12,7 +12,7 @@ import polars as pl
 from nearcopy.errors import InputError, located
 from nearcopy.files import FilePath
 from nearcopy.formats.shards import files_under
-from nearcopy.formats.streams import chunks, line_blocks
+from nearcopy.formats.streams import Block, ahead, chunks, line_blocks
 from nearcopy.formats.tables import table_writer, write_table
 from nearcopy.logs import dialects
 from nearcopy.logs.options import LogOptions, node_from_name
@@ -69,25 +69,12 @@ def convert_logs(
 
 
 def _requests(path: Path, options: LogOptions, report: LogReport) -> Iterator[pl.DataFrame]:
-    name: str | None = None if options.format == "auto" else options.format
-    parse, node, filled = None, options.node_of(path), False
-    for block in line_blocks(chunks(path), clip=True):
-        # Clients put any bytes in a log. Only those in an object's name cost the line.
-        text = block.data.decode(errors="replace")
-        text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-        every = pl.Series([text]).str.split("\n")[0][:-1].str.strip_chars()
-        lines = every.filter(every != "")
-        report.lines += len(every)
-        report.skipped += Counter({"blank": len(every) - len(lines)})
-        if not len(lines):
-            continue
-        filled, name = True, name or dialects.detect(lines)
-        if name is None:
-            report.skipped[_UNREADABLE] += len(lines)
-            continue
-        parse = parse or dialects.parser(name, options)
-        frame = parse(lines)
-        report.skipped += Counter({"header": len(lines) - len(frame)})
+    name: str | None = None
+    node, filled = options.node_of(path), False
+    for name, lines, blanks, frame in ahead(_parsed(path, options)):
+        report.lines += lines + blanks
+        report.skipped += Counter({"blank": blanks, "header" if name else _UNREADABLE: lines - len(frame)})
+        filled |= lines > 0
         if len(frame):
             if node is not None or "node" not in frame:
                 frame = frame.with_columns(node=pl.lit(node or node_from_name(path)))
@@ -98,6 +85,32 @@ def _requests(path: Path, options: LogOptions, report: LogReport) -> Iterator[pl
             "no line is in a known log format", "use common, combined, Squid, CloudFront or JSON lines"
         )
     report.formats[str(path)] = name
+
+
+def _parsed(path: Path, options: LogOptions) -> Iterator[tuple[str | None, int, int, pl.DataFrame]]:
+    """For each block: the format if it is known yet, the lines with text, those without, and their fields."""
+    name: str | None = None if options.format == "auto" else options.format
+    parse = None
+    for every in ahead(map(_lines, line_blocks(chunks(path), clip=True))):
+        lines = every.filter(every != "")
+        if name := name or dialects.detect(lines):
+            parse = parse or dialects.parser(name, options)
+        yield (
+            name,
+            len(lines),
+            len(every) - len(lines),
+            parse(lines) if parse and len(lines) else pl.DataFrame(),
+        )
+
+
+def _lines(block: Block) -> pl.Series:
+    # Clients put any bytes in a log. Only those in an object's name cost the line.
+    data = block.data if block.data.isascii() else block.data.decode(errors="replace").encode()
+    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+    # Polars would take a block that starts like a zlib stream for one.
+    if data.startswith((b"x", b"\x1f", b"(")):
+        data = b" " + data
+    return pl.read_lines(data).to_series().str.strip_chars()
 
 
 def _named(frame: pl.DataFrame, options: LogOptions, with_host: bool) -> pl.DataFrame:

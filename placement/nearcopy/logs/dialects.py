@@ -2,7 +2,6 @@
 
 The columns are ``time`` in seconds and, as text, ``method``, ``status``, ``object`` and ``size``;
 and where the log has them, ``host``, ``node`` and ``cache``. What a line lacks is null.
-Lines are split rather than matched, which is several times faster.
 """
 
 import io
@@ -28,6 +27,20 @@ _SIGNS = {
     "common": r'\[\d\d/\w{3}/\d{4}:[^\]]*\] +"',
 }
 _LINE = pl.col("line")
+# These two are anchored and never backtrack, which makes them several times faster than the third.
+_COMMON = (
+    r'^[^\[]*\[(?<time>[^\]]*)\] "(?<method>[A-Z]+) (?<object>[^ "]+) HTTP/[0-9.]+" '
+    r"(?<status>[0-9]{3}) (?<size>[0-9-]+)"
+)
+_SQUID = (
+    r"^(?<time>[0-9.]+) +-?[0-9]+ +[^ ]+ [A-Z_]+/(?<status>[0-9]{3}) (?<size>[0-9]+) "
+    r"(?<method>[^ ]+) (?<object>[^ ]+) "
+)
+# The lines that are left: brackets before the time, spaces or quotes in the target, or no protocol.
+_ODD_COMMON = (
+    r'\[(?<time>[0-9]{2}/[^\]]*)\] +"(?<method>[^ "]+) (?<object>.+?)(?: HTTP/[0-9.]+)?" +'
+    r"(?<status>[0-9]{3}) +(?<size>[0-9-]+)"
+)
 
 
 def detect(lines: pl.Series) -> str | None:
@@ -48,11 +61,6 @@ def parser(name: str, options: LogOptions) -> Parser:
     return lambda lines: (_squid if name == "squid" else _common)(lines, node)
 
 
-def _split(text: pl.Expr, separator: str, *names: str) -> pl.Expr:
-    """The first parts of ``text`` as columns. The last takes all that is left."""
-    return text.str.splitn(separator, len(names)).struct.rename_fields(names).struct.unnest()
-
-
 def _by_position(field: str | None) -> list[pl.Expr]:
     if field is None:
         return []
@@ -71,37 +79,21 @@ def _common_seconds(text: pl.Series) -> pl.Series:
     return times.dt.epoch("ms") / 1e3
 
 
+def _matched(lines: pl.Series, pattern: str, node: list[pl.Expr]) -> pl.DataFrame:
+    return lines.to_frame("line").select(_LINE.str.extract_groups(pattern).struct.unnest(), *node)
+
+
 def _common(lines: pl.Series, node: list[pl.Expr]) -> pl.DataFrame:
-    """``client - user [time] "GET /path HTTP/1.1" 200 512``, with anything before and after."""
-    frame = lines.to_frame("line").select(_split(_LINE, '] "', "head", "tail"), *node)
-    frame = frame.with_columns(_split(pl.col("tail"), '" ', "request", "reply"))
-    frame = frame.with_columns(
-        _split(pl.col("request"), " ", "method", "target"),
-        _split(pl.col("reply"), " ", "status", "size", "rest"),
-    )
-    return frame.select(
-        "method",
-        "status",
-        "size",
-        *(["node"] if node else []),
-        object=pl.col("target").str.replace(r" HTTP/[0-9.]+$", ""),
-        time=_common_seconds(frame["head"].str.tail(len("17/May/2015:10:05:03 +0000"))),
-    )
+    frame = _matched(lines, _COMMON, node)
+    if frame["time"].has_nulls():
+        odd = frame["time"].is_null().arg_true()
+        again = _matched(lines.gather(odd), _ODD_COMMON, node)
+        frame = pl.DataFrame([cells.scatter(odd, again[cells.name]) for cells in frame])
+    return frame.with_columns(time=_common_seconds(frame["time"]))
 
 
 def _squid(lines: pl.Series, node: list[pl.Expr]) -> pl.DataFrame:
-    """``time elapsed client TCP_MISS/200 512 GET url …``, with the elapsed time padded."""
-    frame = lines.to_frame("line").select(_split(_LINE, " ", "time", "tail"), *node)
-    names = ("elapsed", "client", "result", "size", "method", "object", "rest")
-    frame = frame.with_columns(_split(pl.col("tail").str.strip_chars_start(), " ", *names))
-    return frame.select(
-        "method",
-        "object",
-        "size",
-        *(["node"] if node else []),
-        status=pl.col("result").str.tail(3),
-        time=pl.col("time").cast(pl.Float64, strict=False),
-    )
+    return _matched(lines, _SQUID, node).cast({"time": pl.Float64}, strict=False)
 
 
 class _CloudFront:
@@ -193,7 +185,9 @@ class _Json:
     def _whole(self, lines: pl.Series) -> pl.DataFrame | None:
         """Polars reads a block many times faster, but only if every line is sound."""
         with suppress(pl.exceptions.PolarsError):
-            text = io.BytesIO(lines.str.join("\n").item().encode())
+            text = io.BytesIO()
+            lines.to_frame().write_csv(text, include_header=False, quote_style="never")
+            text.seek(0)
             frame = pl.read_ndjson(text, schema=_schema(list(self._paths.values())))
             columns = {}
             for name, (key, *inner) in self._paths.items():

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearcopy.arrays import Floats, Ids, Ints, frozen, pair_keys, run_starts
+from nearcopy.arrays import Floats, Ids, Ints, frozen, pair_keys
 from nearcopy.errors import InputError, quoted
 from nearcopy.model.checks import MAX_TOTAL
 from nearcopy.model.names import canonical, encode
 
 UNKNOWN_SIZE = -1
+
+_THREADED_ROWS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,16 +135,34 @@ def _numbers(column: ArrayLike, what: str) -> Floats:
 
 def _merged(node_ids: Ids, object_ids: Ids, counts: Floats) -> tuple[Ids, Ids, Floats]:
     """Sort the rows and add up the repeated ones."""
-    keys = pair_keys(node_ids, object_ids)
-    if (keys[1:] > keys[:-1]).all():
-        return node_ids, object_ids, counts.copy()
-    order = np.argsort(keys)
-    keys = keys[order]
-    if (keys[1:] > keys[:-1]).all():
-        return node_ids[order], object_ids[order], counts[order]
+    order = _pair_order(node_ids, object_ids)
+    node_ids, object_ids, counts = node_ids[order], object_ids[order], counts[order]
+    first = np.ones(len(order), np.bool_)
+    first[1:] = (node_ids[1:] != node_ids[:-1]) | (object_ids[1:] != object_ids[:-1])
+    if first.all():
+        return node_ids, object_ids, counts
     if not np.array_equal(counts, counts.round()):
         # Fractions round differently in different orders, so repeated ones are added smallest first.
-        order = order[np.lexsort((counts[order], keys))]
-    starts = run_starts(keys)
-    first = order[starts]
-    return node_ids[first], object_ids[first], np.add.reduceat(counts[order], starts)
+        counts = counts[np.lexsort((counts, first.cumsum()))]
+    return node_ids[first], object_ids[first], np.add.reduceat(counts, np.flatnonzero(first))
+
+
+def _pair_order(major: Ids, minor: Ids) -> Ints:
+    """Where a row's ids and its number fit one word, a plain sort does the work of a far slower argsort."""
+    major_bits, minor_bits = (int(ids.max(initial=0)).bit_length() for ids in (major, minor))
+    row_bits = len(major).bit_length()
+    if major_bits + minor_bits + row_bits > 63:
+        return np.argsort(pair_keys(major, minor))
+    words = major.astype(np.int64)
+    words <<= minor_bits
+    words |= minor
+    words <<= row_bits
+    words |= np.arange(len(words), dtype=np.uint32)
+    if len(words) < _THREADED_ROWS:
+        words.sort()
+    else:
+        words.partition(half := len(words) // 2)
+        with ThreadPoolExecutor(2) as threads:
+            list(threads.map(np.ndarray.sort, (words[:half], words[half:])))
+    words &= (1 << row_bits) - 1
+    return words

@@ -20,7 +20,10 @@ def encode(column: Sequence[str]) -> tuple[list[str], Ids]:
 
 
 def canonical(names: Sequence[str], ids: ArrayLike, what: str) -> tuple[tuple[str, ...], Ids]:
-    """Keep only the names in use, once each and sorted, so that the order of ids is that of names."""
+    """Keep only the names in use, once each and sorted, so that the order of ids is that of names.
+
+    The ids returned may be the array given.
+    """
     rows = np.asarray(ids)
     if rows.ndim != 1 or (
         len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= len(names))
@@ -34,6 +37,8 @@ def canonical(names: Sequence[str], ids: ArrayLike, what: str) -> tuple[tuple[st
     _check_all(kept, what)
     renumbered = np.zeros(len(names), np.int32)
     if all(map(lt, kept, islice(kept, 1, None))):
+        if len(kept) == len(names):
+            return tuple(kept), rows
         renumbered[used] = np.arange(len(used))
     else:
         rank = {name: i for i, name in enumerate(sorted(set(kept)))}

@@ -65,7 +65,7 @@ class Trace:
         check_length(len(askers))
         object_sizes = Demand.from_ids(nodes, objects, askers, asked, None, sizes).sizes
         if times is None:
-            return cls(nodes, objects, frozen(askers), frozen(asked), None, object_sizes)
+            return cls(nodes, objects, frozen(askers.copy()), frozen(asked.copy()), None, object_sizes)
         seconds = np.asarray(times, np.float64)
         if seconds.shape != askers.shape or not np.isfinite(seconds).all():
             raise InputError("the times of the trace are unusable", "give each request a finite time")
