@@ -12,7 +12,7 @@ import numpy as np
 from nearcopy.arrays import Floats, Ids, Ints, pair_keys
 from nearcopy.hierarchy.columns import Copies, Rows, concat, sums, take
 from nearcopy.hierarchy.fleet import Fleet, density, size_of, sizes_of
-from nearcopy.hierarchy.hosting import Hosting, managers
+from nearcopy.hierarchy.hosting import Hosting, crew_for, managers
 from nearcopy.hierarchy.selection import Items, select
 from nearcopy.hierarchy.team import Team
 from nearcopy.jit import kernel
@@ -64,7 +64,8 @@ def bottom_up(
     levels: list[Level] = []
     row_depth = fleet.depth[rows.vertex]
     for depth in range(int(fleet.depth.max()), -1, -1):
-        crew = crew_for(team, fleet, hosting, depth)
+        here = fleet.depth == depth
+        crew = crew_for(team, hosting, here, hosting.leader[here])
         records, demoted, level = _combine(crew, fleet, hosting, records)
         secondaries = concat([secondaries._replace(vertex=fleet.parent[secondaries.vertex]), demoted])
         below = np.flatnonzero((fleet.depth == depth + 1) & (potential > 0))
@@ -78,11 +79,6 @@ def bottom_up(
     return concat([primaries, Copies(secondaries.home, secondaries.object)]), levels
 
 
-def crew_for(team: Team, fleet: Fleet, hosting: Hosting, depth: int) -> Team:
-    """Workers wait for each other only at depths where some group has more than one host."""
-    return team if hosting.shared[fleet.depth == depth].any() else team.alone()
-
-
 def _leaf_records(rows: Rows) -> _Records:
     return _Records(
         *rows, np.zeros(len(rows.vertex), np.int64), np.full(len(rows.vertex), _MISSING, np.int32)
@@ -93,14 +89,14 @@ def _at_leaders(team: Team, hosting: Hosting, amounts: _Amounts) -> Ints:
     """Per vertex, the sum of everyone's amounts, at its leader; 0 elsewhere."""
     local = sums(*amounts, len(hosting.leader))
     vertices = np.flatnonzero(local).astype(np.int32)
-    return sums(*team.route(_Amounts(vertices, local[vertices]), hosting.leader[vertices]), len(local))
+    return sums(*team.report(_Amounts(vertices, local[vertices]), hosting.leader[vertices]), len(local))
 
 
 def _combine(
     team: Team, fleet: Fleet, hosting: Hosting, records: _Records
 ) -> tuple[_Records, _Secondaries, Level]:
     """Each manager reports to the object's manager one vertex up."""
-    if team.size > 1:
+    if len(team.peers) > 1:
         records = team.route(records, managers(hosting, fleet.parent[records.vertex], records.object))
     keys = pair_keys(fleet.parent[records.vertex], records.object)
     # The reports come as sorted runs, which a stable sort merges rather than sorts.

@@ -6,6 +6,7 @@ import numpy as np
 
 from nearcopy.arrays import Flags, Ids, Ints, run_starts
 from nearcopy.hierarchy.hashing import uniform
+from nearcopy.hierarchy.team import Team
 from nearcopy.jit import kernel
 from nearcopy.model.topology import Tree
 
@@ -22,6 +23,8 @@ class Hosting(NamedTuple):
     capacity: Ints
     run_start: Ints  # per run of neighbouring nodes with one host
     run_host: Ids
+    first_run: Ints  # per vertex: the runs that its nodes lie in
+    last_run: Ints
 
 
 def divide(capacity: Ints, workers: int) -> Ids:
@@ -30,7 +33,8 @@ def divide(capacity: Ints, workers: int) -> Ids:
         return np.arange(len(capacity), dtype=np.int32)
     weight = capacity.astype(float) if capacity.any() else np.ones(len(capacity))
     middle = (np.cumsum(weight) - weight / 2) / weight.sum()
-    return np.minimum(middle * workers, workers - 1).astype(np.int32)
+    hosts: Ids = np.minimum(middle * workers, workers - 1).astype(np.int32)
+    return hosts
 
 
 def hosting_of(tree: Tree, hosts: Ids) -> Hosting:
@@ -39,9 +43,27 @@ def hosting_of(tree: Tree, hosts: Ids) -> Hosting:
     first, stop = nodes_before[:-1], nodes_before[tree.end]
     line = np.concatenate([[0], np.cumsum(tree.capacity[tree.is_node])])
     runs = run_starts(hosts)
-    shared = np.searchsorted(runs, first, "right") != np.searchsorted(runs, stop - 1, "right")
+    first_run, last_run = (np.searchsorted(runs, node, "right") - 1 for node in (first, stop - 1))
     leader = hosts[np.random.default_rng(_LEADER_SEED).integers(first, stop)]
-    return Hosting(leader, shared, line[first], tree.capacity.copy(), line[runs], hosts[runs])
+    return Hosting(
+        leader,
+        first_run != last_run,
+        line[first],
+        tree.capacity.copy(),
+        line[runs],
+        hosts[runs],
+        first_run,
+        last_run,
+    )
+
+
+def crew_for(team: Team, hosting: Hosting, groups: Flags, leaders: Ids) -> Team:
+    """A worker's peers are those with which it shares one of ``groups``. ``leaders`` lead their lists."""
+    shared = np.flatnonzero(groups & hosting.shared)
+    if not len(shared):
+        return team.alone()
+    crews = (set(hosting.run_host[hosting.first_run[v] : hosting.last_run[v] + 1].tolist()) for v in shared)
+    return team.among({rank for crew in crews if team.rank in crew for rank in crew}, set(leaders.tolist()))
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The top-down pass that takes each copy from its group to a node, towards its demand.
 
 At each depth, a copy's manager proposes it to the child that asks for it most and still has
-room. Each child's leader selects the best proposals that fit, and the rest propose again.
+room. A leader selects the best proposals that fit each child, and the rest propose again.
 """
 
 from itertools import count
@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nearcopy.arrays import Ids, Ints, pair_keys
-from nearcopy.hierarchy.bottom_up import Level, crew_for
+from nearcopy.hierarchy.bottom_up import Level
 from nearcopy.hierarchy.columns import Copies, Rows, among, concat, positions, sums, take
 from nearcopy.hierarchy.fleet import Fleet, density, load_of, nodes_of, size_of, sizes_of
 from nearcopy.hierarchy.hashing import uniform
-from nearcopy.hierarchy.hosting import Hosting, managers
+from nearcopy.hierarchy.hosting import Hosting, crew_for, managers
 from nearcopy.hierarchy.selection import Items, select
 from nearcopy.hierarchy.team import Team
 from nearcopy.jit import kernel
@@ -22,6 +22,8 @@ from nearcopy.jit import kernel
 # Copies that all rank the children alike would fill only one child in each round. So after
 # this many rounds they go wherever there is room, which ends in a few more.
 _ROUNDS_BY_DEMAND = 4
+# One leader for all children of a group takes fewer messages. Beyond so many, it would get too much to sort.
+_MOST_CHILDREN_LED = 64
 _NOWHERE = -1
 
 
@@ -45,17 +47,19 @@ def refine(
     """The copies on the nodes hosted here. Uses up ``levels``."""
     is_node = nodes_of(fleet)
     copies = team.route(copies, managers(hosting, *copies))
+    few = np.bincount(fleet.parent[1:], minlength=len(is_node))[fleet.parent] <= _MOST_CHILDREN_LED
+    leader = np.where(few, hosting.leader[fleet.parent], hosting.leader)
     for depth in range(len(levels) - 1):
-        crew = crew_for(team, fleet, hosting, depth)
+        crew = crew_for(team, hosting, fleet.depth == depth, leader[fleet.depth == depth + 1])
         room = fleet.capacity - crew.total(load_of(fleet, copies))
         waits = (fleet.depth[copies.vertex] == depth) & ~is_node[copies.vertex]
-        lowered = _lower(crew, fleet, hosting, take(copies, waits), levels.pop(0), room)
+        lowered = _lower(crew, fleet, leader, take(copies, waits), levels.pop(0), room)
         copies = concat([take(copies, ~waits), crew.route(lowered, managers(hosting, *lowered))])
     levels.clear()
     return concat([copies, _fill(team.alone(), fleet, hosting, copies, rows)])
 
 
-def _lower(team: Team, fleet: Fleet, hosting: Hosting, copies: Copies, level: Level, room: Ints) -> Copies:
+def _lower(team: Team, fleet: Fleet, leader: Ids, copies: Copies, level: Level, room: Ints) -> Copies:
     """Move each copy to a child. With byte sizes, one that fits no child is dropped."""
     wishes = _wishes(copies, level)
     sizes = sizes_of(fleet, copies.object)
@@ -75,7 +79,7 @@ def _lower(team: Team, fleet: Fleet, hosting: Hosting, copies: Copies, level: Le
         proposals = Items(
             child[index], -density(fleet, requests[index], objects), objects.astype(np.int64), sizes[index]
         )
-        accepted = index[select(team, proposals, room, hosting.leader).taken]
+        accepted = index[select(team, proposals, room, leader).taken]
         placed[accepted] = child[accepted]
         waiting = (child != _NOWHERE) & (placed == _NOWHERE)
         tally = team.total(np.append(sums(child[accepted], sizes[accepted], len(room)), waiting.sum()))

@@ -9,10 +9,11 @@ lists at once, the longest prefix in key order whose weights fit a budget. In a 
 4. the leader takes the prefix sums, and names the one gap in which the budget runs out.
 
 Only that gap's items stay in play, so a list shrinks by about the number of splitters in
-each round. Keys are distinct, so equal benefits cost no extra rounds.
+each round. Keys are distinct, so equal benefits cost no extra rounds. A worker and a leader
+stop talking once they have no list in common, so no list waits for a longer one elsewhere.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -67,45 +68,69 @@ class _Proposals(NamedTuple):
 def select(team: Team, items: Items, budget: Ints, leader: Ids) -> Selection:
     """``budget`` and ``leader`` are per vertex, and only a list's leader needs to know its budget."""
     vertices = len(budget)
-    quota = _SPLITTERS_ALONE if team.size == 1 else max(_LEAST_PER_WORKER, _SPLITTERS_SHARED // team.size)
+    peers = len(team.peers)
+    quota = _SPLITTERS_ALONE if peers == 1 else max(_LEAST_PER_WORKER, _SPLITTERS_SHARED // peers)
     taken, left = np.zeros(len(items.vertex), np.bool_), budget.copy()
     in_play, boundary = np.arange(len(taken)), [np.empty(0, np.int64)]
     lengths, rounds = np.zeros(vertices, np.int64), np.zeros(vertices, np.int64)
+    leaders, members = team.leaders, team.members
     for number in count():
         picks, stands_for = _propose(items.vertex, in_play, vertices, quota, number)
-        parcels = team.split(_Proposals(*take(items, picks), stands_for), leader[items.vertex[picks]])
-        proposals, busy = zip(*team.exchange([(parcel, len(picks)) for parcel in parcels]), strict=True)
-        if not any(busy):
-            break
-        offered = concat(proposals)
+        own = _Proposals(*take(items, picks), stands_for)
+        parcels = team.split(own, leader[own.vertex])
+        offers = team.trade({rank: parcels[rank] for rank in leaders}, members)
+        leaders = [rank for rank in leaders if len(parcels[rank].vertex)]
+        proposals = {rank: offer for rank, offer in zip(members, offers, strict=True) if len(offer.vertex)}
+        offered = concat([take(own, slice(0)), *offers])
         lengths = np.maximum(lengths, sums(offered.vertex, offered.stands_for, vertices))
         rounds[offered.vertex] += 1
-        in_play, found = _round(team, items, in_play, proposals, left, taken)
+        in_play, found, leaders, members = _round(team, items, in_play, leaders, proposals, left, taken)
         boundary.append(found)
+        if not (leaders or members):
+            break
     team.meter.selections += zip(lengths[rounds > 0].tolist(), rounds[rounds > 0].tolist(), strict=True)
     return Selection(taken, np.concatenate(boundary), left)
 
 
 def _round(
-    team: Team, items: Items, in_play: Ints, proposals: Sequence[_Proposals], left: Ints, taken: Flags
-) -> tuple[Ints, Ints]:
-    """Steps 2 to 4. Each worker acts both as a leader, of ``led``, and as a member, of ``splitters``."""
-    led = _sorted_splitters(Items(*concat(proposals)[:4]))
-    audiences = [np.flatnonzero(np.isin(led.vertex, offer.vertex)) for offer in proposals]
-    parts = team.exchange([take(led, audience) for audience in audiences])
+    team: Team,
+    items: Items,
+    in_play: Ints,
+    leaders: Sequence[int],
+    proposals: Mapping[int, _Proposals],
+    left: Ints,
+    taken: Flags,
+) -> tuple[Ints, Ints, list[int], list[int]]:
+    """Steps 2 to 4. Each worker acts both as a leader, of ``led``, and as a member, of ``splitters``.
 
-    splitters = concat(parts)
+    Returns the items still in play, the boundaries found, and the leaders and members that go on.
+    """
+    no_items, no_ints = take(items, slice(0)), np.empty(0, np.int64)
+    led = _sorted_splitters(concat([no_items, *(Items(*offer[:4]) for offer in proposals.values())]))
+    audiences = {rank: np.flatnonzero(np.isin(led.vertex, offer.vertex)) for rank, offer in proposals.items()}
+    parts = team.trade({rank: take(led, audience) for rank, audience in audiences.items()}, leaders)
+
+    splitters = concat([no_items, *parts])
     starts = run_starts(splitters.vertex)
     first = sums(splitters.vertex[starts], starts, len(left))
     gaps, weights = _weigh(items, in_play, splitters, first, np.bincount(splitters.vertex))
-    replies = team.exchange(np.split(weights, np.cumsum([len(part.vertex) for part in parts])[:-1]))
+    by_leader = np.split(weights, np.cumsum([len(part.vertex) for part in parts], dtype=np.int64))[:-1]
+    replies = team.trade(dict(zip(leaders, by_leader, strict=True)), proposals)
 
-    totals = sums(np.concatenate(audiences), np.concatenate(replies), len(led.vertex))
+    totals = sums(
+        np.concatenate([no_ints, *audiences.values()]), np.concatenate([no_ints, *replies]), len(led.vertex)
+    )
     decided = _decide(led, run_starts(led.vertex), totals, left)
-    verdicts = concat(team.exchange([take(decided, np.isin(decided.vertex, p.vertex)) for p in proposals]))
+    given = {rank: take(decided, np.isin(decided.vertex, offer.vertex)) for rank, offer in proposals.items()}
+    heard = team.trade(given, leaders)
 
+    verdicts = concat([take(decided, slice(0)), *heard])
     left[verdicts.vertex] = verdicts.left
-    return _narrow(items, in_play, gaps, splitters, first, verdicts, taken)
+    return (
+        *_narrow(items, in_play, gaps, splitters, first, verdicts, taken),
+        [rank for rank, own in zip(leaders, heard, strict=True) if not own.final.all()],
+        [rank for rank, own in given.items() if not own.final.all()],
+    )
 
 
 def _sorted_splitters(proposals: Items) -> Items:
