@@ -137,7 +137,7 @@ def network():
 
 
 def terminate(started):
-    """Send SIGTERM to a command from ``Host.start``, which is a child of the process that entered the host."""
+    """Send SIGTERM to a command from ``Host.start``: the child of the process that entered the host."""
     psutil.Process(started.pid).children()[0].terminate()
 
 

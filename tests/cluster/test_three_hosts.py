@@ -1,4 +1,7 @@
-"""A real Ray cluster on three hosts. The head offers no CPUs, so all actors run on the other two."""
+"""Ray, a coordinator and agents on three hosts.
+
+Ray's head offers no CPUs, so all actors run on the other two.
+"""
 
 import json
 import secrets
@@ -10,6 +13,8 @@ import pytest
 
 from nearcopy import formats
 from nearcopy.cluster.startup import private_environment
+from nearcopy.hierarchy import plan
+from nearcopy.model import Demand, Group, Node, Topology
 from tests.cluster.hosts import eventually, network
 
 PORT = 6379
@@ -52,6 +57,58 @@ def cluster():
         yield Cluster(lan, Path(folder))
 
 
+class Fleet:
+    """A coordinator on east that plans on the cluster, and an agent on each host."""
+
+    def __init__(self, cluster, folder):
+        hosts, self._east, self._folder = (cluster.head, cluster.east, cluster.west), cluster.east, folder
+        self.topology = Topology(Group("all", 10, tuple(Node(host.name, 4) for host in hosts)), 200)
+        self.demand = Demand.from_rows(
+            (h.name, f"o{i}", 1 + i * len(h.address + h.name) % 7) for h in hosts for i in range(20)
+        )
+        formats.write_topology(folder / "topology.yaml", self.topology)
+        formats.write_demand(folder / "demand.csv", self.demand)
+        (folder / "origin").mkdir()
+        for name in self.demand.objects:
+            (folder / "origin" / name).write_text(f"the bytes of {name}")
+        self._flags = ("--coordinator", f"{cluster.east.address}:7600", "--insecure")
+        cluster.east.start(
+            *("nearcopy", "coordinator", "--state", folder / "state", "--insecure", "--grace", 3600),
+            *("--topology", folder / "topology.yaml", "--demand", folder / "demand.csv"),
+            *("--listen", self._flags[1], "--engine", "ray", "--ray-address", cluster.address),
+            log=folder / "coordinator.log",
+        )
+        eventually(
+            lambda: self._flags[1] in " ".join(cluster.east.listening()).replace("]", ""), "the coordinator"
+        )
+        for host in hosts:
+            host.start(
+                *("nearcopy", "agent", "--node", host.name, "--origin", folder / "origin", *self._flags),
+                *("--cache", folder / host.name, "--listen", f"{host.address}:7610"),
+                log=folder / f"{host.name}.log",
+            )
+        eventually(lambda: self.status()["converged"], "the agents to hold the plan")
+
+    def ask(self, *command, check=True):
+        return self._east.run("nearcopy", *command, *self._flags, check=check)
+
+    def status(self):
+        return json.loads(self.ask("status", "--json").stdout)
+
+    def plan(self):
+        self.ask("download", "--plan", self._folder / "plan.csv")
+        return formats.read_plan(self._folder / "plan.csv")
+
+    def upload(self, rows, check=True):
+        formats.write_demand(self._folder / "new.csv", Demand.from_rows(rows))
+        return self.ask("upload", self._folder / "new.csv", check=check)
+
+
+@pytest.fixture(scope="module")
+def fleet(cluster, tmp_path_factory):
+    return Fleet(cluster, tmp_path_factory.mktemp("fleet"))
+
+
 def sited(topology, path, sites):
     regions = tuple(replace(g, site=site) for g, site in zip(topology.root.children, sites, strict=True))
     formats.write_topology(path, replace(topology, root=replace(topology.root, children=regions)))
@@ -72,7 +129,19 @@ def test_a_wrong_address_token_or_site_gets_a_prompt_error(cluster, problem, fil
     assert "site 'north'" in refusal(head, topology, files[1], *there)
 
 
-def test_a_host_that_dies_during_a_plan_costs_only_time(cluster, problem, files, shard, cli, tmp_path):
+def test_the_coordinator_plans_on_both_workers_and_the_agents_hold_the_plan(cluster, fleet):
+    expected = plan(fleet.topology, fleet.demand).plan
+    assert fleet.plan() == expected
+    assert [node["present"] for node in fleet.status()["nodes"]] == [4, 4, 4]
+    for host, actors in ((cluster.head, 0), (cluster.east, 1), (cluster.west, 1)):
+        assert sum("ray::Worker" in line for line in host.processes()) == actors
+    name = next(name for node, name in expected if node == "west")
+    read = "import sys, urllib.request as u; print(u.urlopen(sys.argv[1]).read().decode())"
+    answer = cluster.head.run("python", "-c", read, f"http://{cluster.east.address}:7610/objects/{name}")
+    assert answer.stdout == f"the bytes of {name}\n"
+
+
+def test_a_host_that_dies_during_a_plan_costs_only_time(cluster, fleet, problem, files, shard, cli, tmp_path):
     expected = cli("plan", *files, "--no-improve", "-o", tmp_path / "local.csv", "--json").json
     topology = sited(problem[0], tmp_path / "sited.yaml", ["east", "west", "east"])
     shards, marker, log = (
@@ -90,12 +159,15 @@ def test_a_host_that_dies_during_a_plan_costs_only_time(cluster, problem, files,
     )
     assert marker.exists() and marker.read_text() == "west", log.read_text()
     cluster.west.power_off()
+    fleet.upload([("east", "o19", 1000)])  # The coordinator has lost a warm actor too.
+    assert ("east", "o19") in list(fleet.plan())
     assert command.wait(120) == 0, log.read_text()
     assert (tmp_path / "ray.csv").read_bytes() == (tmp_path / "local.csv").read_bytes()
     assert json.loads(log.read_text().splitlines()[-1])["cost"] == expected["cost"]
 
 
-def test_losing_the_head_during_a_plan_gets_a_prompt_error(cluster, files, tmp_path):
+def test_losing_the_head_gets_a_prompt_error_and_the_last_plan_stays(cluster, fleet, files, tmp_path):
+    version = fleet.status()["version"]
     marker, log = tmp_path / "stalled", tmp_path / "log"
     command = cluster.east.start(
         "python",
@@ -110,5 +182,8 @@ def test_losing_the_head_during_a_plan_gets_a_prompt_error(cluster, files, tmp_p
     )
     eventually(lambda: command.poll() is not None or marker.exists(), "the plan to start")
     cluster.head.power_off()
-    assert command.wait(50) == 1
+    refused = fleet.upload([("east", "o18", 1000)], check=False)
+    assert refused.returncode and "cannot reach the Ray cluster" in refused.stderr
+    assert fleet.status()["version"] == version
+    assert command.wait(30) == 1
     assert "cannot reach the Ray cluster" in log.read_text()

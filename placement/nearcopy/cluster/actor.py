@@ -20,7 +20,7 @@ class Worker:
         self._deliveries: list[Any] = []
 
     def ready(self) -> str:
-        """The version of nearcopy here. Imports the planner, so that the first plan does not wait for that."""
+        """The version of nearcopy here. Imports the planner, so that no plan waits for that."""
         import nearcopy.hierarchy.program  # noqa: F401
 
         return version("nearcopy")

@@ -20,6 +20,8 @@ _PULSE_SECONDS = 1.0
 _DOUBT_SECONDS = 3.0
 # The longest wait for one more actor to start.
 _READY_SECONDS = 60.0
+# Ray lists a machine as alive for up to about so long after it has gone.
+_SHUN_SECONDS = 90.0
 
 
 class Fault(Exception):
@@ -35,7 +37,7 @@ class Pool:
     def __init__(self, head: Address | None) -> None:
         self._head = head
         self._actors: list[_Actor] = []  # by rank, once staffed
-        self._doubted: set[str] = set()  # machines on which an actor was lost
+        self._shunned: dict[str, float] = {}  # per machine that has not answered: until when
         # Actors reserve no CPU: they idle between plans, and a plan needs all of them at once.
         options: Any = {"num_cpus": 0, "max_concurrency": THREADS, "enable_task_events": False}
         self._class = ray.remote(**options)(Worker)
@@ -45,8 +47,7 @@ class Pool:
         machines = []
         for entry in ray.nodes():  # type: ignore[no-untyped-call]
             address = Address(entry["NodeManagerAddress"], entry["NodeManagerPort"])
-            # Ray lists a machine as alive for up to a minute after it has gone.
-            alive = entry["Alive"] and not (entry["NodeID"] in self._doubted and address.silence())
+            alive = entry["Alive"] and time.monotonic() > self._shunned.get(entry["NodeID"], 0)
             cpus = entry["Resources"].get("CPU", 0 if entry["Alive"] else 1)  # Ray forgets those of the dead.
             machines.append(Machine(entry["NodeID"], address, cpus, entry["Labels"].get(SITE_LABEL), alive))
         return machines
@@ -139,12 +140,14 @@ class Pool:
         except RayError as error:
             if isinstance(error, RayTaskError) and not isinstance(error.cause, RayError):
                 raise  # A fault in the program, which running it again would only repeat.
+            self._check_machines([actor])
             raise self._lost([actor], last_line(error)) from error
 
     def _check_machines(self, actors: Sequence[_Actor]) -> None:
         self._check_head()
         for machine in {actor.machine for actor in actors}:
             if why := machine.address.silence():
+                self._shunned[machine.id] = time.monotonic() + _SHUN_SECONDS
                 raise self._lost([actor for actor in self._actors if actor.machine == machine], why)
 
     def _check_head(self) -> None:
@@ -152,8 +155,6 @@ class Pool:
             check_reachable(self._head)
 
     def _lost(self, actors: Sequence[_Actor], why: str) -> Fault:
-        self._check_head()
-        self._doubted |= {actor.machine.id for actor in actors}
         self._dismiss(actors)
         return Fault(f"an actor on {actors[0].machine.address.host} was lost: {why}")
 
@@ -172,5 +173,5 @@ class Pool:
 def _check_version(theirs: str, machine: Machine) -> None:
     if theirs != (ours := version("nearcopy")):
         raise NearcopyError(
-            f"{machine.address.host} has nearcopy {theirs}, but this is {ours}; install one version everywhere"
+            f"{machine.address.host} has nearcopy {theirs}, but this is {ours}; install the same there"
         )

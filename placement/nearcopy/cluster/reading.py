@@ -8,6 +8,7 @@ In the second, the ids come back the same way, and each row goes to the host of 
 import hashlib
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
 from typing import NamedTuple
@@ -129,7 +130,7 @@ def _distinct(tables: Sequence[pl.DataFrame]) -> tuple[pl.DataFrame, list[Ids]]:
 
 
 def _pool_names(team: Team, objects: pl.DataFrame) -> tuple[pl.DataFrame, list[Ids], Ints]:
-    """The objects whose hash picks this worker; where each worker's are among them; and our order of sending."""
+    """The objects that hash to this worker; where each sender's are among them; and the order we sent in."""
     ranks = (objects["name"].hash() % team.size).to_numpy().astype(np.int32)
     sent = [rows for (rows,) in team.split(_Index(np.arange(len(ranks))), ranks)]
     received = team.exchange([_packed(objects[rows]) for rows in sent])
@@ -170,7 +171,8 @@ class _Stored:
         ]
 
 
-class _Loader(NamedTuple):
+@dataclass(frozen=True)
+class _Loader:
     topology: Topology
     shards: list[Path]
     digest: bytes

@@ -28,7 +28,7 @@ class Machine(NamedTuple):
 
 
 def divide_by_site(topology: Topology, actors: int) -> tuple[list[Site], Ids]:
-    """Each rank's site, and each node's rank. Sites share the actors by capacity, and each gets one at least."""
+    """Each rank's site, and each node's rank. Sites share the actors by capacity, one each at least."""
     tree = topology.tree
     capacity = tree.capacity[tree.is_node]
     nodes: dict[Site, list[int]] = {}

@@ -93,9 +93,10 @@ def _embedded() -> Iterator[None]:
             TemporaryDirectory(prefix="nearcopy-", dir=root, ignore_cleanup_errors=True)
         )
         variables = private_environment(Path(home)) | _LOOPBACK | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
-        with _starting(variables, stack), _sparing_processes():
+        with _starting(variables), _sparing_processes():
             import ray
 
+            stack.callback(ray.shutdown, wait_for_processes=True)
             try:
                 ray.init(
                     address="local",
@@ -119,15 +120,16 @@ def _joined(head: Address) -> Iterator[None]:
     """A driver starts no Ray process, and keeps its real home, where its token may lie."""
     check_reachable(head)
     with ExitStack() as stack:
-        with _starting(_QUIET | _ONE_TRY | (_LOOPBACK if head.is_loopback else {}), stack):
+        with _starting(_QUIET | _ONE_TRY | (_LOOPBACK if head.is_loopback else {})):
             import ray
             from ray._private.services import find_node_ids
 
-            if not find_node_ids():
+            if not find_node_ids():  # type: ignore[no-untyped-call]
                 raise NearcopyError(
                     f"this machine is not part of the Ray cluster at {head}; "
                     f"join it first, with `ray start --address={head} --num-cpus=0`"
                 )
+            stack.callback(_leave, head)
             try:
                 ray.init(address=str(head), log_to_driver=False, logging_level=logging.CRITICAL)
             except ray.exceptions.AuthenticationError as error:
@@ -140,25 +142,34 @@ def _joined(head: Address) -> Iterator[None]:
         yield
 
 
+def _leave(head: Address) -> None:
+    import ray
+    from ray._private.worker import global_worker
+
+    if head.silence():  # Ray's shutdown would wait for ever to take leave of the head.
+        for name in ("gcs_error_subscriber", "gcs_log_subscriber", "listener_thread", "logger_thread"):
+            vars(global_worker).pop(name, None)
+    ray.shutdown()
+
+
 def last_line(error: BaseException) -> str:
     """Ray's messages carry whole tracebacks, which end in the cause."""
     return (str(error).strip().splitlines() or [type(error).__name__])[-1].strip()
 
 
 @contextmanager
-def _starting(variables: Mapping[str, str], stack: ExitStack) -> Iterator[None]:
-    """The setting in which to call ``ray.init``. Closing ``stack`` ends whatever that has started."""
+def _starting(variables: Mapping[str, str]) -> Iterator[None]:
+    """The setting in which to call ``ray.init``."""
     with _environment(variables), _own_sigterm_handler():
         import ray
         from ray._private import ray_constants
-        from ray._raylet import AuthenticationTokenLoader
+        from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
         if ray.is_initialized():
             raise NearcopyError("Ray is already running in this process; shut it down first")
         # Ray keeps what it read first, which may have been for another cluster.
         ray_constants.ENABLE_RAY_CLUSTER = not _LOOPBACK.items() <= variables.items()
         AuthenticationTokenLoader.instance().reset_cache()
-        stack.callback(ray.shutdown, wait_for_processes=True)
         yield
 
 

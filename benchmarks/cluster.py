@@ -1,0 +1,115 @@
+"""The Ray engine: `python benchmarks/cluster.py speed | scale | rounds WORKLOAD`.
+
+WORKLOAD is a directory with a topology.yaml and a demand.csv. Plans stop at a gap of 0.5 %.
+"""
+
+import argparse
+import resource
+import statistics
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import polars as pl
+
+from nearcopy import formats
+from nearcopy.cluster import RayEngine, Shards
+from nearcopy.experiments.scaling import PHASES, counted, peak_memory
+from nearcopy.experiments.workloads import tied
+from nearcopy.hierarchy import plan
+
+GAP = 0.005
+
+
+def speed(workload, actors=(2, 5, 8), repeats=5):
+    """Warm actors beside the local engine, in turns, with the demand in memory."""
+    topology, demand = read(workload)
+    for count in actors:
+        start = time.perf_counter()
+        with RayEngine(count) as engine:
+            started = time.perf_counter() - start
+            turns = [
+                (plan(topology, demand, gap=GAP), plan(topology, demand, gap=GAP, engine=engine))
+                for _ in range(1 + repeats)
+            ]
+        assert all(local.plan == remote.plan for local, remote in turns)
+        local, remote = (
+            statistics.median(r.solve_seconds for r in own) for own in zip(*turns[1:], strict=True)
+        )
+        print(
+            f"{count} actors: start {started:.1f} s, plan {remote:.2f} s, in process {local:.2f} s, "
+            f"ratio {remote / local:.2f}, {counted(turns[-1][1])['messages']:,} messages",
+            flush=True,
+        )
+
+
+def scale(workload, actors=(8,), shards=64):
+    """Actors read Parquet shards. Rows go to them in turn, so no shard suits the actor that reads it."""
+    topology = formats.read_topology(workload / "topology.yaml")
+    with TemporaryDirectory() as folder:
+        # Another process writes them, so that this one's peak memory is that of a driver.
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            rows = pool.submit(write_shards, workload / "demand.csv", Path(folder), shards).result()
+        for count in actors:
+            with RayEngine(count) as engine:
+                result = plan(topology, Shards(folder), gap=GAP, engine=engine)
+                memory = max(peak_memory(engine, count))
+            report(result, count)
+            print(f"most rows on one actor: {counted(result)['peak_rows'] / rows:.1%} of {rows:,}")
+            driver = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+            print(
+                f"peak memory: {memory / 1e6:,.0f} MB an actor, {driver / 1e6:,.0f} MB the driver", flush=True
+            )
+
+
+def rounds(workload, actors=(8,)):
+    """Every selection's rounds, on the workload and on as many rows whose benefits are all equal."""
+    topology, demand = read(workload)
+    for count in actors:
+        with RayEngine(count) as engine:
+            for name, rows in (("as given", demand), ("all equal", tied(demand))):
+                result = plan(topology, rows, improve=False, time_limit=0, engine=engine)
+                print(f"{count} actors, benefits {name}: {selections(result)}", flush=True)
+
+
+def read(workload):
+    return formats.read_topology(workload / "topology.yaml"), formats.read_demand(workload / "demand.csv")
+
+
+def write_shards(table, folder, shards):
+    rows = pl.read_csv(table, schema_overrides={"node": pl.String, "object": pl.String})
+    for number in range(shards):
+        rows.gather_every(shards, number).write_parquet(folder / f"part-{number:03}.parquet")
+    return len(rows)
+
+
+def selections(result):
+    lengths, taken = zip(*(entry for meter in result._meters for entry in meter.selections), strict=True)
+    spread = ", ".join(f"{count:,} took {rounds}" for rounds, count in sorted(Counter(taken).items()))
+    return f"of {len(taken):,} selections on lists of up to {max(lengths):,}, {spread} rounds"
+
+
+def report(result, actors):
+    print(f"{actors} actors: {result.solve_seconds:.1f} s, cost {result.cost:,}, gap {result.gap:.3%}")
+    print(f"{'phase':<12}{'seconds':>8}{'rounds':>8}{'messages':>10}{'MB':>8}{'most MB from one':>18}")
+    meters = result._meters
+    for phase in PHASES:
+        sent = [meter.bytes_sent[phase] / 1e6 for meter in meters]
+        print(
+            f"{phase:<12}{meters[0].seconds[phase]:8.1f}{max(m.collectives[phase] for m in meters):8}"
+            f"{sum(m.messages[phase] for m in meters):10,}{sum(sent):8.1f}{max(sent):18.1f}"
+        )
+    print(selections(result))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, scale, rounds)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("workload", type=Path)
+    parser.add_argument("--actors", type=int, nargs="+")
+    given = parser.parse_args()
+    parts[given.part](given.workload, *([given.actors] if given.actors else []))
