@@ -30,6 +30,7 @@ def test_spellings(tmp_path, text):
         ("n,a,a\na,0,1\n", ":1: the column 'a' appears twice"),
         ("n,a,b\na,0,-1\n", ":2: `b` is '-1'"),
         ("n,a,b\na,0,1e20\n", "from 'a' to 'b' is 1e"),
+        ("n,^a$\na,1\n", "reads as a pattern"),
         ("n\na\n", "no targets"),
     ],
 )

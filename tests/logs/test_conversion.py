@@ -152,6 +152,11 @@ def test_a_refusal_names_its_cause_and_writes_nothing(cli, tmp_path, text, argum
     assert message in outcome.err
 
 
+def test_a_block_that_starts_like_compressed_data_is_still_text(cli, tmp_path):
+    (path := tmp_path / "n.log").write_text('x^ stray\n{"url":"/a"}\n')
+    assert cli("demand", path, "--json").json["skipped"] == {"not a log line": 1}
+
+
 def test_a_log_is_never_overwritten(cli, tmp_path):
     text = (path := log(tmp_path / "n.log")).read_text()
     assert (cli("demand", path, "-o", path).code, path.read_text()) == (2, text)

@@ -50,6 +50,12 @@ def test_a_chain_of_joins_stays_within_the_depth_limit():
     assert topology_from_matrix(matrix, dict.fromkeys(names, 1), 1e14).tree.depth.max() == 64
 
 
+def test_a_row_of_totals_is_not_taken_for_a_node(cli, tmp_path):
+    (tmp_path / "t.csv").write_text("node,capacity\nams,1\nfra,2\nTotal,3\n")
+    outcome = cli("topology", "t.csv", "--latency", "world=5", "--origin-latency", 9)
+    assert "t.csv:4: the last row is a total" in outcome.err
+
+
 def test_the_distortion_is_reported(cli):
     report = cli("topology", "m.csv", "--capacity", 5, "--origin-latency", 200, "-o", "o.yaml", "--json").json
     assert read_topology("o.yaml").latencies("ams").tolist() == [0, 10, 80]
@@ -90,6 +96,7 @@ def test_a_flat_table(cli, tmp_path, arguments):
         ("a,ams,x,eu,1TB\n", "t.csv --latency world=9", "t.csv:5: the node 'ams' appears twice"),
         ("a,lon,x,eu,7\n", "t.csv --latency world=9", "t.csv:5: the capacity of 'fra' counts bytes"),
         ("a,lon,x,eu,1TB\n", "t.csv --matrix m.csv", "m.csv: the latency matrix has no row for 'lon'"),
+        ("", "m.csv --capacity 1.000", "ambiguous"),
         ("", "m.csv --capacity lots", "like 500MB"),
     ],
 )

@@ -1,6 +1,7 @@
 """Demand tables, traces and cache plans. Each may be one file or a directory of shards."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _COPY = (Column("node"), Column("object"))
 _SIZE = Column("size", "whole", required=False, blanks=True)
 _DEMAND = (*_COPY, Column("count", "number", required=False), _SIZE)
 _TRACE = (*_COPY, Column("count", "whole", required=False), _SIZE, Column("time", "time", required=False))
+_BATCHES_AHEAD = 6  # enough to keep parsing while names are being interned
 _DEFAULTS = {"count": 1, "size": UNKNOWN_SIZE}
 
 
@@ -91,21 +93,29 @@ def _read(path: FilePath, columns: Sequence[Column], topology: Topology | None) 
     nodes, objects = NameColumn(), NameColumn()
     parts: list[tuple[int, pl.DataFrame]] = []  # the length and the numbers of each batch
     for shard in list_shards(path):
-        for batch in ahead(_checked(read_batches(shard, columns), topology)):
+        for batch in ahead(_checked(read_batches(shard, columns), topology), _BATCHES_AHEAD):
             if parts and ("time" in batch) != ("time" in parts[-1][1]):
                 raise batch.error(0, "only some of the rows have a `time`", "give it for all, or for none")
             nodes.add(batch.frame["node"])
             objects.add(batch.frame["object"])
             parts.append((len(batch), batch.frame.drop("node", "object")))
+    with ThreadPoolExecutor(1) as thread:
+        named = thread.submit(objects.finish)
+        (node_names, node_ids), numbers = nodes.finish(), _joined(parts)
+        parts.clear()
+        object_names, object_ids = named.result()
+    return _Rows(node_names, object_names, node_ids, object_ids, numbers)
+
+
+def _joined(parts: list[tuple[int, pl.DataFrame]]) -> dict[str, NDArray[Any]]:
+    """A column that only some batches have takes its default in the others."""
     numbers = {}
     for name in {name for _, frame in parts for name in frame.columns}:
         default = _DEFAULTS.get(name, 0)
         numbers[name] = np.concatenate(
             [f[name].fill_null(default).to_numpy() if name in f else np.full(n, default) for n, f in parts]
         )
-    parts.clear()
-    (node_names, node_ids), (object_names, object_ids) = nodes.finish(), objects.finish()
-    return _Rows(node_names, object_names, node_ids, object_ids, numbers)
+    return numbers
 
 
 def _checked(batches: Iterator[Table], topology: Topology | None) -> Iterator[Table]:

@@ -72,6 +72,8 @@ class Wanted:
         for position, name in enumerate(header):
             column = self.labels if self.labels and position == labelled else named.get(folded(name))
             if column is None and self.others and name:
+                if name == "*" or (name[0], name[-1]) == ("^", "$"):  # Polars would expand it.
+                    raise InputError(f"the column {quoted(name)} reads as a pattern", "rename it", line=line)
                 column = replace(self.others, name=name)
             if column is not None:
                 if column.name in seen:

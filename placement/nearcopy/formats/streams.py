@@ -8,6 +8,7 @@ import lzma
 import os
 import sys
 import zlib
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -130,13 +131,16 @@ def read_text(path: FilePath, limit: int) -> str:
     return _as_utf8(Block(1, bytes(data))).decode()
 
 
-def ahead(items: Iterator[_Item]) -> Iterator[_Item]:
-    """Make the next item on another thread while this one is in use. No item may be None."""
-    with ThreadPoolExecutor(1) as thread:
-        coming = thread.submit(lambda: next(items, None))
-        while (item := coming.result()) is not None:
-            coming = thread.submit(lambda: next(items, None))
+def ahead(items: Iterator[_Item], depth: int = 1) -> Iterator[_Item]:
+    """Make the next ``depth`` items on another thread while this one is in use. No item may be None."""
+    thread = ThreadPoolExecutor(1)
+    try:
+        coming = deque(thread.submit(lambda: next(items, None)) for _ in range(depth))
+        while (item := coming.popleft().result()) is not None:
+            coming.append(thread.submit(lambda: next(items, None)))
             yield item
+    finally:
+        thread.shutdown(cancel_futures=True)
 
 
 def count_lines(data: bytes) -> int:

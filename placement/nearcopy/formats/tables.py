@@ -155,8 +155,8 @@ def _refuse_totals(table: Table) -> None:
         for cell in table.frame.row(-1)
     ):
         return
-    numbers = [cells.fill_null(0).to_numpy() for cells in table.frame if cells.dtype.is_numeric()]
-    if any(np.isclose(cells[:-1].sum(), cells[-1]) for cells in numbers):
+    numbers = [cells.cast(pl.Float64, strict=False).fill_null(0).to_numpy() for cells in table.frame]
+    if any(cells[-1] and np.isclose(cells[:-1].sum(), cells[-1]) for cells in numbers):
         raise table.error(len(table) - 1, "the last row is a total of the others", "remove it")
 
 

@@ -152,7 +152,10 @@ def _kept(frame: pl.DataFrame, options: LogOptions, report: LogReport) -> pl.Dat
         ),
         "has a query": ~pl.col("queried") if options.query == "skip" else None,
         "name too long": pl.max_horizontal(name.str.len_bytes(), node.str.len_bytes()) <= MAX_NAME_LENGTH,
-        "name not UTF-8": ~name.str.contains("\ufffd", literal=True),
+        "name not UTF-8": ~(
+            name.str.contains("\ufffd", literal=True)
+            | node.str.contains("\ufffd", literal=True).fill_null(False)
+        ),
         "no node": ~node.is_in(["", "-"]),
     }
     passed = frame.select(test.fill_null(False).alias(why) for why, test in tests.items() if test is not None)

@@ -184,7 +184,7 @@ class _Json:
 
     def _whole(self, lines: pl.Series) -> pl.DataFrame | None:
         """Polars reads a block many times faster, but only if every line is sound."""
-        with suppress(pl.exceptions.PolarsError):
+        with suppress(OSError, pl.exceptions.PolarsError):
             text = io.BytesIO()
             lines.to_frame().write_csv(text, include_header=False, quote_style="never")
             text.seek(0)

@@ -80,7 +80,7 @@ def topology(
         print_json({**_shape(fleet), "distortion": fit and asdict(fit), "topology": topology_to_dict(fleet)})
         return
     if output is None:
-        print(topology_yaml(fleet), end="")
+        typer.echo(topology_yaml(fleet).encode(), nl=False)  # as bytes: it is UTF-8 in any locale
     with redirect_stdout(sys.stdout if output else sys.stderr):
         print_rows([*_shape(fleet).items(), *(_fit_rows(fit) if fit else [])])
 
