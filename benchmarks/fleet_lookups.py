@@ -65,9 +65,7 @@ async def singles(client, names):
                     [await calls_per_second(c, names[:CALLS], callers) for c in calls] for _ in range(ROUNDS)
                 ]
                 bare, ours = map(statistics.median, zip(*rounds, strict=True))
-                print(
-                    f"single lookups, {callers:2} at once  {ours:9,.0f} /s  {ours / bare:.0%} of an echo's {bare:,.0f}"
-                )
+                print(f"singles, {callers} at once: {ours:,.0f} /s, {ours / bare:.0%} of echo's {bare:,.0f}")
     finally:
         server.kill()
         await server.wait()

@@ -35,8 +35,8 @@ async def main():
                     await converged(client, admin.apply(proposal.proposal).version)
                     seconds, status = time.perf_counter() - began, await client.status()
                     print(
-                        f"{proposal.moves:,} of {proposal.copies:,} copies changed; {len(status.nodes)} streams "
-                        f"in {status.waves} waves had acknowledged {seconds:.2f} s after `apply` was called"
+                        f"{proposal.moves:,} of {proposal.copies:,} copies changed; "
+                        f"{len(status.nodes)} streams in {status.waves} waves acknowledged in {seconds:.2f} s"
                     )
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import hmac
+import re
 from email.utils import formatdate
 from typing import BinaryIO
 from urllib.parse import unquote
@@ -13,7 +14,7 @@ from nearcopy.fleet.daemon import metrics_response, unauthorized, warn
 from nearcopy.fleet.messages import ObjectInfo
 from nearcopy.fleet.security import Gate, bearer_token
 from nearcopy.model.checks import MAX_NAME_LENGTH
-from nearcopy_agent.bodies import Body, FetchError, MissingError, StalledError
+from nearcopy_agent.bodies import CHUNK_BYTES, Body, FetchError, MissingError, StalledError
 from nearcopy_agent.cache import Cache
 from nearcopy_agent.conditions import Selection, select
 from nearcopy_agent.metrics import AgentCollector, Counts
@@ -22,7 +23,8 @@ from nearcopy_agent.relay import Relays
 from nearcopy_agent.space import Copy
 
 _PREFIX = "/objects/"
-_FILL_WAIT_SECONDS = 10.0  # After this a client is better off with a stream of its own.
+# After waiting so long for a fill to start, or to end, a client is better off with a stream of its own.
+_QUEUE_WAIT_SECONDS, _FILL_WAIT_SECONDS = 1.0, 10.0
 _WRITE_SECONDS = 60.0
 
 
@@ -83,7 +85,9 @@ class Server:
         found = await self._cache.open(name)
         if found is None and node.demanded(name) and name not in node.failures:
             # Share the fill rather than fetch twice, unless it cannot even start soon.
-            await self._cache.wait_while(lambda: node.demanded(name) and name not in node.space.drafts, 1.0)
+            await self._cache.wait_while(
+                lambda: node.demanded(name) and name not in node.space.drafts, _QUEUE_WAIT_SECONDS
+            )
             await self._cache.wait_while(lambda: name in node.space.drafts, _FILL_WAIT_SECONDS)
             found = await self._cache.open(name)
         if found is None:
@@ -92,27 +96,28 @@ class Server:
         return await _send_file(request, *found)
 
     async def _serve_peer(self, request: web.BaseRequest, name: str) -> web.StreamResponse:
+        sequence = request.headers.get(SEED_HEADER, "")
+        if re.fullmatch("[0-9]{1,19}", sequence) and await self._still_seeding(name, int(sequence)):
+            return _refusal(503, "still fetching", **{"Retry-After": "1"})
+        wanted, found = ObjectInfo(request.headers[PEER_HEADER][1:]), None
+        if (held := self._node.space.held.get(name)) and wanted.is_current(held.generation):
+            found = await self._cache.open(name)
+        self._counts.peer_requests["local" if found else "none"] += 1
+        return await _send_file(request, *found) if found else _refusal(404, "not held here")
+
+    async def _still_seeding(self, name: str, sequence: int) -> bool:
+        """Wait a little for this node's own fetch, or for the plan that will ask for it."""
         node = self._node
 
         def seeding() -> bool:
             # An agent that itself waits for a seeder is no seeder, so waits form no cycle.
             return node.demanded(name) and not node.planned[name].seeder and name not in node.failures
 
-        def awaited() -> bool:
-            return seeding() or (
-                name not in node.space.held
-                and (node.version.sequence if node.version else -1) < int(sequence)
-            )
+        def behind() -> bool:
+            return name not in node.space.held and (node.version is None or node.version.sequence < sequence)
 
-        sequence = request.headers.get(SEED_HEADER, "")
-        if sequence.isascii() and sequence.isdigit() and len(sequence) < 20:
-            await self._cache.wait_while(awaited, SEED_WAIT_SECONDS)
-            if seeding():
-                return _refusal(503, "still fetching", **{"Retry-After": "1"})
-        wanted, held = ObjectInfo(request.headers[PEER_HEADER][1:]), node.space.held.get(name)
-        found = await self._cache.open(name) if held and wanted.is_current(held.generation) else None
-        self._counts.peer_requests["local" if found else "none"] += 1
-        return await _send_file(request, *found) if found else _refusal(404, "not held here")
+        await self._cache.wait_while(lambda: seeding() or behind(), SEED_WAIT_SECONDS)
+        return seeding()
 
     async def _relay(self, request: web.BaseRequest, name: str) -> web.StreamResponse:
         # If-Range may turn a range into the whole, which only the answer can tell.
@@ -178,14 +183,26 @@ async def _send_file(request: web.BaseRequest, copy: Copy, file: BinaryIO) -> we
         response, chosen = _begin(request, copy, "local")
         try:
             await response.prepare(request)
-            if (
-                _has_content(request, chosen)
-                and (transport := request.transport)
-                and not transport.is_closing()
-            ):
+            if _has_content(request, chosen):
                 count = (chosen.stop or 0) - chosen.start
-                if await asyncio.get_running_loop().sendfile(transport, file, chosen.start, count) < count:
+                if await _transmit(request, response, file, chosen.start, count) < count:
                     _abort(request)
         except OSError:
             _abort(request)
     return response
+
+
+async def _transmit(
+    request: web.BaseRequest, response: web.StreamResponse, file: BinaryIO, start: int, count: int
+) -> int:
+    if request.transport is None or request.transport.is_closing():
+        return 0
+    if not request.secure:
+        return await asyncio.get_running_loop().sendfile(request.transport, file, start, count)
+    # Under TLS the kernel cannot send the file, and asyncio's stand-in crawls in blocks of 16 KiB.
+    sent = 0
+    file.seek(start)
+    while sent < count and (chunk := await asyncio.to_thread(file.read, min(CHUNK_BYTES, count - sent))):
+        await response.write(chunk)
+        sent += len(chunk)
+    return sent

@@ -1,6 +1,7 @@
 """The one account of what a cache holds and has promised, and of what may go to make room."""
 
 import math
+from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -30,13 +31,14 @@ class Space:
         self.drafts: dict[str, int] = {}  # the bytes promised to each; disjoint from held
         self.bytes = sum(copy.size for copy in held.values())
         # Held copies that no plan wants, by size. Those that other nodes still need go last.
-        self.idle: dict[str, int] = {}
-        self._kept: dict[str, int] = {}
+        # A plain dict would find its last key ever more slowly as it is emptied.
+        self.idle: OrderedDict[str, int] = OrderedDict()
+        self._kept: OrderedDict[str, int] = OrderedDict()
         self._spare_bytes = 0
 
     def set_spare(self, idle: Iterable[str], kept: Iterable[str]) -> None:
-        self.idle = {name: self.held[name].size for name in sorted(idle)}
-        self._kept = {name: self.held[name].size for name in sorted(kept)}
+        self.idle = OrderedDict((name, self.held[name].size) for name in sorted(idle))
+        self._kept = OrderedDict((name, self.held[name].size) for name in sorted(kept))
         self._spare_bytes = sum(self.idle.values()) + sum(self._kept.values())
 
     def fits(self, objects: int = 0, size: int = 0) -> bool:

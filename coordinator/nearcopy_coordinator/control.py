@@ -46,7 +46,8 @@ class Coordinator:
         self._store_thread = ThreadPoolExecutor(1, "store")
         self._committing = asyncio.Lock()  # held from reading `current` until replacing it
         self._errands: set[asyncio.Task[Any]] = set()
-        self._jobs, self._error = 0, ""
+        self._jobs = 0
+        self.failure: NearcopyError | None = None  # why `run` could not make the plan that is due
         self._initial: tuple[Change, Callable[[], None]] | None = None
 
     async def close(self) -> None:
@@ -62,7 +63,7 @@ class Coordinator:
             version=fleet.target.version.sequence,
             converged=fleet.converged() and not self._committing.locked() and not self.starting,
             planning=self._jobs > 0,
-            planning_error=self._error,
+            planning_error=str(self.failure or ""),
             wave=fleet.rollout.begun,
             waves=len(fleet.rollout.waves),
             plan=self.current.summary,
@@ -156,14 +157,14 @@ class Coordinator:
             outdated = self.current.demand is not None and lost != self.current.lost
             situation = (self.current.summary.version, lost)
             if not (self._initial or outdated):
-                self._error, pause = "", _FIRST_RETRY_SECONDS
+                self.failure, pause = None, _FIRST_RETRY_SECONDS
             elif not self._committing.locked() and (situation != failed_on or now >= retry_at):
                 try:
                     await self.change(self._initial[0] if self._initial else Change())
-                    self._error = ""
+                    self.failure = None
                 except NearcopyError as error:
                     warn("planning failed", error=str(error))
-                    self._error, failed_on = str(error), situation
+                    self.failure, failed_on = error, situation
                     retry_at, pause = time.monotonic() + pause, min(2 * pause, _LAST_RETRY_SECONDS)
             await asyncio.sleep(_CHECK_SECONDS)
 

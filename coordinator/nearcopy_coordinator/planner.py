@@ -1,15 +1,16 @@
 """The coordinator's handle on its planning process, which keeps heavy work off the event loop."""
 
 import os
+import pickle
 import signal
+import socket
 import subprocess
 import sys
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from multiprocessing.connection import Connection, Pipe
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nearcopy.errors import InputError, NearcopyError
 from nearcopy.fleet.daemon import warn
@@ -48,13 +49,34 @@ class Outcome(NamedTuple):
     plan: bytes
 
 
+class Pipe:
+    """Values to and from the other process. Large tables go straight to the socket, uncopied,
+    since a copy would hold the interpreter's lock, and with it every lookup."""
+
+    def __init__(self, end: socket.socket, timeout: float | None = None) -> None:
+        end.settimeout(timeout)
+        with end:
+            self._file = end.makefile("rwb")
+
+    def send(self, value: object) -> None:
+        pickle.dump(value, self._file, pickle.HIGHEST_PROTOCOL)
+        self._file.flush()
+
+    def receive(self) -> Any:
+        return pickle.load(self._file)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._file.close()
+
+
 class Planner:
     """Starts the process on first use, keeps it warm, and replaces it if it dies or overruns."""
 
     def __init__(self, settings: PlannerSettings) -> None:
         self._settings = settings
         self._busy = threading.Lock()
-        self._worker: tuple[subprocess.Popen[bytes], Connection] | None = None
+        self._worker: tuple[subprocess.Popen[bytes], Pipe] | None = None
         self._closed = False
 
     def run(self, job: Job) -> Outcome:
@@ -78,16 +100,16 @@ class Planner:
         try:
             _, pipe = self._worker = self._worker or self._start_worker()
             pipe.send(job)
-            if not pipe.poll(self._settings.timeout):
-                self._end_worker()
-                raise NearcopyError(f"planning took more than {self._settings.timeout:g} s")
-            answer: Outcome | InputError | str = pipe.recv()
-        except (EOFError, OSError):
+            answer: Outcome | InputError | str = pipe.receive()
+        except TimeoutError:
+            self._end_worker()
+            raise NearcopyError(f"planning took more than {self._settings.timeout:g} s") from None
+        except (EOFError, OSError, pickle.UnpicklingError):
             return "the planning process ended"
         return answer
 
-    def _start_worker(self) -> tuple[subprocess.Popen[bytes], Connection]:
-        ours, theirs = Pipe()
+    def _start_worker(self) -> tuple[subprocess.Popen[bytes], Pipe]:
+        ours, theirs = socket.socketpair()
         with theirs:
             # A session of its own keeps a terminal's Ctrl-C from it, and gives Ray's processes one group.
             process = subprocess.Popen(
@@ -97,8 +119,9 @@ class Planner:
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,
             )
-        ours.send(self._settings)
-        return process, ours
+        pipe = Pipe(ours, self._settings.timeout)
+        pipe.send(self._settings)
+        return process, pipe
 
     def _end_worker(self) -> None:
         worker, self._worker = self._worker, None

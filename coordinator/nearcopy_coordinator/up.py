@@ -5,7 +5,7 @@ import hashlib
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -32,14 +32,15 @@ class _Agents:
     """One process per node. One that dies stays down, as a machine would."""
 
     def __init__(self, state: Path, origin: str, coordinator: str, log_level: str) -> None:
-        self.processes: dict[str, asyncio.subprocess.Process] = {}
+        self._processes: dict[str, asyncio.subprocess.Process] = {}
+        self._ended: set[str] = set()
         self._state = state
         self._flags = [f"--origin={origin}", f"--coordinator={coordinator}", f"--log-level={log_level}"]
         # Settings meant for a real fleet must not leak into this one.
         self._environment = {key: text for key, text in os.environ.items() if not key.startswith("NEARCOPY_")}
 
-    async def start(self, node: str) -> None:
-        self.processes[node] = await asyncio.create_subprocess_exec(
+    async def _start(self, node: str) -> None:
+        self._processes[node] = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", "nearcopy", "agent", *self._flags),
             *(f"--node={node}", f"--cache={agent_folder(self._state, node)}"),
             *("--listen=127.0.0.1:0", "--leave-with-parent"),
@@ -49,14 +50,21 @@ class _Agents:
             process_group=0,  # Ctrl-C reaches this process alone, which stops the rest in order.
         )
 
-    def ended(self) -> set[str]:
-        return {node for node, process in self.processes.items() if process.returncode is not None}
+    async def tend(self, nodes: Sequence[str]) -> set[str]:
+        """Start the agents that are new, pause, and return those that have ended since last time."""
+        for node in nodes:
+            if node not in self._processes and len(self._processes) < MAX_NODES:
+                await self._start(node)
+        await asyncio.sleep(_POLL_SECONDS)
+        before = self._ended
+        self._ended = {node for node, process in self._processes.items() if process.returncode is not None}
+        return self._ended - before
 
     async def stop(self) -> None:
-        for process in self.processes.values():
+        for process in self._processes.values():
             assert process.stdin is not None
             process.stdin.close()
-        await asyncio.gather(*map(_reap, self.processes.values()))
+        await asyncio.gather(*map(_reap, self._processes.values()))
 
 
 async def _reap(process: asyncio.subprocess.Process) -> None:
@@ -78,7 +86,7 @@ async def run_fleet(
     log_level: str,
     on_ready: Callable[[Running, Status], None],
 ) -> None:
-    """Run until cancelled. ``on_ready`` is called once every agent is connected and planning has ended."""
+    """Run until cancelled. ``on_ready`` is called once every agent is connected and the plan is made."""
     if not settings.listen.is_loopback:
         raise InputError(
             f"{settings.listen} is not on loopback", "for a real fleet run `nearcopy coordinator`"
@@ -87,24 +95,19 @@ async def run_fleet(
         raise InputError(
             f"the topology has {len(topology.nodes):,} nodes", f"`up` starts at most {MAX_NODES}"
         )
+    if any("\0" in node for node in topology.nodes):
+        raise InputError("the name of a node holds a NUL, which no command line can carry", "rename it")
     async with serving(settings, topology, demand) as running:
-        agents, coordinator = _Agents(state, origin, str(running.address), log_level), running.coordinator
-        ready, mourned = False, set[str]()
+        coordinator, agents = running.coordinator, _Agents(state, origin, str(running.address), log_level)
         try:
+            while coordinator.starting or not all(node.url for node in coordinator.hub.fleet.nodes.values()):
+                if coordinator.starting and coordinator.failure:
+                    raise coordinator.failure
+                for node in await agents.tend(coordinator.hub.fleet.target.topology.nodes):
+                    raise NearcopyError(f"the agent of {quoted(node)} ended before the fleet was up")
+            on_ready(running, coordinator.status())
             while True:
-                for node in [node for node in coordinator.hub.fleet.nodes if node not in agents.processes]:
-                    if len(agents.processes) < MAX_NODES:
-                        await agents.start(node)
-                for node in agents.ended() - mourned:
-                    if not ready and not coordinator.hub.fleet.nodes[node].url:
-                        raise NearcopyError(f"the agent of {quoted(node)} could not start")
-                    warn("agent ended", node=node, code=agents.processes[node].returncode)
-                    mourned.add(node)
-                if not ready:
-                    status = coordinator.status()
-                    planned = not coordinator.starting or status.planning_error
-                    if ready := bool(planned) and all(node.url for node in status.nodes):
-                        on_ready(running, status)
-                await asyncio.sleep(_POLL_SECONDS)
+                for node in await agents.tend(coordinator.hub.fleet.target.topology.nodes):
+                    warn("agent ended", node=node)
         finally:
             await agents.stop()

@@ -1,15 +1,16 @@
 """The planning process. It alone loads the planners and Ray."""
 
 import os
+import pickle
 import signal
+import socket
 import sys
 import threading
 import time
 from contextlib import ExitStack, suppress
-from multiprocessing.connection import Connection
 
 from nearcopy.errors import InputError
-from nearcopy_coordinator.planner import PlannerSettings
+from nearcopy_coordinator.planner import Pipe, PlannerSettings
 
 # Lookups and serving come first when the machine is busy.
 _NICENESS = 5
@@ -24,13 +25,13 @@ def _leave_with_parent() -> None:
     os.killpg(0, signal.SIGKILL)
 
 
-def _serve(pipe: Connection, stack: ExitStack) -> None:
+def _serve(pipe: Pipe, stack: ExitStack) -> None:
     from nearcopy_coordinator.jobs import solve
 
-    settings: PlannerSettings = pipe.recv()
+    settings: PlannerSettings = pipe.receive()
     engine = None
     while True:
-        job = pipe.recv()
+        job = pipe.receive()
         try:
             if engine is None and settings.engine == "ray":
                 from nearcopy.cluster import RayEngine
@@ -49,8 +50,8 @@ def main() -> None:
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         threading.Thread(target=_leave_with_parent, daemon=True).start()
         try:
-            _serve(Connection(int(sys.argv[1])), stack)
-        except (EOFError, OSError):
+            _serve(Pipe(socket.socket(fileno=int(sys.argv[1]))), stack)
+        except (EOFError, OSError, pickle.UnpicklingError):
             time.sleep(_LAST_SECONDS)  # The interrupt is on its way, and must not land in the clean-up.
 
 

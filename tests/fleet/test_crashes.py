@@ -19,6 +19,7 @@ from aiohttp import web
 
 from nearcopy.client import Admin, Client, CoordinatorError
 from nearcopy.formats import write_demand, write_topology
+from nearcopy.model import Spread
 from nearcopy_coordinator.store import FILE_NAME, Store
 from tests.fleet.harness import Threaded, content, flat, sha256, until, wants
 from tests.fleet.processes import Processes, is_alive, wait_until
@@ -223,3 +224,14 @@ def test_up_fills_a_fleet_and_leaves_no_process_behind(tmp_path, engine, ending)
         assert up.wait(60) == (0 if ending == "terminate" else -9) and up.stdout.read() == b""
     wait_until(lambda: not any(map(is_alive, family)))
     assert len([*tmp_path.glob("state/agents/*/objects/*/*")]) == 2
+
+
+def test_up_refuses_inputs_that_no_plan_can_satisfy(tmp_path):
+    write_topology(
+        tmp_path / "topology.yaml", flat("a", 1, rules=[Spread(name="twice", object="x", copies=2)])
+    )
+    write_demand(tmp_path / "demand.csv", wants(a="x"))
+    arguments = "up topology.yaml demand.csv --origin . --state state --listen 127.0.0.1:0 --engine local"
+    command = [sys.executable, "-m", "nearcopy", *arguments.split()]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert ended.returncode == 2 and "twice" in ended.stderr and "Traceback" not in ended.stderr

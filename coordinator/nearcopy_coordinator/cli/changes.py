@@ -106,11 +106,12 @@ def purge(
 ) -> None:
     """Discard every copy of an object, so that it is fetched from the origin again."""
     with client:
+        copies = len(client.lookup(name, limit=1_000_000))
         client.purge(name, sha256=sha256)
     if json:
-        print_json({"purged": name})
+        print_json({"purged": name, "copies": copies})
     else:
-        print(f"Purged {quoted(name)}.")
+        print(f"Purged {quoted(name)}, of which live nodes held {copies:,} copies.")
 
 
 @connected

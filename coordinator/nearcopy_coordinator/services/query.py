@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.fleet import wire
-from nearcopy.fleet.directory import DEFAULT_HOLDERS, Holder
+from nearcopy.fleet.directory import DEFAULT_HOLDERS, Directory, Holder
 from nearcopy.fleet.security import ROLES
 from nearcopy.model.checks import MAX_NAME_LENGTH
 from nearcopy.v1 import common_pb2
@@ -13,6 +13,23 @@ from nearcopy.v1 import query_pb2 as pb
 from nearcopy_coordinator.errors import NotFoundError, StateError
 from nearcopy_coordinator.nodes import NodeRecord
 from nearcopy_coordinator.services.base import Context, Service, rpc, stream_until_ended
+
+
+def _located(directory: Directory, source: str, names: list[str], limit: int) -> pb.LookupResponse:
+    numbers: dict[Holder, int] = {}
+    answers: dict[int, list[int]] = {}  # Many objects have the same holders, which are ranked once.
+    counts: list[int] = []
+    indexes: list[int] = []
+    for name in names:
+        if (answer := answers.get(key := directory.holder_set(name))) is None:
+            nearest = directory.nearest(source, name, limit)
+            answer = answers[key] = [numbers.setdefault(holder, len(numbers)) for holder in nearest]
+        counts.append(len(answer))
+        indexes += answer
+    response = pb.LookupResponse(counts=counts, indexes=indexes)
+    for node, url, latency in numbers:
+        response.holders.add(node=node, url=url, latency=latency)
+    return response
 
 
 class QueryService(Service):
@@ -37,15 +54,7 @@ class QueryService(Service):
                 "the name of an object is too long", f"the limit is {MAX_NAME_LENGTH:,} characters"
             )
         await self._node(source)
-        response, nearest = pb.LookupResponse(), self.coordinator.hub.directory.nearest
-        indexes: dict[Holder, int] = {}
-        add_location = response.locations.add
-        for name in names:
-            holders = nearest(source, name, limit)
-            add_location().holders.extend([indexes.setdefault(holder, len(indexes)) for holder in holders])
-        for node, url, latency in indexes:
-            response.holders.add(node=node, url=url, latency=latency)
-        return response
+        return _located(self.coordinator.hub.directory, source, names, limit)
 
     @rpc(*ROLES)
     async def ListContents(self, request: pb.ListContentsRequest, context: Context) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
+from itertools import accumulate, pairwise
 from typing import Any, TypeVar
 
 from nearcopy.errors import InputError
@@ -33,7 +34,8 @@ def lookup_requests(names: Iterable[str], node: str, limit: int) -> Iterator[pb.
 
 def locations(response: pb.LookupResponse) -> list[list[Holder]]:
     holders = [Holder(holder.node, holder.url, holder.latency) for holder in response.holders]
-    return [[holders[index] for index in location.holders[:]] for location in response.locations]
+    found = [holders[index] for index in response.indexes[:]]
+    return [found[start:stop] for start, stop in pairwise(accumulate(response.counts[:], initial=0))]
 
 
 def contents(responses: Iterable[pb.ListContentsResponse]) -> list[str]:

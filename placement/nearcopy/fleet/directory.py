@@ -64,6 +64,10 @@ class Directory:
     def info(self, name: str) -> ObjectInfo:
         return self.catalog.get(name, UNKNOWN)
 
+    def holder_set(self, name: str) -> int:
+        """A key that is equal for objects with the same holders, until the next update."""
+        return self._holders.get(name, 0)
+
     def nearest(self, source: str, name: str, limit: int = DEFAULT_HOLDERS) -> list[Holder]:
         """Up to ``limit`` live holders of ``name``, nearest to the node ``source`` first.
 

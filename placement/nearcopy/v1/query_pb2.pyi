@@ -84,54 +84,38 @@ class Holder(_message.Message):
 Global___Holder: _TypeAlias = Holder  # noqa: Y015
 
 @_typing.final
-class Location(_message.Message):
-    """Where one object is."""
-
-    DESCRIPTOR: _descriptor.Descriptor
-
-    HOLDERS_FIELD_NUMBER: _builtins.int
-    @_builtins.property
-    def holders(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Indexes into LookupResponse.holders, nearest first. If there are none, use the origin."""
-
-    def __init__(
-        self,
-        *,
-        holders: _abc.Iterable[_builtins.int] | None = ...,
-    ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
-    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["holders", b"holders"]  # noqa: Y015
-    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
-
-Global___Location: _TypeAlias = Location  # noqa: Y015
-
-@_typing.final
 class LookupResponse(_message.Message):
-    """The answers to a batch."""
+    """The answers to a batch. They are columns, because a message for each object would cost more
+    than finding it does. The first object's holders are the first counts[0] of `indexes`, and so on.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
     HOLDERS_FIELD_NUMBER: _builtins.int
-    LOCATIONS_FIELD_NUMBER: _builtins.int
+    COUNTS_FIELD_NUMBER: _builtins.int
+    INDEXES_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def holders(self) -> _containers.RepeatedCompositeFieldContainer[Global___Holder]:
-        """Each node that any location names, once."""
+        """Each node that holds any of the objects, once."""
 
     @_builtins.property
-    def locations(self) -> _containers.RepeatedCompositeFieldContainer[Global___Location]:
-        """One for each object of the request, in its order."""
+    def counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each object of the request, how many holders it has. With 0, use the origin."""
+
+    @_builtins.property
+    def indexes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Indexes into `holders`, object by object, nearest first."""
 
     def __init__(
         self,
         *,
         holders: _abc.Iterable[Global___Holder] | None = ...,
-        locations: _abc.Iterable[Global___Location] | None = ...,
+        counts: _abc.Iterable[_builtins.int] | None = ...,
+        indexes: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["holders", b"holders", "locations", b"locations"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "holders", b"holders", "indexes", b"indexes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -9,7 +9,8 @@ const client = new QueryService(address, grpc.credentials.createInsecure(), { "g
 
 client.lookup({ node, objects }, { deadline: Date.now() + 30000 }, (error, response) => {
   if (error) throw error;
-  const found = response.locations.map((location) => location.holders.map((index) => response.holders[index]));
+  const holders = response.indexes.map((index) => response.holders[index]);
+  const found = response.counts.map((count) => holders.splice(0, count));
   console.log(JSON.stringify(found));
   client.close();
 });
