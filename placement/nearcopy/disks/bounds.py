@@ -22,10 +22,13 @@ def upper_bound(problem: Problem) -> int:
     load = np.concatenate([[0], problem.load[disks].astype(float).cumsum()])
     slots = np.concatenate([problem.storage[disks][::-1].astype(float).cumsum()[::-1], [0]])
     largest = problem.load[disks].max()
-    full_pieces, rests = np.divmod(problem.demand, largest)
-    full = np.minimum(slots, full_pieces.sum())
-    best_rests = np.concatenate([[0], np.sort(rests)[::-1].cumsum()])
-    pieces = full * largest + best_rests[np.minimum(slots - full, len(rests)).astype(np.int64)]
+    smallest = np.append(problem.demand, 0)  # in the end, [i] is the sum of the i smallest remainders
+    smallest %= largest
+    smallest.sort()
+    np.cumsum(smallest, out=smallest)
+    full = np.minimum(slots, (total - smallest[-1]) // largest)
+    left_out = np.maximum(len(problem.demand) - (slots - full), 0).astype(np.int64)
+    pieces = full * largest + (smallest[-1] - smallest[left_out])
     return int(min((load + pieces).min(), total))
 
 

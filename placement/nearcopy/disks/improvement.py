@@ -49,7 +49,7 @@ def refill(problem: Problem, copies: Copies, goal: Goal) -> Copies:
     one a disk, then two, four and so on.
     """
     for released in (0, 1, 2, 4, 8, 16):
-        busy = copies.where(copies.clients > 0)
+        busy = copies.busy()
         left = busy.left_over(problem)
         if not left.demand.any() or not left.load.any():
             break
@@ -93,7 +93,7 @@ class _Slots:
     """A plan that can be edited in place: every copy, and a few empty slots on each disk that has them."""
 
     def __init__(self, problem: Problem, copies: Copies) -> None:
-        copies = copies.where(copies.clients > 0).joined()
+        copies = copies.busy().joined()
         free, self.spare, self.unserved = copies.left_over(problem)
         self.disks = problem.working_disks()
         held = problem.storage - free
@@ -107,7 +107,7 @@ class _Slots:
 
     def copies(self) -> Copies:
         disks = np.repeat(np.arange(len(self.counts)), self.counts)
-        return Copies(disks, self.objects, self.clients).where(self.clients > 0).joined()
+        return Copies(disks, self.objects, self.clients).busy().joined()
 
     def rearrange(self, waiting: Ints, goal: Goal) -> int | None:
         """Anneal one corner. Return the clients gained, or None if nothing changed."""

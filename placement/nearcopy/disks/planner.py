@@ -15,7 +15,7 @@ from nearcopy.disks.scheme import approximate
 from nearcopy.disks.sliding_window import sliding_window
 from nearcopy.errors import InputError, NearcopyError, quoted
 from nearcopy.model.checks import MAX_TOTAL, check_number, check_unique
-from nearcopy.model.pools import Disk, Pool, PoolDemand, PoolPlan, merged_plan
+from nearcopy.model.pools import Disk, Pool, PoolDemand, PoolPlan, merged_rows, sorted_plan
 
 _ALGORITHMS = ("sliding-window", "ptas", "exact")
 
@@ -125,7 +125,7 @@ class _Named:
         check_unique(self.disks, "disk")
         if not isinstance(demand, PoolDemand):
             demand = PoolDemand.from_rows(demand.items())
-        self.objects, self.total, clients = demand.objects, demand.total, demand.clients.copy()
+        self.objects, self.total, clients = demand.objects, demand.total, demand.clients
         if previous is not None and previous.objects != self.objects:
             # An object that no one wants today keeps its copies until their slots are needed.
             held = {previous.objects[i] for i in np.unique(previous.object_ids).tolist()}
@@ -145,13 +145,16 @@ class _Named:
         return Copies(disks, objects, plan.clients).where(disks >= 0).joined()
 
     def result(self, copies: Copies, bound: int, guarantee: float | None) -> PoolResult:
-        copies = copies.where(copies.clients > 0)
-        moves = int(Goal(self.in_place, 0).is_new(copies.disks, copies.objects).sum())
+        copies = copies.busy()
+        moves = len(copies.disks)
         if len(self.in_place):
+            moves = int(Goal(self.in_place, 0).is_new(copies.disks, copies.objects).sum())
             copies = self._with_idle(copies)
-        if any((column < 0).any() for column in copies.left_over(self.problem)) or copies.served > bound:
+        objects, disks, clients = merged_rows(copies.objects, copies.disks, copies.clients)
+        used = Copies(disks, objects, clients).usage(len(self.disks), len(self.objects))
+        plan = sorted_plan(self.disks, self.objects, disks, objects, clients)
+        if plan.served > bound or any(map(np.any, map(np.greater, used, self.problem))):
             raise NearcopyError("the planner made a plan that breaks a limit of the pool; this is a bug")
-        plan = merged_plan(self.disks, self.objects, *copies)
         return PoolResult(plan, plan.served, self.total, bound, guarantee, moves)
 
     def _with_idle(self, busy: Copies) -> Copies:

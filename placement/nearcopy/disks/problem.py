@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearcopy.arrays import Flags, Ints
+from nearcopy.jit import kernel
 from nearcopy.model.pools import merged_rows
 
 
@@ -52,10 +53,12 @@ class Copies(NamedTuple):
     def where(self, chosen: Flags | Ints) -> "Copies":
         return Copies(self.disks[chosen], self.objects[chosen], self.clients[chosen])
 
+    def busy(self) -> "Copies":
+        return self if self.clients.all() else self.where(self.clients > 0)
+
     def joined(self, *others: "Copies") -> "Copies":
         """These copies and others, each once, sorted by disk and then object."""
-        keys, clients = merged_rows(*map(np.concatenate, zip(self, *others, strict=True)))
-        return Copies(keys >> 32, keys & 0xFFFFFFFF, clients)
+        return Copies(*merged_rows(*map(np.concatenate, zip(self, *others, strict=True))))
 
     def ranks(self, priority: Ints) -> Ints:
         """Each copy's place on its disk, from 0 for the lowest ``priority``."""
@@ -70,9 +73,15 @@ class Copies(NamedTuple):
         return Problem(*map(np.subtract, problem, used))
 
     def usage(self, disks: int, objects: int) -> Problem:
-        """The slots, load and demand that these copies take up. The model keeps sums exact as floats."""
-        return Problem(
-            np.bincount(self.disks, minlength=disks),
-            np.bincount(self.disks, self.clients, disks).astype(np.int64),
-            np.bincount(self.objects, self.clients, objects).astype(np.int64),
-        )
+        """The slots, load and demand that these copies take up."""
+        used = Problem(*(np.zeros(count, np.int64) for count in (disks, disks, objects)))
+        _add_up(self.disks, self.objects, self.clients, used)
+        return used
+
+
+@kernel
+def _add_up(disks: Ints, objects: Ints, clients: Ints, used: Problem) -> None:
+    for copy in range(len(disks)):
+        used.storage[disks[copy]] += 1
+        used.load[disks[copy]] += clients[copy]
+        used.demand[objects[copy]] += clients[copy]

@@ -25,12 +25,15 @@ def sliding_window(problem: Problem) -> Copies:
 
 def _line(demand: Ints) -> tuple[Ints, Ints]:
     """The objects that are wanted and their demand, by rising demand and then id."""
-    objects = np.flatnonzero(demand)
+    unwanted = len(demand) - np.count_nonzero(demand)
     if demand.max(initial=0) < 1 << 31:  # Sorting both in one word is many times faster than an argsort.
-        keys = pair_keys(demand[objects], objects)
+        objects = np.arange(len(demand))
+        keys = pair_keys(demand, objects)
         keys.sort()
-        return keys & 0xFFFFFFFF, keys >> 32
-    objects = objects[np.argsort(demand[objects], kind="stable")]
+        np.bitwise_and(keys, 0xFFFFFFFF, out=objects)
+        keys >>= 32
+        return objects[unwanted:], keys[unwanted:]
+    objects = np.argsort(demand, kind="stable")[unwanted:]
     return objects, demand[objects]
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearcopy.arrays import Ids, Ints, frozen, pair_keys, run_starts
+from nearcopy.arrays import Ids, Ints, frozen, run_starts
 from nearcopy.errors import InputError, quoted
 from nearcopy.model.checks import MAX_TOTAL, check_name, check_number, check_unique
 from nearcopy.model.names import canonical, encode
@@ -125,7 +125,8 @@ class PoolPlan:
         objects, object_ids = canonical(objects, object_ids, "an object")
         if len(disk_ids) != len(object_ids):
             raise InputError("the columns of the plan differ in length")
-        return merged_plan(disks, objects, disk_ids, object_ids, _clients(clients, objects, object_ids))
+        by_object, by_disk, totals = merged_rows(object_ids, disk_ids, _clients(clients, objects, object_ids))
+        return sorted_plan(disks, objects, by_disk, by_object, totals)
 
     @property
     def served(self) -> int:
@@ -161,27 +162,47 @@ class PoolPlan:
         return f"<PoolPlan: {len(self):,} copies serving {self.served:,} clients>"
 
 
-def merged_plan(
+def sorted_plan(
     disks: tuple[str, ...],
     objects: tuple[str, ...],
-    disk_ids: Ids | Ints,
-    object_ids: Ids | Ints,
+    disk_ids: Ints,
+    object_ids: Ints,
     clients: Ints,
 ) -> PoolPlan:
-    """A plan from columns that are known to be valid, over names that are already sorted."""
-    keys, totals = merged_rows(object_ids, disk_ids, clients)
+    """A plan from names and rows that are known to be valid, distinct and sorted."""
     return PoolPlan(
-        disks, objects, frozen(keys.astype(np.int32)), frozen((keys >> 32).astype(np.int32)), frozen(totals)
+        disks,
+        objects,
+        frozen(disk_ids.astype(np.int32)),
+        frozen(object_ids.astype(np.int32)),
+        frozen(clients),
     )
 
 
-def merged_rows(major: Ids | Ints, minor: Ids | Ints, clients: Ints) -> tuple[Ints, Ints]:
-    """The distinct pairs, as sorted keys, and the clients of each."""
-    keys = pair_keys(major, minor)
-    order = np.argsort(keys)
-    keys = keys[order]
-    starts = run_starts(keys)
-    return keys[starts], np.add.reduceat(clients[order], starts)
+def merged_rows(major: Ids | Ints, minor: Ids | Ints, clients: Ints) -> tuple[Ints, Ints, Ints]:
+    """The distinct pairs of ids, sorted, and the clients of each."""
+    major_bits, minor_bits, client_bits = (
+        int(c.max(initial=0)).bit_length() for c in (major, minor, clients)
+    )
+    keys = major.astype(np.int64)
+    keys <<= minor_bits
+    keys |= minor
+    if major_bits + minor_bits + client_bits < 64:
+        # Whole rows sort in place. An argsort would leave columns to gather from all over memory.
+        keys <<= client_bits
+        keys |= clients
+        keys.sort()
+        clients = keys & ((1 << client_bits) - 1)
+        keys >>= client_bits
+    else:
+        order = np.argsort(keys)
+        keys, clients = keys[order], clients[order]
+    if (keys[1:] == keys[:-1]).any():
+        starts = run_starts(keys)
+        keys, clients = keys[starts], np.add.reduceat(clients, starts)
+    minors: Ints = keys & ((1 << minor_bits) - 1)
+    keys >>= minor_bits
+    return keys, minors, clients
 
 
 def _clients(column: ArrayLike, objects: Sequence[str], object_ids: Ids) -> Ints:
