@@ -1,4 +1,4 @@
-"""The Ray engine: `python benchmarks/cluster.py speed | scale | rounds WORKLOAD`.
+"""The Ray engine: `python benchmarks/cluster.py speed | scale | rounds | traffic WORKLOAD`.
 
 WORKLOAD is a directory with a topology.yaml and a demand.csv. Plans stop at a gap of 0.5 %.
 """
@@ -20,6 +20,7 @@ from nearcopy.cluster import RayEngine, Shards
 from nearcopy.experiments.scaling import PHASES, counted, peak_memory
 from nearcopy.experiments.workloads import tied
 from nearcopy.hierarchy import plan
+from nearcopy.hierarchy.engine import LocalEngine
 
 GAP = 0.005
 
@@ -75,6 +76,15 @@ def rounds(workload, actors=(8,)):
                 print(f"{count} actors, benefits {name}: {selections(result)}", flush=True)
 
 
+def traffic(workload, actors=(64,)):
+    """What more actors than fit on one machine would send. Threads run the same program and count alike."""
+    topology = formats.read_topology(workload / "topology.yaml")
+    for count in actors:
+        with TemporaryDirectory() as folder:
+            write_shards(workload / "demand.csv", Path(folder), count)
+            report(plan(topology, Shards(folder), gap=GAP, engine=LocalEngine(count)), count)
+
+
 def read(workload):
     return formats.read_topology(workload / "topology.yaml"), formats.read_demand(workload / "demand.csv")
 
@@ -106,7 +116,7 @@ def report(result, actors):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, scale, rounds)}
+    parts = {part.__name__: part for part in (speed, scale, rounds, traffic)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("workload", type=Path)

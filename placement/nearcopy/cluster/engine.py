@@ -49,7 +49,7 @@ class RayEngine:
             stack.enter_context(connection(self._head))
             from nearcopy.cluster.pool import Pool  # It imports Ray, which must follow the connection.
 
-            self._pool = pool = Pool(self._head)
+            self._pool = pool = Pool()
             stack.callback(pool.close)
             machines = sum(machine.alive and machine.cpus > 0 for machine in pool.machines())
             self._size = int(actors or min(max(_LEAST_BY_DEFAULT, machines), MAX_ACTORS))

@@ -12,7 +12,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from nearcopy.cluster.actor import THREADS, Worker
 from nearcopy.cluster.address import Address
 from nearcopy.cluster.spreading import SITE_LABEL, Machine, Site, spread
-from nearcopy.cluster.startup import check_reachable, last_line
+from nearcopy.cluster.startup import check_reachable, current_head, last_line
 from nearcopy.errors import NearcopyError
 
 _PULSE_SECONDS = 1.0
@@ -34,8 +34,8 @@ class _Actor(NamedTuple):
 
 
 class Pool:
-    def __init__(self, head: Address | None) -> None:
-        self._head = head
+    def __init__(self) -> None:
+        self._head = current_head()
         self._actors: list[_Actor] = []  # by rank, once staffed
         self._shunned: dict[str, float] = {}  # per machine that has not answered: until when
         # Actors reserve no CPU: they idle between plans, and a plan needs all of them at once.
@@ -43,7 +43,7 @@ class Pool:
         self._class = ray.remote(**options)(Worker)
 
     def machines(self) -> list[Machine]:
-        self._check_head()
+        check_reachable(self._head)
         machines = []
         for entry in ray.nodes():  # type: ignore[no-untyped-call]
             address = Address(entry["NodeManagerAddress"], entry["NodeManagerPort"])
@@ -126,7 +126,7 @@ class Pool:
                         raise results[call]
             silent = time.monotonic() - asked
             if not pulses and silent > _PULSE_SECONDS:
-                self._check_head()
+                check_reachable(self._head)
                 pulses, asked = {a.handle.pulse.remote(run): a for a in self._actors}, time.monotonic()
             elif pulses and silent > _DOUBT_SECONDS and not ray.wait(list(pulses), timeout=0.1)[0]:
                 self._check_machines(list(pulses.values()))
@@ -144,15 +144,11 @@ class Pool:
             raise self._lost([actor], last_line(error)) from error
 
     def _check_machines(self, actors: Sequence[_Actor]) -> None:
-        self._check_head()
+        check_reachable(self._head)
         for machine in {actor.machine for actor in actors}:
             if why := machine.address.silence():
                 self._shunned[machine.id] = time.monotonic() + _SHUN_SECONDS
                 raise self._lost([actor for actor in self._actors if actor.machine == machine], why)
-
-    def _check_head(self) -> None:
-        if self._head:
-            check_reachable(self._head)
 
     def _lost(self, actors: Sequence[_Actor], why: str) -> Fault:
         self._dismiss(actors)
@@ -165,7 +161,7 @@ class Pool:
 
     def close(self) -> None:
         # With the head gone, the request would wait for it; and the actors end by themselves.
-        if not (self._head and self._head.silence()):
+        if not self._head.silence():
             self._dismiss(self._actors)
         self._actors = []
 

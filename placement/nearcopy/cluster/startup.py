@@ -10,11 +10,13 @@ import os
 import secrets
 import signal
 import site
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
+from types import SimpleNamespace
 
 from nearcopy.cluster.address import Address
 from nearcopy.errors import NearcopyError
@@ -96,7 +98,7 @@ def _embedded() -> Iterator[None]:
         with _starting(variables), _sparing_processes():
             import ray
 
-            stack.callback(ray.shutdown, wait_for_processes=True)
+            stack.callback(_leave)
             try:
                 ray.init(
                     address="local",
@@ -129,7 +131,7 @@ def _joined(head: Address) -> Iterator[None]:
                     f"this machine is not part of the Ray cluster at {head}; "
                     f"join it first, with `ray start --address={head} --num-cpus=0`"
                 )
-            stack.callback(_leave, head)
+            stack.callback(_leave)
             try:
                 ray.init(address=str(head), log_to_driver=False, logging_level=logging.CRITICAL)
             except ray.exceptions.AuthenticationError as error:
@@ -142,14 +144,23 @@ def _joined(head: Address) -> Iterator[None]:
         yield
 
 
-def _leave(head: Address) -> None:
+def current_head() -> Address:
+    """The head that this process is connected to, be it embedded or not."""
+    import ray
+
+    return Address.parse(ray.get_runtime_context().gcs_address)
+
+
+def _leave() -> None:
     import ray
     from ray._private.worker import global_worker
 
-    if head.silence():  # Ray's shutdown would wait for ever to take leave of the head.
-        for name in ("gcs_error_subscriber", "gcs_log_subscriber", "listener_thread", "logger_thread"):
-            vars(global_worker).pop(name, None)
-    ray.shutdown()
+    # Ray's shutdown would wait for ever to take leave of a head that has gone.
+    if ray.is_initialized() and current_head().silence():
+        state = vars(global_worker)
+        state.pop("listener_thread", None)  # If it ever polls again, it ends.
+        state["gcs_error_subscriber"] = SimpleNamespace(close=lambda: None, poll=sys.exit)
+    ray.shutdown(wait_for_processes=True)
 
 
 def last_line(error: BaseException) -> str:
