@@ -1,5 +1,6 @@
 """Assembles the commands, and turns known failures into one line and an exit code."""
 
+import io
 import pkgutil
 import sys
 from importlib import import_module
@@ -37,6 +38,8 @@ def build_app() -> typer.Typer:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name need not be in the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app()(arguments, prog_name="nearcopy")
     except NearcopyError as error:
