@@ -1,8 +1,9 @@
 import pytest
 
-from nearcopy.cluster.address import Address
+from nearcopy.cluster.address import head_address
 from nearcopy.cluster.spreading import Machine, divide_by_site, spread
 from nearcopy.errors import InputError, NearcopyError
+from nearcopy.fleet.addresses import Address
 from nearcopy.model import Group, Node, Topology
 
 
@@ -49,9 +50,9 @@ def test_each_site_gets_an_actor_and_its_nodes_stay_there(actors, sites, hosts):
 )
 def test_only_host_and_port_is_an_address(text):
     with pytest.raises(InputError, match="HOST:PORT"):
-        Address.parse(text)
+        head_address(text)
 
 
 @pytest.mark.parametrize("text", ["head:6379", "10.0.0.1:1", "[::1]:6379"])
 def test_an_address_reads_as_it_was_written(text):
-    assert str(Address.parse(text)) == text
+    assert str(head_address(text)) == text

@@ -7,7 +7,7 @@ from itertools import count
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from nearcopy.arrays import Ids
-from nearcopy.cluster.address import Address
+from nearcopy.cluster.address import head_address
 from nearcopy.cluster.spreading import Site, divide_by_site
 from nearcopy.cluster.startup import connection
 from nearcopy.errors import NearcopyError
@@ -42,7 +42,7 @@ class RayEngine:
     def __init__(self, actors: int | None = None, address: str | None = None) -> None:
         if actors is not None:
             check_number(actors, "the number of actors", MAX_ACTORS, whole=True, least=1)
-        self._head = None if address is None else Address.parse(address)
+        self._head = None if address is None else head_address(address)
         self._lock, self._runs = threading.Lock(), count(1)
         self._planning = threading.local()  # The sites of the plan that each thread is making.
         with ExitStack() as stack:

@@ -10,10 +10,11 @@ from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from nearcopy.cluster.actor import THREADS, Worker
-from nearcopy.cluster.address import Address
+from nearcopy.cluster.address import silence
 from nearcopy.cluster.spreading import SITE_LABEL, Machine, Site, spread
 from nearcopy.cluster.startup import check_reachable, current_head, last_line
 from nearcopy.errors import NearcopyError
+from nearcopy.fleet.addresses import Address
 
 _PULSE_SECONDS = 1.0
 # After so long with no answer from an actor, see whether its machine is still there.
@@ -146,7 +147,7 @@ class Pool:
     def _check_machines(self, actors: Sequence[_Actor]) -> None:
         check_reachable(self._head)
         for machine in {actor.machine for actor in actors}:
-            if why := machine.address.silence():
+            if why := silence(machine.address):
                 self._shunned[machine.id] = time.monotonic() + _SHUN_SECONDS
                 raise self._lost([actor for actor in self._actors if actor.machine == machine], why)
 
@@ -161,7 +162,7 @@ class Pool:
 
     def close(self) -> None:
         # With the head gone, the request would wait for it; and the actors end by themselves.
-        if not self._head.silence():
+        if not silence(self._head):
             self._dismiss(self._actors)
         self._actors = []
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nearcopy.arrays import Ids
-from nearcopy.cluster.address import Address
 from nearcopy.errors import NearcopyError, quoted
+from nearcopy.fleet.addresses import Address
 from nearcopy.hierarchy.hosting import divide
 from nearcopy.model import Topology
 

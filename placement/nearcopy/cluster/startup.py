@@ -18,8 +18,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 from types import SimpleNamespace
 
-from nearcopy.cluster.address import Address
+from nearcopy.cluster.address import silence
 from nearcopy.errors import NearcopyError
+from nearcopy.fleet.addresses import Address
 
 _OBJECT_STORE_BYTES = 2 << 30
 # Ray puts Unix sockets 70 bytes below its directory, and their paths must fit in about 100.
@@ -51,7 +52,7 @@ def private_environment(home: Path) -> dict[str, str]:
 
 
 def check_reachable(head: Address) -> None:
-    if why := head.silence():
+    if why := silence(head):
         raise NearcopyError(
             f"cannot reach the Ray cluster at {head} ({why}); check the address, and that its head is running"
         )
@@ -156,7 +157,7 @@ def _leave() -> None:
     from ray._private.worker import global_worker
 
     # Ray's shutdown would wait for ever to take leave of a head that has gone.
-    if ray.is_initialized() and current_head().silence():
+    if ray.is_initialized() and silence(current_head()):
         state = vars(global_worker)
         state.pop("listener_thread", None)  # If it ever polls again, it ends.
         state["gcs_error_subscriber"] = SimpleNamespace(close=lambda: None, poll=sys.exit)

@@ -70,7 +70,7 @@ def zipf_demand(topology: Topology, objects: int, skew: float, seed: int = 0) ->
 
 
 def tied(demand: Demand) -> Demand:
-    """As many rows, each one request for an object of its own: all benefits at a vertex are equal."""
+    """As many rows, each one request for an object of its own, so that objects tie at every vertex."""
     names = [f"o{i:010}" for i in range(len(demand))]
     return Demand.from_ids(demand.nodes, names, demand.node_ids, np.arange(len(demand)))
 
