@@ -33,6 +33,9 @@ class Link:
         pause, complaint = _FIRST_PAUSE_SECONDS, ""
         while True:
             reason = await self._stream(node, url)
+            # gRPC swallows a cancellation that lands as a call fails, and the agent would never stop.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError
             if self._counts.connected:
                 self._counts.connected, pause, complaint = False, _FIRST_PAUSE_SECONDS, ""
             if reason != complaint:
