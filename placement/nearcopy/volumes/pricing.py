@@ -55,3 +55,10 @@ class Pricing:
         supplies = [held / total * min(future / free, 0.999) * _RESOLUTION for future in futures]
         prices = [primal_dual(self._latency, supply.astype(np.int64), capacity).prices for supply in supplies]
         self.offers = self._latency + weight * np.mean(prices, axis=0)
+
+
+def load_kernels() -> None:
+    """Compile or load the solver now, so that no request waits for it."""
+    pricing = Pricing(np.zeros((1, 1)), None)
+    pricing.observe(0, 1)
+    pricing.update(np.ones(1, np.int64), 1)

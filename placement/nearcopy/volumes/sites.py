@@ -1,4 +1,4 @@
-"""Sites, requests and allocations."""
+"""Sites, sources and requests."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,18 +15,6 @@ class Request(NamedTuple):
     name: str
     source: str
     size: float
-
-
-class Allocation(NamedTuple):
-    """Where a request lies: (site, size) parts, which add up to its size."""
-
-    request: str
-    source: str
-    parts: tuple[tuple[str, int], ...]
-
-    @property
-    def size(self) -> int:
-        return sum(size for _, size in self.parts)
 
 
 class NoRoomError(InputError):
