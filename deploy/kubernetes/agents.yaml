@@ -1,0 +1,79 @@
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: agent
+spec:
+  selector:
+    matchLabels: {app.kubernetes.io/name: nearcopy-agent}
+  minReadySeconds: 10
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: nearcopy-agent}
+    spec:
+      nodeSelector: {nearcopy/cache: "true"}
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      initContainers:
+        # The kubelet creates the host's folder for root.
+        - name: own-cache
+          image: nearcopy
+          command: [chown, "10001:10001", /var/cache/nearcopy]
+          resources:
+            limits: {cpu: 100m, memory: 32Mi}
+          securityContext:
+            runAsUser: 0
+            runAsNonRoot: false
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL], add: [CHOWN]}
+          volumeMounts:
+            - {name: cache, mountPath: /var/cache/nearcopy}
+      containers:
+        - name: agent
+          image: nearcopy
+          args:
+            - agent
+            - --node=$(NODE)
+            - --coordinator=coordinator:7600
+            - --cache=/var/cache/nearcopy
+            - --listen=0.0.0.0:7610
+            - --advertise=https://$(NODE_IP):7610
+            - --token-file=/run/credentials/token
+            - --tls-ca=/run/credentials/ca.crt
+            - --tls-cert=/run/credentials/tls.crt
+            - --tls-key=/run/credentials/tls.key
+            - --tokens=/run/credentials/tokens.yaml
+          envFrom:
+            - configMapRef: {name: nearcopy-agent}
+          env:
+            - {name: NODE, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
+            - {name: NODE_IP, valueFrom: {fieldRef: {fieldPath: status.hostIP}}}
+          ports:
+            - {name: https, containerPort: 7610, hostPort: 7610}
+          startupProbe: {httpGet: &health {path: /healthz, port: https, scheme: HTTPS}, periodSeconds: 2, failureThreshold: 150}
+          readinessProbe: {httpGet: *health, timeoutSeconds: 5}
+          livenessProbe: {httpGet: *health, timeoutSeconds: 5, failureThreshold: 6}
+          resources:
+            requests: {cpu: 500m, memory: 512Mi}
+            limits: {cpu: "2", memory: 2Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: cache, mountPath: /var/cache/nearcopy}
+            - {name: tmp, mountPath: /tmp}
+            # One Secret holds every node's files. An agent sees only its own.
+            - {name: credentials, mountPath: /run/credentials/ca.crt, subPath: ca.crt}
+            - {name: credentials, mountPath: /run/credentials/tokens.yaml, subPath: tokens.yaml}
+            - {name: credentials, mountPath: /run/credentials/tls.crt, subPathExpr: $(NODE).crt}
+            - {name: credentials, mountPath: /run/credentials/tls.key, subPathExpr: $(NODE).key}
+            - {name: credentials, mountPath: /run/credentials/token, subPathExpr: $(NODE).token}
+      volumes:
+        - {name: cache, hostPath: {path: /var/cache/nearcopy, type: DirectoryOrCreate}}
+        - {name: credentials, secret: {secretName: nearcopy-agents, defaultMode: 0440}}
+        - {name: tmp, emptyDir: {}}

@@ -1,0 +1,73 @@
+groups:
+  - name: nearcopy
+    rules:
+      - alert: NearcopyCoordinatorDown
+        expr: up{job="nearcopy-coordinator"} == 0 or absent(up{job="nearcopy-coordinator"})
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The coordinator does not answer. Agents keep serving, but the plan cannot change."
+
+      - alert: NearcopyAgentDown
+        expr: up{job="nearcopy-agent"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The agent at {{ $labels.instance }} does not answer."
+
+      - alert: NearcopyNodeDisconnected
+        expr: nearcopy_node_live == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} is not connected to the coordinator."
+
+      - alert: NearcopyPlanningFails
+        expr: nearcopy_planning_failing == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Planning fails, and the last plan stays in force. `nearcopy status` says why."
+
+      - alert: NearcopyRolloutStuck
+        expr: nearcopy_converged == 0 and changes(nearcopy_version[30m]) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The fleet has not reached its plan for 45 minutes."
+
+      - alert: NearcopyFillsFail
+        expr: nearcopy_node_failed > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} cannot fetch some objects. `nearcopy status` lists them."
+
+      - alert: NearcopyPlanFarFromBound
+        expr: nearcopy_plan_gap > 0.05
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: "The plan may cost over 5 % more than the best one."
+
+      - alert: NearcopyRequestsUnanswered
+        expr: |
+          sum by (instance) (rate(nearcopy_agent_requests_total{source="none"}[5m]))
+            / sum by (instance) (rate(nearcopy_agent_requests_total[5m])) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over a quarter of the requests to {{ $labels.instance }} find no object, or no origin."
+
+      - alert: NearcopyCopiesDamaged
+        expr: increase(nearcopy_agent_damaged_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Copies at {{ $labels.instance }} were deleted or altered. Check its disk."
+
+      - alert: NearcopyCallsRefused
+        expr: sum(rate(nearcopy_calls_total{code=~"UNAUTHENTICATED|PERMISSION_DENIED"}[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Someone keeps calling the coordinator with a wrong token or role."
