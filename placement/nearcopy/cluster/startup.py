@@ -159,8 +159,10 @@ def _leave() -> None:
     # Ray's shutdown would wait for ever to take leave of a head that has gone.
     if ray.is_initialized() and silence(current_head()):
         state = vars(global_worker)
-        state.pop("listener_thread", None)  # If it ever polls again, it ends.
-        state["gcs_error_subscriber"] = SimpleNamespace(close=lambda: None, poll=sys.exit)
+        gone = SimpleNamespace(close=lambda: None, poll=sys.exit)  # A thread that polls it ends.
+        state.update(gcs_error_subscriber=gone, gcs_log_subscriber=gone)
+        for thread in ("listener_thread", "logger_thread"):
+            state.pop(thread, None)
     ray.shutdown(wait_for_processes=True)
 
 
