@@ -35,6 +35,7 @@ class Change:
     uploads: Sequence[bytes] | None = None  # serialized DemandRows
     drain: frozenset[str] = frozenset()
     undrain: frozenset[str] = frozenset()
+    pool_uploads: Sequence[bytes] = ()  # serialized PoolDemandRows
 
 
 class Coordinator:
@@ -71,12 +72,12 @@ class Coordinator:
         )
 
     async def history(self) -> list[PlanSummary]:
-        return await self._stored(self.store.history)
+        return await self.stored(self.store.history)
 
     async def propose(self, change: Change) -> PlanSummary:
         base, sequence = self.current, self.hub.fleet.target.version.sequence
         revision = await self._planned(base, change)
-        return (await self._stored(lambda: self.store.propose(revision, sequence))).summary
+        return (await self.stored(lambda: self.store.propose(revision, sequence))).summary
 
     async def change(self, change: Change) -> PlanSummary:
         """Plan and commit in one go. If that changes nothing, no version is made."""
@@ -95,7 +96,7 @@ class Coordinator:
 
     async def apply(self, proposal: str) -> PlanSummary:
         async def revise() -> Revision:
-            if (found := await self._stored(lambda: self.store.proposal(proposal))) is None:
+            if (found := await self.stored(lambda: self.store.proposal(proposal))) is None:
                 raise NotFoundError(f"there is no proposal {quoted(proposal)}; propose again")
             revision, base = found
             if revision.summary == self.current.summary:  # A retry of a call that went through.
@@ -112,7 +113,7 @@ class Coordinator:
         async def revise() -> Revision:
             now = self.hub.fleet.target
             wanted = now.version.sequence - 1 if sequence is None else sequence
-            old = await self._stored(lambda: self.store.version(wanted))
+            old = await self.stored(lambda: self.store.version(wanted))
             if old is None or old.plan is None:
                 what = "no earlier version" if sequence is None else f"no version {sequence}"
                 raise NotFoundError(f"the store has {what} with a plan; `nearcopy history` lists what it has")
@@ -133,7 +134,7 @@ class Coordinator:
     async def update_catalog(self, entries: Mapping[str, ObjectInfo], *, purge: bool) -> None:
         async def update() -> None:
             self.hub.fleet.catalogue(
-                await self._stored(lambda: self.store.update_catalog(entries, purge=purge))
+                await self.stored(lambda: self.store.update_catalog(entries, purge=purge))
             )
             self.hub.step()
             log("objects purged" if purge else "digests recorded", objects=len(entries))
@@ -191,16 +192,16 @@ class Coordinator:
         )
         self._jobs += 1
         try:
-            summary, demand, plan = await asyncio.to_thread(self._planner.run, job)
+            summary, demand, plan, prices = await asyncio.to_thread(self._planner.run, job)
         finally:
             self._jobs -= 1
-        return Revision(summary, encoded, demand, plan, drained, lost)
+        return Revision(summary, encoded, demand, plan, drained, lost, prices=prices)
 
     async def _commit(self, revise: Callable[[], Coroutine[Any, Any, Revision]]) -> PlanSummary:
         async def commit() -> PlanSummary:
             async with self._committing:
                 if (revision := await revise()) is not self.current:
-                    revision = await self._stored(lambda: self.store.commit(revision))
+                    revision = await self.stored(lambda: self.store.commit(revision))
                     target = await asyncio.to_thread(self._target, revision)
                     self.current = revision
                     self.hub.fleet.publish(target, time.monotonic())
@@ -208,7 +209,7 @@ class Coordinator:
                     log("version committed", **asdict(revision.summary))
                 # An operator's change, too, supersedes an initial one that could not be planned.
                 if self._initial:
-                    await self._stored(self._initial[1])
+                    await self.stored(self._initial[1])
                     self._initial = None
                 return revision.summary
 
@@ -224,7 +225,7 @@ class Coordinator:
             revision.lost,
         )
 
-    async def _stored(self, action: Callable[[], _T]) -> _T:
+    async def stored(self, action: Callable[[], _T]) -> _T:
         return await asyncio.get_running_loop().run_in_executor(self._store_thread, action)
 
     async def _to_the_end(self, errand: Coroutine[Any, Any, _T]) -> _T:

@@ -15,6 +15,10 @@ class StateError(NearcopyError):
     """The request is well formed, but does not fit the present state."""
 
 
+class ExhaustedError(NearcopyError):
+    """There is no room for what was asked."""
+
+
 class UnavailableError(NearcopyError):
     """The coordinator is starting or stopping. Trying again will help."""
 

@@ -46,7 +46,8 @@ def solve(job: Job, move_cost: float, engine: "RayEngine | None") -> Outcome:
         moves=int(result.moves),
         move_bytes=int(result.move_bytes),
     )
-    return Outcome(summary, blobs.encode_demand(demand), blobs.encode_plan(result.plan, demand))
+    prices = {node: float(price) for node, price in result.prices.items()}
+    return Outcome(summary, blobs.encode_demand(demand), blobs.encode_plan(result.plan, demand), prices)
 
 
 def _uploaded(uploads: Sequence[bytes], topology: Topology) -> Demand:

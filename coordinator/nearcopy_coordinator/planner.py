@@ -47,6 +47,7 @@ class Outcome(NamedTuple):
     summary: PlanSummary
     demand: bytes
     plan: bytes
+    prices: Mapping[str, float]
 
 
 class Pipe:

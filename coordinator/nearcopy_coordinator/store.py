@@ -7,7 +7,7 @@ import shutil
 import sqlite3
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from nearcopy.errors import InputError, NearcopyError
@@ -28,17 +28,19 @@ _MIGRATIONS = (
         sequence INTEGER UNIQUE,  -- NULL for a proposal that has not been applied
         proposal TEXT UNIQUE,
         base INTEGER,             -- the sequence on which a proposal was made
-        topology TEXT NOT NULL,   -- this and the next two are digests of blobs
+        topology TEXT NOT NULL,   -- this and the next three are digests of blobs
         demand TEXT,
         plan TEXT,
+        pools TEXT,
         details TEXT NOT NULL
     );
     CREATE TABLE catalog (
         name TEXT PRIMARY KEY, generation TEXT NOT NULL, sha256 TEXT NOT NULL, size INTEGER
     ) WITHOUT ROWID;
+    CREATE TABLE volumes (request TEXT PRIMARY KEY, source TEXT NOT NULL, parts TEXT NOT NULL) WITHOUT ROWID;
     """,
 )
-_BLOBS = ("topology", "demand", "plan")
+_BLOBS = ("topology", "demand", "plan", "pools")
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Revision:
     plan: bytes | None = None
     drained: frozenset[str] = frozenset()
     lost: frozenset[str] = frozenset()
+    pools: bytes | None = None  # the demand and the plan of each pool that has them
+    prices: Mapping[str, float] = field(default_factory=dict, compare=False)  # of room, by node
 
 
 class Store:
@@ -85,10 +89,10 @@ class Store:
         self._db.close()
 
     @contextmanager
-    def _transaction(self) -> Iterator[None]:
+    def transaction(self) -> Iterator[sqlite3.Connection]:
         try:
             with self._db:
-                yield
+                yield self._db
         except sqlite3.Error as error:
             raise NearcopyError(f"cannot write to the store ({error})") from error
 
@@ -97,7 +101,7 @@ class Store:
         return str(row[0]) if row else None
 
     def set_note(self, key: str, value: str) -> None:
-        with self._transaction():
+        with self.transaction():
             self._db.execute("REPLACE INTO meta VALUES (?, ?)", (key, value))
 
     def _secret(self, key: str, size: int) -> str:
@@ -107,7 +111,7 @@ class Store:
 
     def commit(self, revision: Revision) -> Revision:
         """Make ``revision`` the next version. If it was a proposal, it is one no longer."""
-        with self._transaction():
+        with self.transaction():
             (last,) = self._db.execute("SELECT max(sequence) FROM revisions").fetchone()
             summary = replace(revision.summary, version=0 if last is None else last + 1)
             self._insert(revision := replace(revision, summary=summary), None)
@@ -115,7 +119,7 @@ class Store:
 
     def propose(self, revision: Revision, base: int) -> Revision:
         revision = replace(revision, summary=replace(revision.summary, proposal=secrets.token_hex(6)))
-        with self._transaction():
+        with self.transaction():
             self._insert(revision, base)
         return revision
 
@@ -125,6 +129,7 @@ class Store:
             "summary": asdict(summary),
             "drained": sorted(revision.drained),
             "lost": sorted(revision.lost),
+            "prices": dict(revision.prices),
         }
         digests = [self._put(getattr(revision, column)) for column in _BLOBS]
         self._db.execute(
@@ -173,6 +178,7 @@ class Store:
             **dict(zip(_BLOBS, row[1:], strict=True)),
             drained=frozenset(details["drained"]),
             lost=frozenset(details["lost"]),
+            prices=details["prices"],
         )
 
     def history(self) -> list[PlanSummary]:
@@ -188,7 +194,7 @@ class Store:
         """Record digests and sizes, and return the entries with their generations."""
         # Generations are random, so that none can come back after a restore.
         fresh, stored = secrets.token_hex(8), {}
-        with self._transaction():
+        with self.transaction():
             for name, info in entries.items():
                 row = self._db.execute("SELECT generation FROM catalog WHERE name = ?", (name,)).fetchone()
                 stored[name] = info._replace(generation=fresh if purge else row[0] if row else "")

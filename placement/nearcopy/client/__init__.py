@@ -1,19 +1,23 @@
 """Clients of a running coordinator.
 
 ``Client`` and ``AsyncClient`` ask it where objects are, ``WatchingClient`` answers the same from
-memory, and ``Admin`` changes the fleet.
+memory, ``Admin`` changes the fleet, ``PoolReader`` reads from a pool of disks, and ``Volumes``
+allocates storage.
 """
 
 from nearcopy.client.admin import Admin
 from nearcopy.client.calls import CoordinatorError
 from nearcopy.client.query import AsyncClient, Client
+from nearcopy.client.volumes import Site, Volumes
 from nearcopy.client.watching import WatchingClient
 from nearcopy.fleet.directory import Holder
 from nearcopy.fleet.security import Credentials
 from nearcopy.fleet.status import Failure, NodeStatus, PlanSummary, Status
+from nearcopy.model.allocation import Allocation
 
 __all__ = [
     "Admin",
+    "Allocation",
     "AsyncClient",
     "Client",
     "CoordinatorError",
@@ -22,6 +26,8 @@ __all__ = [
     "Holder",
     "NodeStatus",
     "PlanSummary",
+    "Site",
     "Status",
+    "Volumes",
     "WatchingClient",
 ]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from nearcopy.errors import InputError, NearcopyError, quoted
+from nearcopy.fleet.pools import Routes
 from nearcopy.model import Topology
 from nearcopy.model.checks import MAX_TOTAL, check_name, check_number
 
@@ -65,6 +66,7 @@ class DirectoryUpdate:
     members: Mapping[str, Member] = field(default_factory=dict)
     holdings: Sequence[Holdings] = ()
     catalog: Mapping[str, ObjectInfo] = field(default_factory=dict)
+    routes: Mapping[str, Routes] = field(default_factory=dict)  # by pool
 
 
 class Wanted(NamedTuple):

@@ -19,9 +19,11 @@ from nearcopy.fleet.messages import (
     Version,
     Wanted,
 )
+from nearcopy.fleet.pools import Routes
 from nearcopy.model import Demand, Topology
 from nearcopy.model.document import topology_from_dict, topology_to_dict
-from nearcopy.v1 import admin_pb2, common_pb2, sync_pb2
+from nearcopy.model.pools import PoolDemand
+from nearcopy.v1 import admin_pb2, common_pb2, pools_pb2, sync_pb2
 
 CHUNK_BYTES = 1 << 20
 MAX_TOPOLOGY_BYTES = 2 << 20
@@ -122,6 +124,15 @@ def encode_demand(demand: Demand) -> Iterator[admin_pb2.DemandRows]:
         )
 
 
+def encode_pool_demand(pools: Mapping[str, PoolDemand]) -> Iterator[pools_pb2.PoolDemandRows]:
+    """At least one chunk for each pool, even for no rows."""
+    for pool, demand in pools.items():
+        start = 0
+        for names in [*batches(demand.objects, extra=8)] or [[]]:
+            clients = demand.clients[start : (start := start + len(names))]
+            yield pools_pb2.PoolDemandRows(pool=pool, objects=names, clients=clients.tolist())
+
+
 def encode_version(version: Version | None) -> common_pb2.Version | None:
     return None if version is None else common_pb2.Version(**version._asdict())
 
@@ -155,7 +166,36 @@ def encode_directory(update: DirectoryUpdate) -> list[common_pb2.DirectoryUpdate
                 out.room_for(holdings.ByteSize() + 8).holdings.append(holdings)
     for name, info in update.catalog.items():
         out.room_for(text_bytes(name) + 128).catalog.add(name=name, **info._asdict())
+    for pool, routes in update.routes.items():
+        for part in _encode_routes(pool, routes):
+            out.room_for(part.ByteSize() + 8).routes.append(part)
     return out.chunks
+
+
+def _encode_routes(pool: str, routes: Routes) -> Iterator[pools_pb2.PoolRoutes]:
+    yield pools_pb2.PoolRoutes(pool=pool, first=True, stand_ins=routes.stand_ins)
+    part, used = pools_pb2.PoolRoutes(pool=pool), 0
+    for name, copies in routes.clients.items():
+        for disk, clients in copies.items():
+            if used > CHUNK_BYTES:
+                yield part
+                part, used = pools_pb2.PoolRoutes(pool=pool), 0
+            part.objects.append(name)
+            part.disks.append(disk)
+            part.clients.append(clients)
+            used += text_bytes(name + disk) + 16
+    yield part
+
+
+def _decode_routes(parts: Iterable[pools_pb2.PoolRoutes]) -> dict[str, Routes]:
+    routes: dict[str, Routes] = {}
+    clients: dict[str, dict[str, int]] = {}
+    for part in parts:
+        if part.first:
+            routes[part.pool] = Routes(clients := {}, part.stand_ins[:])
+        for name, disk, count in zip(part.objects, part.disks, part.clients, strict=True):
+            clients.setdefault(name, {})[disk] = count
+    return routes
 
 
 def decode_directory(message: common_pb2.DirectoryUpdate) -> DirectoryUpdate:

@@ -8,6 +8,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from nearcopy.v1 import common_pb2 as _common_pb2
+from nearcopy.v1 import pools_pb2 as _pools_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -73,6 +74,7 @@ class ProposeRequest(_message.Message):
     UNDRAIN_FIELD_NUMBER: _builtins.int
     APPLY_FIELD_NUMBER: _builtins.int
     COMPLETE_FIELD_NUMBER: _builtins.int
+    POOL_DEMAND_FIELD_NUMBER: _builtins.int
     topology_json: _builtins.str
     """A new topology, as JSON of up to 2 MiB. Demand at nodes that it lacks is forgotten."""
     apply: _builtins.bool
@@ -85,11 +87,15 @@ class ProposeRequest(_message.Message):
 
     @_builtins.property
     def drain(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Nodes to empty."""
+        """Nodes and disks to empty."""
 
     @_builtins.property
     def undrain(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Drained nodes to use again."""
+        """Drained nodes and disks to use again."""
+
+    @_builtins.property
+    def pool_demand(self) -> _pools_pb2.PoolDemandRows:
+        """New demand for a pool. A pool's rows in the whole stream together replace its demand."""
 
     def __init__(
         self,
@@ -100,10 +106,11 @@ class ProposeRequest(_message.Message):
         undrain: _abc.Iterable[_builtins.str] | None = ...,
         apply: _builtins.bool = ...,
         complete: _builtins.bool = ...,
+        pool_demand: _pools_pb2.PoolDemandRows | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand", "pool_demand", b"pool_demand"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["apply", b"apply", "complete", b"complete", "demand", b"demand", "drain", b"drain", "topology_json", b"topology_json", "undrain", b"undrain"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["apply", b"apply", "complete", b"complete", "demand", b"demand", "drain", b"drain", "pool_demand", b"pool_demand", "topology_json", b"topology_json", "undrain", b"undrain"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -69,9 +69,9 @@ class AdminServiceServicer:
     """
 
     def Propose(self, request_iterator, context):
-        """Plans for a change of demand, topology or drained nodes, and previews or applies the result.
-        The messages of the stream are merged. INVALID_ARGUMENT: the input is malformed, or no plan
-        can keep the rules. INTERNAL: the planner failed.
+        """Plans for a change of demand, topology or drained nodes and disks, and previews or applies the
+        result. The messages of the stream are merged. INVALID_ARGUMENT: the input is malformed, or no
+        plan can keep the rules. INTERNAL: the planner failed.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -36,9 +36,9 @@ class AdminServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> AdminServiceAsyncStub: ...
     Propose: _grpc.StreamUnaryMultiCallable[_admin_pb2.ProposeRequest, _admin_pb2.ProposeResponse]
-    """Plans for a change of demand, topology or drained nodes, and previews or applies the result.
-    The messages of the stream are merged. INVALID_ARGUMENT: the input is malformed, or no plan
-    can keep the rules. INTERNAL: the planner failed.
+    """Plans for a change of demand, topology or drained nodes and disks, and previews or applies the
+    result. The messages of the stream are merged. INVALID_ARGUMENT: the input is malformed, or no
+    plan can keep the rules. INTERNAL: the planner failed.
     """
     Apply: _grpc.UnaryUnaryMultiCallable[_admin_pb2.ApplyRequest, _admin_pb2.ApplyResponse]
     """Commits exactly the plan that was previewed, with the change it was made for.
@@ -61,9 +61,9 @@ class AdminServiceAsyncStub(AdminServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Propose: _aio.StreamUnaryMultiCallable[_admin_pb2.ProposeRequest, _admin_pb2.ProposeResponse]  # type: ignore[assignment]
-    """Plans for a change of demand, topology or drained nodes, and previews or applies the result.
-    The messages of the stream are merged. INVALID_ARGUMENT: the input is malformed, or no plan
-    can keep the rules. INTERNAL: the planner failed.
+    """Plans for a change of demand, topology or drained nodes and disks, and previews or applies the
+    result. The messages of the stream are merged. INVALID_ARGUMENT: the input is malformed, or no
+    plan can keep the rules. INTERNAL: the planner failed.
     """
     Apply: _aio.UnaryUnaryMultiCallable[_admin_pb2.ApplyRequest, _admin_pb2.ApplyResponse]  # type: ignore[assignment]
     """Commits exactly the plan that was previewed, with the change it was made for.
@@ -89,9 +89,9 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_admin_pb2.ProposeRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_admin_pb2.ProposeResponse, _abc.Awaitable[_admin_pb2.ProposeResponse]]:
-        """Plans for a change of demand, topology or drained nodes, and previews or applies the result.
-        The messages of the stream are merged. INVALID_ARGUMENT: the input is malformed, or no plan
-        can keep the rules. INTERNAL: the planner failed.
+        """Plans for a change of demand, topology or drained nodes and disks, and previews or applies the
+        result. The messages of the stream are merged. INVALID_ARGUMENT: the input is malformed, or no
+        plan can keep the rules. INTERNAL: the planner failed.
         """
 
     @_abc_1.abstractmethod

@@ -23,9 +23,10 @@ _sym_db = _symbol_database.Default()
 
 
 from nearcopy.v1 import common_pb2 as nearcopy_dot_v1_dot_common__pb2
+from nearcopy.v1 import pools_pb2 as nearcopy_dot_v1_dot_pools__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17nearcopy/v1/query.proto\x12\x0bnearcopy.v1\x1a\x18nearcopy/v1/common.proto\"=\n\rLookupRequest\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0f\n\x07objects\x18\x02 \x03(\t\x12\r\n\x05limit\x18\x03 \x01(\r\"4\n\x06Holder\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0b\n\x03url\x18\x02 \x01(\t\x12\x0f\n\x07latency\x18\x03 \x01(\x01\"W\n\x0eLookupResponse\x12$\n\x07holders\x18\x01 \x03(\x0b\x32\x13.nearcopy.v1.Holder\x12\x0e\n\x06\x63ounts\x18\x02 \x03(\r\x12\x0f\n\x07indexes\x18\x03 \x03(\r\"#\n\x13ListContentsRequest\x12\x0c\n\x04node\x18\x01 \x01(\t\"\'\n\x14ListContentsResponse\x12\x0f\n\x07objects\x18\x01 \x03(\t\"\x10\n\x0eGetPlanRequest\"W\n\x0fGetPlanResponse\x12%\n\x07version\x18\x01 \x01(\x0b\x32\x14.nearcopy.v1.Version\x12\x0c\n\x04node\x18\x02 \x01(\t\x12\x0f\n\x07objects\x18\x03 \x03(\t\"\x0e\n\x0cWatchRequest\"@\n\rWatchResponse\x12/\n\tdirectory\x18\x01 \x01(\x0b\x32\x1c.nearcopy.v1.DirectoryUpdate\"\x12\n\x10GetStatusRequest\")\n\x07\x46\x61ilure\x12\x0e\n\x06object\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\"\xf4\x01\n\nNodeStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03url\x18\x02 \x01(\t\x12\x0c\n\x04live\x18\x03 \x01(\x08\x12\x0c\n\x04lost\x18\x04 \x01(\x08\x12\x0f\n\x07\x64rained\x18\x05 \x01(\x08\x12\x15\n\x08\x61\x63\x63\x65pted\x18\x06 \x01(\x04H\x00\x88\x01\x01\x12\x11\n\trejection\x18\x07 \x01(\t\x12\x0f\n\x07planned\x18\x08 \x01(\x04\x12\x0f\n\x07present\x18\t \x01(\x04\x12\x0e\n\x06\x66\x61iled\x18\n \x01(\x04\x12\r\n\x05\x65xtra\x18\x0b \x01(\x04\x12&\n\x08\x66\x61ilures\x18\x0c \x03(\x0b\x32\x14.nearcopy.v1.FailureB\x0b\n\t_accepted\"\xe3\x01\n\x11GetStatusResponse\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x11\n\tconverged\x18\x03 \x01(\x08\x12\x10\n\x08planning\x18\x04 \x01(\x08\x12\x16\n\x0eplanning_error\x18\x05 \x01(\t\x12\x0c\n\x04wave\x18\x06 \x01(\r\x12\r\n\x05waves\x18\x07 \x01(\r\x12&\n\x04plan\x18\x08 \x01(\x0b\x32\x18.nearcopy.v1.PlanSummary\x12&\n\x05nodes\x18\t \x03(\x0b\x32\x17.nearcopy.v1.NodeStatus\"\x14\n\x12GetTopologyRequest\",\n\x13GetTopologyResponse\x12\x15\n\rtopology_json\x18\x01 \x01(\t\"\x15\n\x13ListVersionsRequest\"B\n\x14ListVersionsResponse\x12*\n\x08versions\x18\x01 \x03(\x0b\x32\x18.nearcopy.v1.PlanSummary2\xc8\x04\n\x0cQueryService\x12\x46\n\x06Lookup\x12\x1a.nearcopy.v1.LookupRequest\x1a\x1b.nearcopy.v1.LookupResponse\"\x03\x90\x02\x01\x12Z\n\x0cListContents\x12 .nearcopy.v1.ListContentsRequest\x1a!.nearcopy.v1.ListContentsResponse\"\x03\x90\x02\x01\x30\x01\x12K\n\x07GetPlan\x12\x1b.nearcopy.v1.GetPlanRequest\x1a\x1c.nearcopy.v1.GetPlanResponse\"\x03\x90\x02\x01\x30\x01\x12\x45\n\x05Watch\x12\x19.nearcopy.v1.WatchRequest\x1a\x1a.nearcopy.v1.WatchResponse\"\x03\x90\x02\x01\x30\x01\x12O\n\tGetStatus\x12\x1d.nearcopy.v1.GetStatusRequest\x1a\x1e.nearcopy.v1.GetStatusResponse\"\x03\x90\x02\x01\x12U\n\x0bGetTopology\x12\x1f.nearcopy.v1.GetTopologyRequest\x1a .nearcopy.v1.GetTopologyResponse\"\x03\x90\x02\x01\x12X\n\x0cListVersions\x12 .nearcopy.v1.ListVersionsRequest\x1a!.nearcopy.v1.ListVersionsResponse\"\x03\x90\x02\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17nearcopy/v1/query.proto\x12\x0bnearcopy.v1\x1a\x18nearcopy/v1/common.proto\x1a\x17nearcopy/v1/pools.proto\"=\n\rLookupRequest\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0f\n\x07objects\x18\x02 \x03(\t\x12\r\n\x05limit\x18\x03 \x01(\r\"4\n\x06Holder\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0b\n\x03url\x18\x02 \x01(\t\x12\x0f\n\x07latency\x18\x03 \x01(\x01\"W\n\x0eLookupResponse\x12$\n\x07holders\x18\x01 \x03(\x0b\x32\x13.nearcopy.v1.Holder\x12\x0e\n\x06\x63ounts\x18\x02 \x03(\r\x12\x0f\n\x07indexes\x18\x03 \x03(\r\"E\n\x12LookupDisksRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\x12\x0f\n\x07objects\x18\x02 \x03(\t\x12\x10\n\x08stand_in\x18\x03 \x01(\x08\"j\n\x13LookupDisksResponse\x12\"\n\x05\x64isks\x18\x01 \x03(\x0b\x32\x13.nearcopy.v1.Holder\x12\x0e\n\x06\x63ounts\x18\x02 \x03(\r\x12\x0f\n\x07indexes\x18\x03 \x03(\r\x12\x0e\n\x06shares\x18\x04 \x03(\x01\"#\n\x13ListContentsRequest\x12\x0c\n\x04node\x18\x01 \x01(\t\"\'\n\x14ListContentsResponse\x12\x0f\n\x07objects\x18\x01 \x03(\t\"\x10\n\x0eGetPlanRequest\"W\n\x0fGetPlanResponse\x12%\n\x07version\x18\x01 \x01(\x0b\x32\x14.nearcopy.v1.Version\x12\x0c\n\x04node\x18\x02 \x01(\t\x12\x0f\n\x07objects\x18\x03 \x03(\t\"\"\n\x12GetPoolPlanRequest\x12\x0c\n\x04pool\x18\x01 \x01(\t\"m\n\x13GetPoolPlanResponse\x12%\n\x07version\x18\x01 \x01(\x0b\x32\x14.nearcopy.v1.Version\x12\r\n\x05\x64isks\x18\x02 \x03(\t\x12\x0f\n\x07objects\x18\x03 \x03(\t\x12\x0f\n\x07\x63lients\x18\x04 \x03(\x04\"\x0e\n\x0cWatchRequest\"@\n\rWatchResponse\x12/\n\tdirectory\x18\x01 \x01(\x0b\x32\x1c.nearcopy.v1.DirectoryUpdate\"\x12\n\x10GetStatusRequest\")\n\x07\x46\x61ilure\x12\x0e\n\x06object\x18\x01 \x01(\t\x12\x0e\n\x06reason\x18\x02 \x01(\t\"\xf4\x01\n\nNodeStatus\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0b\n\x03url\x18\x02 \x01(\t\x12\x0c\n\x04live\x18\x03 \x01(\x08\x12\x0c\n\x04lost\x18\x04 \x01(\x08\x12\x0f\n\x07\x64rained\x18\x05 \x01(\x08\x12\x15\n\x08\x61\x63\x63\x65pted\x18\x06 \x01(\x04H\x00\x88\x01\x01\x12\x11\n\trejection\x18\x07 \x01(\t\x12\x0f\n\x07planned\x18\x08 \x01(\x04\x12\x0f\n\x07present\x18\t \x01(\x04\x12\x0e\n\x06\x66\x61iled\x18\n \x01(\x04\x12\r\n\x05\x65xtra\x18\x0b \x01(\x04\x12&\n\x08\x66\x61ilures\x18\x0c \x03(\x0b\x32\x14.nearcopy.v1.FailureB\x0b\n\t_accepted\"\x8b\x02\n\x11GetStatusResponse\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x11\n\tconverged\x18\x03 \x01(\x08\x12\x10\n\x08planning\x18\x04 \x01(\x08\x12\x16\n\x0eplanning_error\x18\x05 \x01(\t\x12\x0c\n\x04wave\x18\x06 \x01(\r\x12\r\n\x05waves\x18\x07 \x01(\r\x12&\n\x04plan\x18\x08 \x01(\x0b\x32\x18.nearcopy.v1.PlanSummary\x12&\n\x05nodes\x18\t \x03(\x0b\x32\x17.nearcopy.v1.NodeStatus\x12&\n\x05pools\x18\n \x03(\x0b\x32\x17.nearcopy.v1.PoolStatus\"\x14\n\x12GetTopologyRequest\",\n\x13GetTopologyResponse\x12\x15\n\rtopology_json\x18\x01 \x01(\t\"\x15\n\x13ListVersionsRequest\"B\n\x14ListVersionsResponse\x12*\n\x08versions\x18\x01 \x03(\x0b\x32\x18.nearcopy.v1.PlanSummary2\xf8\x05\n\x0cQueryService\x12\x46\n\x06Lookup\x12\x1a.nearcopy.v1.LookupRequest\x1a\x1b.nearcopy.v1.LookupResponse\"\x03\x90\x02\x01\x12U\n\x0bLookupDisks\x12\x1f.nearcopy.v1.LookupDisksRequest\x1a .nearcopy.v1.LookupDisksResponse\"\x03\x90\x02\x01\x12Z\n\x0cListContents\x12 .nearcopy.v1.ListContentsRequest\x1a!.nearcopy.v1.ListContentsResponse\"\x03\x90\x02\x01\x30\x01\x12K\n\x07GetPlan\x12\x1b.nearcopy.v1.GetPlanRequest\x1a\x1c.nearcopy.v1.GetPlanResponse\"\x03\x90\x02\x01\x30\x01\x12W\n\x0bGetPoolPlan\x12\x1f.nearcopy.v1.GetPoolPlanRequest\x1a .nearcopy.v1.GetPoolPlanResponse\"\x03\x90\x02\x01\x30\x01\x12\x45\n\x05Watch\x12\x19.nearcopy.v1.WatchRequest\x1a\x1a.nearcopy.v1.WatchResponse\"\x03\x90\x02\x01\x30\x01\x12O\n\tGetStatus\x12\x1d.nearcopy.v1.GetStatusRequest\x1a\x1e.nearcopy.v1.GetStatusResponse\"\x03\x90\x02\x01\x12U\n\x0bGetTopology\x12\x1f.nearcopy.v1.GetTopologyRequest\x1a .nearcopy.v1.GetTopologyResponse\"\x03\x90\x02\x01\x12X\n\x0cListVersions\x12 .nearcopy.v1.ListVersionsRequest\x1a!.nearcopy.v1.ListVersionsResponse\"\x03\x90\x02\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,10 +35,14 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_QUERYSERVICE'].methods_by_name['Lookup']._loaded_options = None
   _globals['_QUERYSERVICE'].methods_by_name['Lookup']._serialized_options = b'\220\002\001'
+  _globals['_QUERYSERVICE'].methods_by_name['LookupDisks']._loaded_options = None
+  _globals['_QUERYSERVICE'].methods_by_name['LookupDisks']._serialized_options = b'\220\002\001'
   _globals['_QUERYSERVICE'].methods_by_name['ListContents']._loaded_options = None
   _globals['_QUERYSERVICE'].methods_by_name['ListContents']._serialized_options = b'\220\002\001'
   _globals['_QUERYSERVICE'].methods_by_name['GetPlan']._loaded_options = None
   _globals['_QUERYSERVICE'].methods_by_name['GetPlan']._serialized_options = b'\220\002\001'
+  _globals['_QUERYSERVICE'].methods_by_name['GetPoolPlan']._loaded_options = None
+  _globals['_QUERYSERVICE'].methods_by_name['GetPoolPlan']._serialized_options = b'\220\002\001'
   _globals['_QUERYSERVICE'].methods_by_name['Watch']._loaded_options = None
   _globals['_QUERYSERVICE'].methods_by_name['Watch']._serialized_options = b'\220\002\001'
   _globals['_QUERYSERVICE'].methods_by_name['GetStatus']._loaded_options = None
@@ -46,40 +51,48 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_QUERYSERVICE'].methods_by_name['GetTopology']._serialized_options = b'\220\002\001'
   _globals['_QUERYSERVICE'].methods_by_name['ListVersions']._loaded_options = None
   _globals['_QUERYSERVICE'].methods_by_name['ListVersions']._serialized_options = b'\220\002\001'
-  _globals['_LOOKUPREQUEST']._serialized_start=66
-  _globals['_LOOKUPREQUEST']._serialized_end=127
-  _globals['_HOLDER']._serialized_start=129
-  _globals['_HOLDER']._serialized_end=181
-  _globals['_LOOKUPRESPONSE']._serialized_start=183
-  _globals['_LOOKUPRESPONSE']._serialized_end=270
-  _globals['_LISTCONTENTSREQUEST']._serialized_start=272
-  _globals['_LISTCONTENTSREQUEST']._serialized_end=307
-  _globals['_LISTCONTENTSRESPONSE']._serialized_start=309
-  _globals['_LISTCONTENTSRESPONSE']._serialized_end=348
-  _globals['_GETPLANREQUEST']._serialized_start=350
-  _globals['_GETPLANREQUEST']._serialized_end=366
-  _globals['_GETPLANRESPONSE']._serialized_start=368
-  _globals['_GETPLANRESPONSE']._serialized_end=455
-  _globals['_WATCHREQUEST']._serialized_start=457
-  _globals['_WATCHREQUEST']._serialized_end=471
-  _globals['_WATCHRESPONSE']._serialized_start=473
-  _globals['_WATCHRESPONSE']._serialized_end=537
-  _globals['_GETSTATUSREQUEST']._serialized_start=539
-  _globals['_GETSTATUSREQUEST']._serialized_end=557
-  _globals['_FAILURE']._serialized_start=559
-  _globals['_FAILURE']._serialized_end=600
-  _globals['_NODESTATUS']._serialized_start=603
-  _globals['_NODESTATUS']._serialized_end=847
-  _globals['_GETSTATUSRESPONSE']._serialized_start=850
-  _globals['_GETSTATUSRESPONSE']._serialized_end=1077
-  _globals['_GETTOPOLOGYREQUEST']._serialized_start=1079
-  _globals['_GETTOPOLOGYREQUEST']._serialized_end=1099
-  _globals['_GETTOPOLOGYRESPONSE']._serialized_start=1101
-  _globals['_GETTOPOLOGYRESPONSE']._serialized_end=1145
-  _globals['_LISTVERSIONSREQUEST']._serialized_start=1147
-  _globals['_LISTVERSIONSREQUEST']._serialized_end=1168
-  _globals['_LISTVERSIONSRESPONSE']._serialized_start=1170
-  _globals['_LISTVERSIONSRESPONSE']._serialized_end=1236
-  _globals['_QUERYSERVICE']._serialized_start=1239
-  _globals['_QUERYSERVICE']._serialized_end=1823
+  _globals['_LOOKUPREQUEST']._serialized_start=91
+  _globals['_LOOKUPREQUEST']._serialized_end=152
+  _globals['_HOLDER']._serialized_start=154
+  _globals['_HOLDER']._serialized_end=206
+  _globals['_LOOKUPRESPONSE']._serialized_start=208
+  _globals['_LOOKUPRESPONSE']._serialized_end=295
+  _globals['_LOOKUPDISKSREQUEST']._serialized_start=297
+  _globals['_LOOKUPDISKSREQUEST']._serialized_end=366
+  _globals['_LOOKUPDISKSRESPONSE']._serialized_start=368
+  _globals['_LOOKUPDISKSRESPONSE']._serialized_end=474
+  _globals['_LISTCONTENTSREQUEST']._serialized_start=476
+  _globals['_LISTCONTENTSREQUEST']._serialized_end=511
+  _globals['_LISTCONTENTSRESPONSE']._serialized_start=513
+  _globals['_LISTCONTENTSRESPONSE']._serialized_end=552
+  _globals['_GETPLANREQUEST']._serialized_start=554
+  _globals['_GETPLANREQUEST']._serialized_end=570
+  _globals['_GETPLANRESPONSE']._serialized_start=572
+  _globals['_GETPLANRESPONSE']._serialized_end=659
+  _globals['_GETPOOLPLANREQUEST']._serialized_start=661
+  _globals['_GETPOOLPLANREQUEST']._serialized_end=695
+  _globals['_GETPOOLPLANRESPONSE']._serialized_start=697
+  _globals['_GETPOOLPLANRESPONSE']._serialized_end=806
+  _globals['_WATCHREQUEST']._serialized_start=808
+  _globals['_WATCHREQUEST']._serialized_end=822
+  _globals['_WATCHRESPONSE']._serialized_start=824
+  _globals['_WATCHRESPONSE']._serialized_end=888
+  _globals['_GETSTATUSREQUEST']._serialized_start=890
+  _globals['_GETSTATUSREQUEST']._serialized_end=908
+  _globals['_FAILURE']._serialized_start=910
+  _globals['_FAILURE']._serialized_end=951
+  _globals['_NODESTATUS']._serialized_start=954
+  _globals['_NODESTATUS']._serialized_end=1198
+  _globals['_GETSTATUSRESPONSE']._serialized_start=1201
+  _globals['_GETSTATUSRESPONSE']._serialized_end=1468
+  _globals['_GETTOPOLOGYREQUEST']._serialized_start=1470
+  _globals['_GETTOPOLOGYREQUEST']._serialized_end=1490
+  _globals['_GETTOPOLOGYRESPONSE']._serialized_start=1492
+  _globals['_GETTOPOLOGYRESPONSE']._serialized_end=1536
+  _globals['_LISTVERSIONSREQUEST']._serialized_start=1538
+  _globals['_LISTVERSIONSREQUEST']._serialized_end=1559
+  _globals['_LISTVERSIONSRESPONSE']._serialized_start=1561
+  _globals['_LISTVERSIONSRESPONSE']._serialized_end=1627
+  _globals['_QUERYSERVICE']._serialized_start=1630
+  _globals['_QUERYSERVICE']._serialized_end=2390
 # @@protoc_insertion_point(module_scope)

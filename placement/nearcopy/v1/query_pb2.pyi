@@ -8,6 +8,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
 from nearcopy.v1 import common_pb2 as _common_pb2
+from nearcopy.v1 import pools_pb2 as _pools_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -122,6 +123,82 @@ class LookupResponse(_message.Message):
 Global___LookupResponse: _TypeAlias = LookupResponse  # noqa: Y015
 
 @_typing.final
+class LookupDisksRequest(_message.Message):
+    """A batch of objects to find in a pool."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    OBJECTS_FIELD_NUMBER: _builtins.int
+    STAND_IN_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    """The pool's name. It may be empty if the topology has only one."""
+    stand_in: _builtins.bool
+    """Whether an object that no live disk holds is answered with a disk that will relay it."""
+    @_builtins.property
+    def objects(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Up to 10,000 names of up to 4,096 characters, which may have up to 250,000 copies in all."""
+
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+        objects: _abc.Iterable[_builtins.str] | None = ...,
+        stand_in: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["objects", b"objects", "pool", b"pool", "stand_in", b"stand_in"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LookupDisksRequest: _TypeAlias = LookupDisksRequest  # noqa: Y015
+
+@_typing.final
+class LookupDisksResponse(_message.Message):
+    """The answers to a batch, as columns like those of LookupResponse."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    DISKS_FIELD_NUMBER: _builtins.int
+    COUNTS_FIELD_NUMBER: _builtins.int
+    INDEXES_FIELD_NUMBER: _builtins.int
+    SHARES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def disks(self) -> _containers.RepeatedCompositeFieldContainer[Global___Holder]:
+        """Each disk that the answers name, once, with a latency of 0."""
+
+    @_builtins.property
+    def counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each object of the request, how many disks it has."""
+
+    @_builtins.property
+    def indexes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Indexes into `disks`, object by object, largest share first."""
+
+    @_builtins.property
+    def shares(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """The share of each of `indexes`. An object's shares add up to 1. Use a disk whose share is 0
+        only when the others refuse.
+        """
+
+    def __init__(
+        self,
+        *,
+        disks: _abc.Iterable[Global___Holder] | None = ...,
+        counts: _abc.Iterable[_builtins.int] | None = ...,
+        indexes: _abc.Iterable[_builtins.int] | None = ...,
+        shares: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "disks", b"disks", "indexes", b"indexes", "shares", b"shares"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LookupDisksResponse: _TypeAlias = LookupDisksResponse  # noqa: Y015
+
+@_typing.final
 class ListContentsRequest(_message.Message):
     """Asks for a node's contents."""
 
@@ -217,6 +294,70 @@ class GetPlanResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetPlanResponse: _TypeAlias = GetPlanResponse  # noqa: Y015
+
+@_typing.final
+class GetPoolPlanRequest(_message.Message):
+    """Asks for a pool's current plan."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    POOL_FIELD_NUMBER: _builtins.int
+    pool: _builtins.str
+    """The pool's name. It may be empty if the topology has only one."""
+    def __init__(
+        self,
+        *,
+        pool: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["pool", b"pool"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetPoolPlanRequest: _TypeAlias = GetPoolPlanRequest  # noqa: Y015
+
+@_typing.final
+class GetPoolPlanResponse(_message.Message):
+    """Some copies of a pool's plan, as columns of equal length."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    VERSION_FIELD_NUMBER: _builtins.int
+    DISKS_FIELD_NUMBER: _builtins.int
+    OBJECTS_FIELD_NUMBER: _builtins.int
+    CLIENTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def version(self) -> _common_pb2.Version:
+        """The same in every message of a stream."""
+
+    @_builtins.property
+    def disks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The copy's disk."""
+
+    @_builtins.property
+    def objects(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Its object."""
+
+    @_builtins.property
+    def clients(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The clients that it takes."""
+
+    def __init__(
+        self,
+        *,
+        version: _common_pb2.Version | None = ...,
+        disks: _abc.Iterable[_builtins.str] | None = ...,
+        objects: _abc.Iterable[_builtins.str] | None = ...,
+        clients: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["version", b"version"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clients", b"clients", "disks", b"disks", "objects", b"objects", "version", b"version"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetPoolPlanResponse: _TypeAlias = GetPoolPlanResponse  # noqa: Y015
 
 @_typing.final
 class WatchRequest(_message.Message):
@@ -387,6 +528,7 @@ class GetStatusResponse(_message.Message):
     WAVES_FIELD_NUMBER: _builtins.int
     PLAN_FIELD_NUMBER: _builtins.int
     NODES_FIELD_NUMBER: _builtins.int
+    POOLS_FIELD_NUMBER: _builtins.int
     incarnation: _builtins.str
     """The store's incarnation."""
     version: _builtins.int
@@ -409,7 +551,11 @@ class GetStatusResponse(_message.Message):
 
     @_builtins.property
     def nodes(self) -> _containers.RepeatedCompositeFieldContainer[Global___NodeStatus]:
-        """Every node of the topology."""
+        """Every node of the topology, then every disk."""
+
+    @_builtins.property
+    def pools(self) -> _containers.RepeatedCompositeFieldContainer[_pools_pb2.PoolStatus]:
+        """Every pool of the topology."""
 
     def __init__(
         self,
@@ -423,10 +569,11 @@ class GetStatusResponse(_message.Message):
         waves: _builtins.int = ...,
         plan: _common_pb2.PlanSummary | None = ...,
         nodes: _abc.Iterable[Global___NodeStatus] | None = ...,
+        pools: _abc.Iterable[_pools_pb2.PoolStatus] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["converged", b"converged", "incarnation", b"incarnation", "nodes", b"nodes", "plan", b"plan", "planning", b"planning", "planning_error", b"planning_error", "version", b"version", "wave", b"wave", "waves", b"waves"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["converged", b"converged", "incarnation", b"incarnation", "nodes", b"nodes", "plan", b"plan", "planning", b"planning", "planning_error", b"planning_error", "pools", b"pools", "version", b"version", "wave", b"wave", "waves", b"waves"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -40,6 +40,11 @@ class QueryServiceStub:
                 request_serializer=nearcopy_dot_v1_dot_query__pb2.LookupRequest.SerializeToString,
                 response_deserializer=nearcopy_dot_v1_dot_query__pb2.LookupResponse.FromString,
                 _registered_method=True)
+        self.LookupDisks = channel.unary_unary(
+                '/nearcopy.v1.QueryService/LookupDisks',
+                request_serializer=nearcopy_dot_v1_dot_query__pb2.LookupDisksRequest.SerializeToString,
+                response_deserializer=nearcopy_dot_v1_dot_query__pb2.LookupDisksResponse.FromString,
+                _registered_method=True)
         self.ListContents = channel.unary_stream(
                 '/nearcopy.v1.QueryService/ListContents',
                 request_serializer=nearcopy_dot_v1_dot_query__pb2.ListContentsRequest.SerializeToString,
@@ -49,6 +54,11 @@ class QueryServiceStub:
                 '/nearcopy.v1.QueryService/GetPlan',
                 request_serializer=nearcopy_dot_v1_dot_query__pb2.GetPlanRequest.SerializeToString,
                 response_deserializer=nearcopy_dot_v1_dot_query__pb2.GetPlanResponse.FromString,
+                _registered_method=True)
+        self.GetPoolPlan = channel.unary_stream(
+                '/nearcopy.v1.QueryService/GetPoolPlan',
+                request_serializer=nearcopy_dot_v1_dot_query__pb2.GetPoolPlanRequest.SerializeToString,
+                response_deserializer=nearcopy_dot_v1_dot_query__pb2.GetPoolPlanResponse.FromString,
                 _registered_method=True)
         self.Watch = channel.unary_stream(
                 '/nearcopy.v1.QueryService/Watch',
@@ -84,15 +94,32 @@ class QueryServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def LookupDisks(self, request, context):
+        """The live disks of a pool that hold each object, and the share of its reads that each should take.
+        NOT_FOUND: the pool is not in the topology. INVALID_ARGUMENT: a limit was passed.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ListContents(self, request, context):
-        """The objects present on one node, sorted. NOT_FOUND: the node is not in the topology.
+        """The objects present on one node or disk, sorted.
+        NOT_FOUND: the node is not in the topology.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def GetPlan(self, request, context):
-        """The current plan, sorted by node and object. FAILED_PRECONDITION: there is none yet.
+        """The caches' current plan, sorted by node and object. FAILED_PRECONDITION: there is none yet.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetPoolPlan(self, request, context):
+        """A pool's current plan, sorted by object and disk. NOT_FOUND: the pool is not in the topology.
+        FAILED_PRECONDITION: it has no plan yet.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -135,6 +162,11 @@ def add_QueryServiceServicer_to_server(servicer, server):
                     request_deserializer=nearcopy_dot_v1_dot_query__pb2.LookupRequest.FromString,
                     response_serializer=nearcopy_dot_v1_dot_query__pb2.LookupResponse.SerializeToString,
             ),
+            'LookupDisks': grpc.unary_unary_rpc_method_handler(
+                    servicer.LookupDisks,
+                    request_deserializer=nearcopy_dot_v1_dot_query__pb2.LookupDisksRequest.FromString,
+                    response_serializer=nearcopy_dot_v1_dot_query__pb2.LookupDisksResponse.SerializeToString,
+            ),
             'ListContents': grpc.unary_stream_rpc_method_handler(
                     servicer.ListContents,
                     request_deserializer=nearcopy_dot_v1_dot_query__pb2.ListContentsRequest.FromString,
@@ -144,6 +176,11 @@ def add_QueryServiceServicer_to_server(servicer, server):
                     servicer.GetPlan,
                     request_deserializer=nearcopy_dot_v1_dot_query__pb2.GetPlanRequest.FromString,
                     response_serializer=nearcopy_dot_v1_dot_query__pb2.GetPlanResponse.SerializeToString,
+            ),
+            'GetPoolPlan': grpc.unary_stream_rpc_method_handler(
+                    servicer.GetPoolPlan,
+                    request_deserializer=nearcopy_dot_v1_dot_query__pb2.GetPoolPlanRequest.FromString,
+                    response_serializer=nearcopy_dot_v1_dot_query__pb2.GetPoolPlanResponse.SerializeToString,
             ),
             'Watch': grpc.unary_stream_rpc_method_handler(
                     servicer.Watch,
@@ -205,6 +242,33 @@ class QueryService:
             _registered_method=True)
 
     @staticmethod
+    def LookupDisks(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/nearcopy.v1.QueryService/LookupDisks',
+            nearcopy_dot_v1_dot_query__pb2.LookupDisksRequest.SerializeToString,
+            nearcopy_dot_v1_dot_query__pb2.LookupDisksResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
     def ListContents(request,
             target,
             options=(),
@@ -248,6 +312,33 @@ class QueryService:
             '/nearcopy.v1.QueryService/GetPlan',
             nearcopy_dot_v1_dot_query__pb2.GetPlanRequest.SerializeToString,
             nearcopy_dot_v1_dot_query__pb2.GetPlanResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetPoolPlan(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/nearcopy.v1.QueryService/GetPoolPlan',
+            nearcopy_dot_v1_dot_query__pb2.GetPoolPlanRequest.SerializeToString,
+            nearcopy_dot_v1_dot_query__pb2.GetPoolPlanResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -37,10 +37,20 @@ class QueryServiceStub:
     """The nearest live holders of each object. It answers from what is present, not what is planned.
     NOT_FOUND: the node is not in the topology. INVALID_ARGUMENT: a limit was passed.
     """
+    LookupDisks: _grpc.UnaryUnaryMultiCallable[_query_pb2.LookupDisksRequest, _query_pb2.LookupDisksResponse]
+    """The live disks of a pool that hold each object, and the share of its reads that each should take.
+    NOT_FOUND: the pool is not in the topology. INVALID_ARGUMENT: a limit was passed.
+    """
     ListContents: _grpc.UnaryStreamMultiCallable[_query_pb2.ListContentsRequest, _query_pb2.ListContentsResponse]
-    """The objects present on one node, sorted. NOT_FOUND: the node is not in the topology."""
+    """The objects present on one node or disk, sorted.
+    NOT_FOUND: the node is not in the topology.
+    """
     GetPlan: _grpc.UnaryStreamMultiCallable[_query_pb2.GetPlanRequest, _query_pb2.GetPlanResponse]
-    """The current plan, sorted by node and object. FAILED_PRECONDITION: there is none yet."""
+    """The caches' current plan, sorted by node and object. FAILED_PRECONDITION: there is none yet."""
+    GetPoolPlan: _grpc.UnaryStreamMultiCallable[_query_pb2.GetPoolPlanRequest, _query_pb2.GetPoolPlanResponse]
+    """A pool's current plan, sorted by object and disk. NOT_FOUND: the pool is not in the topology.
+    FAILED_PRECONDITION: it has no plan yet.
+    """
     Watch: _grpc.UnaryStreamMultiCallable[_query_pb2.WatchRequest, _query_pb2.WatchResponse]
     """A snapshot of the directory, then every change to it. A watcher that falls too far behind
     is ended with ABORTED, and should call again.
@@ -61,10 +71,20 @@ class QueryServiceAsyncStub(QueryServiceStub):
     """The nearest live holders of each object. It answers from what is present, not what is planned.
     NOT_FOUND: the node is not in the topology. INVALID_ARGUMENT: a limit was passed.
     """
+    LookupDisks: _aio.UnaryUnaryMultiCallable[_query_pb2.LookupDisksRequest, _query_pb2.LookupDisksResponse]  # type: ignore[assignment]
+    """The live disks of a pool that hold each object, and the share of its reads that each should take.
+    NOT_FOUND: the pool is not in the topology. INVALID_ARGUMENT: a limit was passed.
+    """
     ListContents: _aio.UnaryStreamMultiCallable[_query_pb2.ListContentsRequest, _query_pb2.ListContentsResponse]  # type: ignore[assignment]
-    """The objects present on one node, sorted. NOT_FOUND: the node is not in the topology."""
+    """The objects present on one node or disk, sorted.
+    NOT_FOUND: the node is not in the topology.
+    """
     GetPlan: _aio.UnaryStreamMultiCallable[_query_pb2.GetPlanRequest, _query_pb2.GetPlanResponse]  # type: ignore[assignment]
-    """The current plan, sorted by node and object. FAILED_PRECONDITION: there is none yet."""
+    """The caches' current plan, sorted by node and object. FAILED_PRECONDITION: there is none yet."""
+    GetPoolPlan: _aio.UnaryStreamMultiCallable[_query_pb2.GetPoolPlanRequest, _query_pb2.GetPoolPlanResponse]  # type: ignore[assignment]
+    """A pool's current plan, sorted by object and disk. NOT_FOUND: the pool is not in the topology.
+    FAILED_PRECONDITION: it has no plan yet.
+    """
     Watch: _aio.UnaryStreamMultiCallable[_query_pb2.WatchRequest, _query_pb2.WatchResponse]  # type: ignore[assignment]
     """A snapshot of the directory, then every change to it. A watcher that falls too far behind
     is ended with ABORTED, and should call again.
@@ -90,12 +110,24 @@ class QueryServiceServicer(metaclass=_abc_1.ABCMeta):
         """
 
     @_abc_1.abstractmethod
+    def LookupDisks(
+        self,
+        request: _query_pb2.LookupDisksRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_query_pb2.LookupDisksResponse, _abc.Awaitable[_query_pb2.LookupDisksResponse]]:
+        """The live disks of a pool that hold each object, and the share of its reads that each should take.
+        NOT_FOUND: the pool is not in the topology. INVALID_ARGUMENT: a limit was passed.
+        """
+
+    @_abc_1.abstractmethod
     def ListContents(
         self,
         request: _query_pb2.ListContentsRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_query_pb2.ListContentsResponse], _abc.AsyncIterator[_query_pb2.ListContentsResponse]]:
-        """The objects present on one node, sorted. NOT_FOUND: the node is not in the topology."""
+        """The objects present on one node or disk, sorted.
+        NOT_FOUND: the node is not in the topology.
+        """
 
     @_abc_1.abstractmethod
     def GetPlan(
@@ -103,7 +135,17 @@ class QueryServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _query_pb2.GetPlanRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_query_pb2.GetPlanResponse], _abc.AsyncIterator[_query_pb2.GetPlanResponse]]:
-        """The current plan, sorted by node and object. FAILED_PRECONDITION: there is none yet."""
+        """The caches' current plan, sorted by node and object. FAILED_PRECONDITION: there is none yet."""
+
+    @_abc_1.abstractmethod
+    def GetPoolPlan(
+        self,
+        request: _query_pb2.GetPoolPlanRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_abc.Iterator[_query_pb2.GetPoolPlanResponse], _abc.AsyncIterator[_query_pb2.GetPoolPlanResponse]]:
+        """A pool's current plan, sorted by object and disk. NOT_FOUND: the pool is not in the topology.
+        FAILED_PRECONDITION: it has no plan yet.
+        """
 
     @_abc_1.abstractmethod
     def Watch(
