@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint stubs clean
+.PHONY: demo test lint check-deploy stubs clean
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
@@ -17,6 +17,10 @@ lint: $(READY)
 	$(BIN)/lint-imports
 	$(BIN)/python scripts/stubs.py --check
 
+# Also needs Debian's docker-compose, nginx, prometheus, shellcheck and systemd.
+check-deploy: $(READY)-deploy
+	$(BIN)/python -m scripts.check_deploy
+
 stubs: $(READY)
 	$(BIN)/python scripts/stubs.py
 
@@ -26,4 +30,8 @@ clean:
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(READY)-deploy: $(READY)
+	$(BIN)/pip install --quiet --editable ".[deploy]"
 	touch $@

@@ -49,6 +49,8 @@ def write_credentials(
         names = [*holders, "ray.token"]
         new = {name: secrets.token_hex(32) for name in names if not (folder / name).exists()}
         tokens = {name: new.get(name) or read_token(folder / name) for name in names}
+        if len(set(tokens.values())) < len(tokens):
+            raise InputError("two files hold the same token", "delete one, and it is made anew", folder)
         files |= {name: token.encode() for name, token in new.items()}
         entries = [holder | {"sha256": token_digest(tokens[name])} for name, holder in holders.items()]
         document = {"version": int(TOKENS_FORMAT), "tokens": entries}
