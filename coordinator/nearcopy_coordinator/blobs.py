@@ -1,17 +1,24 @@
 """Demand and plans as bytes, for the store and for the planning process."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import msgpack
 import numpy as np
 
-from nearcopy.arrays import run_starts
+from nearcopy.arrays import frozen, run_starts
 from nearcopy.errors import NearcopyError
 from nearcopy.model import Demand, Plan
+from nearcopy.model.pools import PoolDemand, PoolPlan, sorted_plan
 from nearcopy_coordinator.rollout import Share
 
 FORMAT_VERSION = 1
 _TYPES = {"node_ids": "<i4", "object_ids": "<i4", "counts": "<f8", "sizes": "<i8"}
+
+
+class PoolTables(NamedTuple):
+    demand: PoolDemand
+    plan: PoolPlan
 
 
 def _pack(table: Demand | Plan, **columns: Any) -> bytes:
@@ -61,3 +68,28 @@ def decode_shares(blob: bytes) -> dict[str, Share]:
         node: dict(zip(names[ids].tolist(), sizes[ids].tolist(), strict=True))
         for node, ids in zip(fields["nodes"], parts, strict=True)
     }
+
+
+def encode_pools(pools: Mapping[str, PoolTables]) -> bytes | None:
+    def columns(*arrays: Any) -> list[bytes]:
+        return [np.asarray(array, "<i8").tobytes() for array in arrays]
+
+    tables = {
+        name: {
+            "demand": [demand.objects, *columns(demand.clients)],
+            "plan": [plan.disks, plan.objects, *columns(plan.disk_ids, plan.object_ids, plan.clients)],
+        }
+        for name, (demand, plan) in pools.items()
+    }
+    return bytes(msgpack.packb({"format": FORMAT_VERSION, "pools": tables})) if pools else None
+
+
+def decode_pools(blob: bytes | None) -> dict[str, PoolTables]:
+    def decoded(tables: dict[str, Any]) -> PoolTables:
+        (wanted, clients), (disks, objects, *columns) = tables["demand"], tables["plan"]
+        return PoolTables(
+            PoolDemand(tuple(wanted), frozen(np.frombuffer(clients, "<i8"))),
+            sorted_plan(tuple(disks), tuple(objects), *(np.frombuffer(column, "<i8") for column in columns)),
+        )
+
+    return {} if blob is None else {name: decoded(tables) for name, tables in _unpack(blob)["pools"].items()}

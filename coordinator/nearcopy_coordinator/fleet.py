@@ -18,6 +18,7 @@ from nearcopy.fleet.messages import (
     Version,
     Wanted,
 )
+from nearcopy.fleet.pools import Routes
 from nearcopy_coordinator.errors import ConflictError, NotFoundError
 from nearcopy_coordinator.nodes import NodeRecord, Offer, Session
 from nearcopy_coordinator.rollout import EMPTY_SHARE, Rollout, Target
@@ -61,6 +62,8 @@ class Fleet:
         self.mustered = False  # until then the directory is too incomplete to hand out
         self._policy, self._started = policy, now
         self._catalog, self._new_catalog = dict(catalog), dict(catalog)
+        self._routes: dict[str, Routes] = {}
+        self._new_routes: dict[str, Routes] = {}
         self._members: dict[str, Member] = {}  # as last published
         self._departed: list[Holdings] = []
         self._hang_ups: list[HangUp] = []
@@ -76,12 +79,12 @@ class Fleet:
         self.rollout: Rollout = Rollout(
             target, self._policy.wave_fraction, self._policy.wave_timeout, previous
         )
-        for name in self.nodes.keys() - set(target.topology.nodes):
+        for name in self.nodes.keys() - set(target.members):
             node = self.nodes[name]
             self._hang_up(node, NotFoundError(f"{quoted(name)} has left the topology"))
             self._departed.append(Holdings(name, (), [*(node.present ^ node.changed)]))
             del self.nodes[name]
-        self.nodes = {name: self.nodes.get(name) or NodeRecord(now) for name in target.topology.nodes}
+        self.nodes = {name: self.nodes.get(name) or NodeRecord(now) for name in target.members}
         for name, node in self.nodes.items():
             node.assign(target.share(name))
 
@@ -97,6 +100,11 @@ class Fleet:
         for node in self.nodes.values():
             for name in purged & node.present:
                 node.lose(name)
+
+    def route(self, pool: str, routes: Routes) -> None:
+        """A pool's reads are to be spread differently."""
+        if routes is not (before := self._routes.get(pool)) and routes != before:
+            self._routes[pool] = self._new_routes[pool] = routes
 
     def connect(self, name: str, url: str, version: Version | None, now: float) -> Session:
         if (node := self.nodes.get(name)) is None:
@@ -164,6 +172,8 @@ class Fleet:
 
     def converged(self) -> bool:
         def holds_its_share(name: str, node: NodeRecord) -> bool:
+            if name in self.target.unplanned and not (node.live and self._is_directed(name)):
+                return True
             if not node.live:
                 return name in self.target.lost or name in self.target.drained
             current = node.accepted == self.target.version and name not in self.target.lost
@@ -174,7 +184,8 @@ class Fleet:
     def snapshot(self) -> DirectoryUpdate:
         """The directory as the updates so far have built it."""
         holdings = [Holdings(name, [*(node.present ^ node.changed)]) for name, node in self.nodes.items()]
-        return DirectoryUpdate(True, self.target.topology, dict(self._members), holdings, dict(self._catalog))
+        catalog, routes = dict(self._catalog), dict(self._routes)
+        return DirectoryUpdate(True, self.target.topology, dict(self._members), holdings, catalog, routes)
 
     def _node_of(self, session: Session) -> NodeRecord | None:
         node = self.nodes.get(session.node)
@@ -197,12 +208,20 @@ class Fleet:
                 elif session.offer and now > session.offer.deadline:
                     self._hang_up(node, ProtocolError("the agent did not answer its assignment"))
 
+    def _is_directed(self, name: str) -> bool:
+        """Until it has had a plan from this store, a member with no demand keeps whatever it holds."""
+        accepted = self.nodes[name].accepted
+        ours = accepted is not None and accepted.incarnation == self.target.version.incarnation
+        return ours or name not in self.target.unplanned
+
     def _is_done(self, name: str) -> bool:
         """Whether the next wave need not wait for this node."""
         node, version = self.nodes[name], self.target.version
         if not (node.session and node.live) or name in self.target.lost or node.session.rejected == version:
             return True
-        return node.accepted == version and node.missing <= node.failed.keys()
+        return not self._is_directed(name) or (
+            node.accepted == version and node.missing <= node.failed.keys()
+        )
 
     def _pushes(self, now: float) -> list[Push]:
         @cache
@@ -215,11 +234,13 @@ class Fleet:
             session = node.session
             if not (session and node.live) or session.offer or session.rejected == version:
                 continue
+            if not self._is_directed(name):
+                continue
             # A lost node that is back keeps what it has until a plan includes it again.
             # One that follows no plan has nothing to disturb, and need not wait for its wave.
             if name in self.target.lost or not (node.accepted is None or self.rollout.admits(name)):
                 continue
-            keep = [*(node.extra & awaited())] if node.extra else []
+            keep = [*(node.unplanned & awaited())] if node.unplanned else []
             # Resending the list only when it has halved keeps the traffic linear in its length.
             due = session.keep is None or (session.keep > 0 and len(keep) <= session.keep // 2)
             if node.accepted != version or due:
@@ -229,7 +250,7 @@ class Fleet:
         return pushes
 
     def _assignment(self, name: str, serial: int, keep: list[str]) -> Assignment:
-        node, topology = self.nodes[name], self.target.topology
+        node = self.nodes[name]
         before = node.accepted_share or EMPTY_SHARE
         added = {
             item: Wanted(size, self.rollout.seeder(name, item) if item in node.missing else "")
@@ -240,8 +261,7 @@ class Fleet:
             serial,
             self.target.version,
             None if node.accepted_share is None else node.accepted,
-            topology.capacity(name),
-            topology.unit == "bytes",
+            *self.target.capacity(name),
             added,
             [*(before.keys() - node.share.keys())],
             keep,
@@ -258,8 +278,10 @@ class Fleet:
                 )
                 node.changed = set()
         catalog, self._new_catalog = self._new_catalog, {}
+        routes, self._new_routes = self._new_routes, {}
         before, self._published, self._members = self._published, self.target, members
         same = before is self.target or (before is not None and before.topology == self.target.topology)
-        if same and not (changed or holdings or catalog):
+        if same and not (changed or holdings or catalog or routes):
             return None
-        return DirectoryUpdate(False, None if same else self.target.topology, changed, holdings, catalog)
+        topology = None if same else self.target.topology
+        return DirectoryUpdate(False, topology, changed, holdings, catalog, routes)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nearcopy import hierarchy
+from nearcopy.adaptive import replanning
 from nearcopy.fleet.status import PlanSummary
 from nearcopy.fleet.wire import decode_topology
 from nearcopy.model import Demand, Plan, Topology
@@ -33,10 +34,13 @@ def solve(job: Job, move_cost: float, engine: "RayEngine | None") -> Outcome:
     if job.returned:
         held = ((node, name) for node, names in job.returned.items() for name in names)
         previous = Plan.from_rows(chain(before or (), held))
-    result = hierarchy.plan(topology, demand, previous=previous, move_cost=move_cost, engine=engine)
+    if job.reactive:
+        result = replanning.plan_around(topology, job.reactive, demand, previous, engine=engine)
+    else:
+        result = hierarchy.plan(topology, demand, previous=previous, move_cost=move_cost, engine=engine)
     hierarchy.check(topology, demand, result.plan)
     summary = PlanSummary(
-        reason=job.reason,
+        reason="",  # The coordinator knows it.
         created=time.time(),
         cost_before=None if before is None else hierarchy.cost(whole, demand, _surviving(before, whole)),
         cost=float(result.cost),

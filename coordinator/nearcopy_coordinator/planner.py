@@ -7,15 +7,21 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 from nearcopy.errors import InputError, NearcopyError
 from nearcopy.fleet.daemon import warn
+from nearcopy.fleet.pools import PoolSummary
 from nearcopy.fleet.status import PlanSummary
+from nearcopy.model import Disk
 from nearcopy_coordinator.errors import UnavailableError
+from nearcopy_coordinator.routing import Spread
+
+if TYPE_CHECKING:
+    from nearcopy_coordinator.turns import Turn, Verdict
 
 _ATTEMPTS = 2
 _EXIT_SECONDS = 8.0
@@ -34,13 +40,13 @@ class PlannerSettings:
 class Job:
     """Tables stay encoded, so that only the planning process pays for reading them."""
 
-    reason: str
     topology: bytes
     demand: bytes | None
     uploads: Sequence[bytes] | None  # serialized DemandRows, which replace `demand`
     previous: bytes | None
     closed: frozenset[str]  # nodes that get nothing
     returned: Mapping[str, Sequence[str]] = field(default_factory=dict)  # what lost nodes came back with
+    reactive: Mapping[str, float] = field(default_factory=dict)  # the part of each node to leave unplanned
 
 
 class Outcome(NamedTuple):
@@ -48,6 +54,32 @@ class Outcome(NamedTuple):
     demand: bytes
     plan: bytes
     prices: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class PoolJob:
+    topology: bytes
+    previous: bytes | None  # the demand and plans of all pools
+    uploads: Sequence[bytes]  # serialized PoolDemandRows, which replace the demand of their pools
+    settled: Mapping[str, PoolSummary]  # pools that keep their plans, unless they get new demand
+    closed: frozenset[str]
+    returned: Mapping[str, Sequence[str]]
+
+
+class PoolOutcome(NamedTuple):
+    summaries: tuple[PoolSummary, ...]
+    pools: bytes | None
+
+
+@dataclass(frozen=True)
+class Reassignment:
+    """Asks how to spread a pool's clients over what its live disks hold."""
+
+    pools: bytes
+    pool: str
+    disks: Sequence[Disk]  # one that is drained has no load
+    missing: Mapping[str, Collection[str]]  # by disk, as against the plan
+    extra: Mapping[str, Collection[str]]
 
 
 class Pipe:
@@ -80,12 +112,20 @@ class Planner:
         self._worker: tuple[subprocess.Popen[bytes], Pipe] | None = None
         self._closed = False
 
-    def run(self, job: Job) -> Outcome:
+    @overload
+    def run(self, job: Job) -> Outcome: ...
+    @overload
+    def run(self, job: PoolJob) -> PoolOutcome: ...
+    @overload
+    def run(self, job: Reassignment) -> Spread: ...
+    @overload
+    def run(self, job: "Turn") -> "Verdict": ...
+    def run(self, job: object) -> object:
         """Blocks. Jobs from several threads take turns."""
         with self._busy:
             for _ in range(_ATTEMPTS):
                 answer = self._ask(job)
-                if isinstance(answer, Outcome):
+                if not isinstance(answer, InputError | str):
                     return answer
                 if isinstance(answer, InputError):
                     raise answer
@@ -95,13 +135,14 @@ class Planner:
                 warn("planner failed", error=answer)
             raise NearcopyError(f"planning failed: {answer}")
 
-    def _ask(self, job: Job) -> Outcome | InputError | str:
+    def _ask(self, job: object) -> object:
+        """The answer, an InputError, or as text why there is neither."""
         if self._closed:
             return "closed"
         try:
             _, pipe = self._worker = self._worker or self._start_worker()
             pipe.send(job)
-            answer: Outcome | InputError | str = pipe.receive()
+            answer: object = pipe.receive()
         except TimeoutError:
             self._end_worker()
             raise NearcopyError(f"planning took more than {self._settings.timeout:g} s") from None

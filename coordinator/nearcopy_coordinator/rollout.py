@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from nearcopy.fleet.messages import Version
-from nearcopy.model import Topology
+from nearcopy.fleet.pools import members
+from nearcopy.model import Disk, Topology
+from nearcopy.model.pools import PoolPlan
+from nearcopy_coordinator.routing import Spread
 
 Share = Mapping[str, int]  # a node's objects, each with the size that the plan assumed
 EMPTY_SHARE: Share = {}
@@ -21,22 +24,42 @@ class Target:
     shares: Mapping[str, Share] | None  # None until there is a plan
     drained: frozenset[str] = frozenset()
     lost: frozenset[str] = frozenset()  # left out of the plan because their agents were away
+    pools: Mapping[str, PoolPlan] = field(default_factory=dict)  # those that have a plan
+    spreads: Mapping[str, Spread] = field(default_factory=dict)  # every pool's, once its plan is held
+    unplanned: frozenset[str] = (
+        frozenset()
+    )  # the nodes, or a pool's disks, for as long as they have no demand
+
+    @cached_property
+    def members(self) -> tuple[str, ...]:
+        return members(self.topology)
+
+    @cached_property
+    def disks(self) -> Mapping[str, Disk]:
+        return {disk.name: disk for pool in self.topology.pools for disk in pool.disks}
+
+    def capacity(self, member: str) -> tuple[int, bool]:
+        """A member's room, and whether it counts bytes."""
+        if disk := self.disks.get(member):
+            return disk.storage, False
+        return self.topology.capacity(member), self.topology.unit == "bytes"
 
     def share(self, node: str) -> Share:
         return (self.shares or {}).get(node, EMPTY_SHARE)
 
     @cached_property
     def regions(self) -> Mapping[str, int]:
-        """Each node's highest group below the root, or the root if it has none."""
+        """Each node's highest group below the root, or the root if it has none. A pool is one too."""
         paths = {node: [*self.topology.ancestry(node)] for node in self.topology.nodes}
-        return {node: path[-2] if len(path) > 2 else 0 for node, path in paths.items()}
+        pools = {disk.name: ~index for index, pool in enumerate(self.topology.pools) for disk in pool.disks}
+        return {node: path[-2] if len(path) > 2 else 0 for node, path in paths.items()} | pools
 
 
 class Rollout:
     """Lets nodes start on a plan wave by wave, so that no group refills all its caches at once."""
 
     def __init__(self, target: Target, fraction: float, timeout: float, previous: "Rollout | None") -> None:
-        nodes = target.topology.nodes
+        nodes = target.members
         count = math.ceil(len(nodes) / math.ceil(len(nodes) * fraction))
         # A rollout that was cut short resumes its turn, so frequent plans starve no wave.
         self._first: int = (previous._first + previous.begun) % count if previous else 0

@@ -5,7 +5,7 @@ import hashlib
 import shutil
 import socket
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,6 +24,7 @@ from nearcopy.fleet.channels import SERVER_OPTIONS, server_credentials
 from nearcopy.fleet.security import Gate
 from nearcopy.fleet.status import PlanSummary
 from nearcopy.model import Demand, Topology
+from nearcopy.model.pools import PoolDemand
 from nearcopy.v1 import admin_pb2_grpc, query_pb2_grpc, sync_pb2_grpc
 from nearcopy_coordinator.control import Change, Coordinator
 from nearcopy_coordinator.fleet import Policy
@@ -52,6 +53,7 @@ class Settings:
     policy: Policy = field(default_factory=Policy)
     planner: PlannerSettings = field(default_factory=PlannerSettings)
     retain: int = 20
+    pool_demand: Mapping[str, PoolDemand] = field(default_factory=dict)  # given at the start, by pool
 
 
 class Running(NamedTuple):
@@ -73,7 +75,7 @@ async def serving(
         stack.push_async_callback(server.stop, None)
         store = stack.enter_context(closing(_open_store(settings, topology)))
         coordinator = Coordinator(store, Planner(settings.planner), settings.policy)
-        _queue_inputs(coordinator, topology, demand)
+        _queue_inputs(coordinator, topology, demand, settings.pool_demand)
         calls = CallCounts()
         await _add_services(server, coordinator, settings.gate, calls)
         await server.start()
@@ -122,13 +124,20 @@ def _open_store(settings: Settings, topology: Topology | None) -> Store:
     return store
 
 
-def _queue_inputs(coordinator: Coordinator, topology: Topology | None, demand: Demand | None) -> None:
+def _queue_inputs(
+    coordinator: Coordinator,
+    topology: Topology | None,
+    demand: Demand | None,
+    pools: Mapping[str, PoolDemand],
+) -> None:
     """A restart with the same files must not undo what operators have changed since."""
     inputs: dict[str, list[bytes]] = {}
     if topology is not None:
         inputs["topology"] = [wire.encode_topology(topology).encode()]
     if demand is not None:
         inputs["demand"] = [rows.SerializeToString() for rows in wire.encode_demand(demand)]
+    if pools:
+        inputs["pools"] = [rows.SerializeToString() for rows in wire.encode_pool_demand(pools)]
     store = coordinator.store
     digests = {kind: hashlib.sha256(b"".join(parts)).hexdigest() for kind, parts in inputs.items()}
     new = {kind: parts for kind, parts in inputs.items() if digests[kind] != store.note(f"given_{kind}")}
@@ -138,8 +147,9 @@ def _queue_inputs(coordinator: Coordinator, topology: Topology | None, demand: D
             store.set_note(f"given_{kind}", digest)
 
     if new:
+        encoded = new["topology"][0] if "topology" in new else None
         coordinator.begin_with(
-            Change(new["topology"][0] if "topology" in new else None, new.get("demand")), remember
+            Change(encoded, new.get("demand"), pool_uploads=new.get("pools", ())), remember
         )
 
 

@@ -9,10 +9,12 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from nearcopy.errors import InputError, NearcopyError
 from nearcopy.fleet.daemon import exclusive
 from nearcopy.fleet.messages import ObjectInfo
+from nearcopy.fleet.pools import PoolSummary
 from nearcopy.fleet.status import PlanSummary
 
 FILE_NAME = "coordinator.db"
@@ -55,6 +57,7 @@ class Revision:
     lost: frozenset[str] = frozenset()
     pools: bytes | None = None  # the demand and the plan of each pool that has them
     prices: Mapping[str, float] = field(default_factory=dict, compare=False)  # of room, by node
+    reactive: Mapping[str, float] = field(default_factory=dict)  # by node, if the demand is a forecast
 
 
 class Store:
@@ -130,6 +133,7 @@ class Store:
             "drained": sorted(revision.drained),
             "lost": sorted(revision.lost),
             "prices": dict(revision.prices),
+            "reactive": dict(revision.reactive),
         }
         digests = [self._put(getattr(revision, column)) for column in _BLOBS]
         self._db.execute(
@@ -174,18 +178,19 @@ class Store:
             return None
         details = json.loads(row[0])
         return Revision(
-            PlanSummary(**details["summary"]),
+            _summary(details["summary"]),
             **dict(zip(_BLOBS, row[1:], strict=True)),
             drained=frozenset(details["drained"]),
             lost=frozenset(details["lost"]),
             prices=details["prices"],
+            reactive=details["reactive"],
         )
 
     def history(self) -> list[PlanSummary]:
         rows = self._db.execute(
             "SELECT details FROM revisions WHERE sequence NOT NULL ORDER BY sequence DESC"
         )
-        return [PlanSummary(**json.loads(details)["summary"]) for (details,) in rows]
+        return [_summary(json.loads(details)["summary"]) for (details,) in rows]
 
     def catalog(self) -> dict[str, ObjectInfo]:
         return {name: ObjectInfo(*info) for name, *info in self._db.execute("SELECT * FROM catalog")}
@@ -200,6 +205,10 @@ class Store:
                 stored[name] = info._replace(generation=fresh if purge else row[0] if row else "")
                 self._db.execute("REPLACE INTO catalog VALUES (?, ?, ?, ?)", (name, *stored[name]))
         return stored
+
+
+def _summary(fields: dict[str, Any]) -> PlanSummary:
+    return PlanSummary(**fields | {"pools": tuple(PoolSummary(**pool) for pool in fields["pools"])})
 
 
 def back_up(store: Path, destination: Path) -> None:

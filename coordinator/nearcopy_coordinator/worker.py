@@ -8,9 +8,13 @@ import sys
 import threading
 import time
 from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING, Any
 
 from nearcopy.errors import InputError
-from nearcopy_coordinator.planner import Pipe, PlannerSettings
+from nearcopy_coordinator.planner import Job, Pipe, PlannerSettings, PoolJob, Reassignment
+
+if TYPE_CHECKING:
+    from nearcopy.cluster import RayEngine
 
 # Lookups and serving come first when the machine is busy.
 _NICENESS = 5
@@ -25,19 +29,32 @@ def _leave_with_parent() -> None:
     os.killpg(0, signal.SIGKILL)
 
 
-def _serve(pipe: Pipe, stack: ExitStack) -> None:
-    from nearcopy_coordinator.jobs import solve
+def _answer(job: Any, settings: PlannerSettings, engine: "RayEngine | None") -> object:
+    """Each kind of job loads only the planner that it needs."""
+    if isinstance(job, PoolJob | Reassignment):
+        from nearcopy_coordinator import pool_jobs
 
+        return pool_jobs.place(job) if isinstance(job, PoolJob) else pool_jobs.reassign(job)
+    if isinstance(job, Job):
+        from nearcopy_coordinator.jobs import solve
+
+        return solve(job, settings.move_cost, engine)
+    from nearcopy_coordinator.turn_jobs import take_turn
+
+    return take_turn(job, engine)
+
+
+def _serve(pipe: Pipe, stack: ExitStack) -> None:
     settings: PlannerSettings = pipe.receive()
     engine = None
     while True:
         job = pipe.receive()
         try:
-            if engine is None and settings.engine == "ray":
+            if engine is None and settings.engine == "ray" and not isinstance(job, PoolJob | Reassignment):
                 from nearcopy.cluster import RayEngine
 
                 engine = stack.enter_context(RayEngine(actors=settings.actors, address=settings.ray_address))
-            pipe.send(solve(job, settings.move_cost, engine))
+            pipe.send(_answer(job, settings, engine))
         except InputError as error:
             pipe.send(InputError(str(error)))
         except Exception as error:

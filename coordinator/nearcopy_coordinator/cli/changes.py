@@ -8,12 +8,13 @@ import typer
 
 from nearcopy.cli.output import JsonFlag, print_json, progress
 from nearcopy.errors import InputError, quoted
-from nearcopy_coordinator.cli.common import PANEL, connected, print_summary
+from nearcopy_coordinator.cli.common import PANEL, connected, pool_demand_option, print_summary
 
 if TYPE_CHECKING:
     from nearcopy.client import Admin
 
-_Nodes = Annotated[list[str], typer.Argument(help="The names of the nodes.")]
+_Nodes = Annotated[list[str], typer.Argument(help="The names of the nodes or disks.")]
+_PoolDemand = Annotated[Path | None, typer.Option(help="Plan pools for this table: pool, object, demand.")]
 
 
 def _plan(
@@ -23,6 +24,7 @@ def _plan(
     apply: bool,
     topology: Path | None = None,
     demand: Path | None = None,
+    pool_demand: Path | None = None,
     drain: Sequence[str] = (),
     undrain: Sequence[str] = (),
 ) -> None:
@@ -33,7 +35,10 @@ def _plan(
 
             fleet = read_topology(topology) if topology else None
             table = read_demand(demand, fleet or client.topology()) if demand else None
-        plan = client.propose(topology=fleet, demand=table, drain=drain, undrain=undrain, apply=apply)
+        pools = pool_demand_option(pool_demand)
+        plan = client.propose(
+            topology=fleet, demand=table, pool_demand=pools, drain=drain, undrain=undrain, apply=apply
+        )
     print_summary(plan, json)
 
 
@@ -42,13 +47,21 @@ def propose(
     client: "Admin",
     demand: Annotated[Path | None, typer.Option(help="Plan for this demand table.")] = None,
     topology: Annotated[Path | None, typer.Option(help="Plan for this topology.")] = None,
-    drain: Annotated[list[str] | None, typer.Option(help="Plan without this node.")] = None,
-    undrain: Annotated[list[str] | None, typer.Option(help="Plan with this drained node.")] = None,
+    pool_demand: _PoolDemand = None,
+    drain: Annotated[list[str] | None, typer.Option(help="Plan without this node or disk.")] = None,
+    undrain: Annotated[list[str] | None, typer.Option(help="Plan with this drained node or disk.")] = None,
     json: JsonFlag = False,
 ) -> None:
     """Preview a change: the cost before and after, and what would move. Nothing changes."""
     _plan(
-        client, json, apply=False, topology=topology, demand=demand, drain=drain or (), undrain=undrain or ()
+        client,
+        json,
+        apply=False,
+        topology=topology,
+        demand=demand,
+        pool_demand=pool_demand,
+        drain=drain or (),
+        undrain=undrain or (),
     )
 
 
@@ -66,23 +79,24 @@ def upload(
     client: "Admin",
     demand: Annotated[Path | None, typer.Argument(help="The new demand table.")] = None,
     topology: Annotated[Path | None, typer.Option(help="The new topology.")] = None,
+    pool_demand: _PoolDemand = None,
     json: JsonFlag = False,
 ) -> None:
-    """Replace the demand, the topology or both, and roll out a plan for them."""
-    if demand is None and topology is None:
-        raise InputError("there is nothing to upload", "give a demand table, --topology, or both")
-    _plan(client, json, apply=True, topology=topology, demand=demand)
+    """Replace the demand, the topology or pools' demand, and roll out a plan for them."""
+    if demand is None and topology is None and pool_demand is None:
+        raise InputError("there is nothing to upload", "give a demand table, --topology or --pool-demand")
+    _plan(client, json, apply=True, topology=topology, demand=demand, pool_demand=pool_demand)
 
 
 @connected
 def drain(client: "Admin", nodes: _Nodes, json: JsonFlag = False) -> None:
-    """Move the copies off some nodes. Their agents go on answering from peers."""
+    """Move the copies off some nodes or disks. Their agents go on answering from peers."""
     _plan(client, json, apply=True, drain=nodes)
 
 
 @connected
 def undrain(client: "Admin", nodes: _Nodes, json: JsonFlag = False) -> None:
-    """Put drained nodes back to use."""
+    """Put drained nodes or disks back to use."""
     _plan(client, json, apply=True, undrain=nodes)
 
 
@@ -107,6 +121,7 @@ def purge(
     """Discard every copy of an object, so that it is fetched from the origin again."""
     with client:
         copies = len(client.lookup(name, limit=1_000_000))
+        copies += sum(len(client.lookup_disks(name, pool=pool.name)) for pool in client.topology().pools)
         client.purge(name, sha256=sha256)
     if json:
         print_json({"purged": name, "copies": copies})

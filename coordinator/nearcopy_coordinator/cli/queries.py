@@ -10,6 +10,7 @@ import typer
 
 from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows, printable, progress
 from nearcopy.errors import InputError, NearcopyError
+from nearcopy.fleet.pools import PoolStatus
 from nearcopy.fleet.status import NodeStatus, Status
 from nearcopy_coordinator.cli.common import PANEL, connected, optional_figure, percent
 
@@ -35,17 +36,30 @@ def _state(node: NodeStatus, version: int) -> str:
 
 
 def _headline(status: Status) -> str:
-    if status.plan.cost is None:
+    if status.plan.cost is None and not status.plan.pools:
         return "planning" if status.planning else "no plan yet"
     stage = "converged" if status.converged else f"not converged, wave {status.wave} of {status.waves}"
     planning = ", planning" if status.planning else ""
+    if status.plan.cost is None:
+        return f"{stage}{planning}"
     return f"{stage}{planning}; cost {figure(status.plan.cost)}, gap {percent(status.plan.gap)}"
+
+
+def _print_pool(pool: PoolStatus) -> None:
+    served = "no demand yet" if pool.demand is None else f"serves {pool.served:,} of {pool.demand:,} clients"
+    print(f"\nPool {printable(pool.name)}: {served}{', reassigned' if pool.reassigned else ''}")
+    rows = [(disk.name, disk.storage, disk.load, disk.planned_clients, disk.clients) for disk in pool.disks]
+    print_rows([("disk", "storage", "load", "planned clients", "clients now"), *rows])
 
 
 def _print_status(status: Status) -> None:
     print(f"Version {status.version}: {_headline(status)}")
     if status.planning_error:
         print(f"Planning failed: {printable(status.planning_error)}")
+    if waiting := status.proposal:
+        costs = f"{optional_figure(waiting.cost_before)} to {optional_figure(waiting.cost)}"
+        print(f"A proposal takes the cost from {costs} with {waiting.moves:,} moves.")
+        print(f"To run it: nearcopy apply {waiting.proposal}")
     rows = [
         (
             node.name,
@@ -59,6 +73,8 @@ def _print_status(status: Status) -> None:
         for node in status.nodes
     ]
     print_rows([("node", "state", "planned", "present", "failed", "extra", "url"), *rows])
+    for pool in status.pools:
+        _print_pool(pool)
     problems = [(node.name, "rejected the plan", node.rejection) for node in status.nodes if node.rejection]
     problems += [(node.name, item.object, item.reason) for node in status.nodes for item in node.failures]
     if problems:
@@ -96,18 +112,38 @@ def where(
     limit: Annotated[int, typer.Option(min=1, max=1_000_000, help="The most holders to show.")] = 100,
     json: JsonFlag = False,
 ) -> None:
-    """Show the live nodes that hold each object, nearest first."""
+    """Show the live nodes that hold each object, nearest first, and the disks with their shares."""
     with client:
-        found = [*zip(objects, client.lookup_many(objects, node=node, limit=limit), strict=True)]
+        pools = [pool.name for pool in client.topology().pools]
+        found = [
+            (name, holders, [(p, disk) for p in pools for disk in client.lookup_disks(name, pool=p)[:limit]])
+            for name, holders in zip(
+                objects, client.lookup_many(objects, node=node, limit=limit), strict=True
+            )
+        ]
     if json:
-        entries = [{"object": name, "holders": [h._asdict() for h in holders]} for name, holders in found]
+        entries = [
+            {
+                "object": name,
+                "holders": [holder._asdict() for holder in holders],
+                "disks": [{"pool": pool, **disk._asdict()} for pool, disk in disks],
+            }
+            for name, holders, disks in found
+        ]
         print_json({"objects": entries})
         return
     rows = [("object", "node", "latency", "url")]
-    for name, holders in found:
+    for name, holders, disks in found:
         held = [(name, h.node, figure(h.latency) if node else "-", h.object_url(name)) for h in holders]
-        rows += held or [(name, "(origin)", "-", "-")]
-    print_rows(rows)
+        rows += held or ([] if disks else [(name, "(origin)", "-", "-")])
+    shares = [
+        (name, p, d.disk, f"{d.share:.0%}", d.object_url(name)) for name, _, disks in found for p, d in disks
+    ]
+    if rows[1:]:
+        print_rows(rows)
+    if shares:
+        print(end="\n" if rows[1:] else "")
+        print_rows([("object", "pool", "disk", "share", "url"), *shares])
 
 
 @connected
@@ -136,14 +172,17 @@ def history(client: "Admin", json: JsonFlag = False) -> None:
 def download(
     client: "Admin",
     topology: Annotated[Path | None, typer.Option(help="Write the topology here.")] = None,
-    plan: Annotated[Path | None, typer.Option(help="Write the plan here.")] = None,
+    plan: Annotated[Path | None, typer.Option(help="Write the caches' plan here.")] = None,
+    pool_plan: Annotated[Path | None, typer.Option(help="Write a pool's plan here.")] = None,
+    pool: Annotated[str, typer.Option(help="Which pool's, if there are several.")] = "",
     json: JsonFlag = False,
 ) -> None:
     """Save the topology or the plan that is in force."""
     from nearcopy.formats import write_plan, write_topology
+    from nearcopy.formats.disks import write_pool_plan
 
-    if topology is None and plan is None:
-        raise InputError("there is nothing to download", "give --topology, --plan, or both")
+    if topology is None and plan is None and pool_plan is None:
+        raise InputError("there is nothing to download", "give --topology, --plan or --pool-plan")
     counts = {}
     with client:
         if topology:
@@ -152,6 +191,9 @@ def download(
         if plan:
             write_plan(plan, copies := client.plan())
             counts["copies"] = len(copies)
+        if pool_plan:
+            write_pool_plan(pool_plan, on_disks := client.pool_plan(pool))
+            counts["pool_copies"] = len(on_disks)
     if json:
         print_json(counts)
     else:

@@ -32,20 +32,24 @@ class AdminService(Service):
     async def Propose(
         self, requests: AsyncIterator[pb.ProposeRequest], context: Context
     ) -> pb.ProposeResponse:
-        whole, uploads, size = pb.ProposeRequest(), [], 0
+        whole, uploads, pool_uploads, size = pb.ProposeRequest(), [], [], 0
         async for request in requests:
             if (size := size + request.ByteSize()) > MAX_UPLOAD_BYTES:
                 raise InputError("the upload is too large", f"the limit is {MAX_UPLOAD_BYTES:,} bytes")
             if request.HasField("demand"):
                 uploads.append(request.demand.SerializeToString())
                 request.ClearField("demand")
+            if request.HasField("pool_demand"):
+                pool_uploads.append(request.pool_demand.SerializeToString())
+                request.ClearField("pool_demand")
             whole.MergeFrom(request)
         # A stream that breaks can look like one that has ended, and half an upload must not pass for all.
         if not whole.complete:
             raise InputError("the stream ended before its last message", "set `complete` in the last one")
         text = whole.topology_json
         topology = await asyncio.to_thread(_normal_topology, text) if text else None
-        change = Change(topology, uploads or None, frozenset(whole.drain), frozenset(whole.undrain))
+        drain, undrain = frozenset(whole.drain), frozenset(whole.undrain)
+        change = Change(topology, uploads or None, drain, undrain, tuple(pool_uploads))
         summary = await (self.coordinator.change if whole.apply else self.coordinator.propose)(change)
         return pb.ProposeResponse(plan=_encoded(summary))
 

@@ -2,10 +2,12 @@
 
 import asyncio
 from dataclasses import asdict
+from itertools import islice
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.fleet import wire
 from nearcopy.fleet.directory import DEFAULT_HOLDERS, Directory, Holder
+from nearcopy.fleet.pools import pool_named
 from nearcopy.fleet.security import ROLES
 from nearcopy.model.checks import MAX_NAME_LENGTH
 from nearcopy.v1 import common_pb2
@@ -13,6 +15,13 @@ from nearcopy.v1 import query_pb2 as pb
 from nearcopy_coordinator.errors import NotFoundError, StateError
 from nearcopy_coordinator.nodes import NodeRecord
 from nearcopy_coordinator.services.base import Context, Service, rpc, stream_until_ended
+
+_MAX_SHARES = 250_000  # which fit a message
+
+
+def _check_lengths(names: list[str]) -> None:
+    if names and max(map(len, names)) > MAX_NAME_LENGTH:
+        raise InputError("the name of an object is too long", f"the limit is {MAX_NAME_LENGTH:,} characters")
 
 
 def _located(directory: Directory, source: str, names: list[str], limit: int) -> pb.LookupResponse:
@@ -32,7 +41,30 @@ def _located(directory: Directory, source: str, names: list[str], limit: int) ->
     return response
 
 
+def _shared(directory: Directory, pool: str, names: list[str], stand_in: bool) -> pb.LookupDisksResponse:
+    response = pb.LookupDisksResponse()
+    numbers: dict[str, int] = {}
+    for name in names:
+        shares = directory.shares(pool, name, stand_in=stand_in)
+        response.counts.append(len(shares))
+        for disk, url, share in shares:
+            if disk not in numbers:
+                numbers[disk] = len(numbers)
+                response.disks.add(node=disk, url=url)
+            response.indexes.append(numbers[disk])
+            response.shares.append(share)
+        if len(response.shares) > _MAX_SHARES:
+            raise InputError(f"the objects have more than {_MAX_SHARES:,} copies", "ask for fewer at once")
+    return response
+
+
 class QueryService(Service):
+    def _pool(self, name: str) -> str:
+        try:
+            return pool_named(self.coordinator.hub.fleet.target.topology, name).name
+        except InputError as error:
+            raise NotFoundError(str(error)) from None
+
     async def _node(self, name: str) -> NodeRecord | None:
         # Just after a start, "nobody holds it" would be a wrong answer; the right one is moments away.
         hub = self.coordinator.hub
@@ -49,12 +81,17 @@ class QueryService(Service):
                 f"a lookup of {len(names):,} objects with up to {limit:,} holders each is too large",
                 f"the limits are {wire.MAX_BATCH:,} objects and {wire.MAX_LOOKUP_HOLDERS:,} holders",
             )
-        if names and max(map(len, names)) > MAX_NAME_LENGTH:
-            raise InputError(
-                "the name of an object is too long", f"the limit is {MAX_NAME_LENGTH:,} characters"
-            )
+        _check_lengths(names)
         await self._node(source)
         return _located(self.coordinator.hub.directory, source, names, limit)
+
+    @rpc(*ROLES)
+    async def LookupDisks(self, request: pb.LookupDisksRequest, context: Context) -> pb.LookupDisksResponse:
+        if len(names := request.objects[:]) > wire.MAX_BATCH:
+            raise InputError(f"the lookup has {len(names):,} objects", f"the limit is {wire.MAX_BATCH:,}")
+        _check_lengths(names)
+        await self.coordinator.hub.mustered.wait()
+        return _shared(self.coordinator.hub.directory, self._pool(request.pool), names, request.stand_in)
 
     @rpc(*ROLES)
     async def ListContents(self, request: pb.ListContentsRequest, context: Context) -> None:
@@ -66,12 +103,25 @@ class QueryService(Service):
     @rpc(*ROLES)
     async def GetPlan(self, request: pb.GetPlanRequest, context: Context) -> None:
         target = self.coordinator.hub.fleet.target
-        if target.shares is None:
+        if target.shares is None or self.coordinator.current.plan is None:
             raise StateError("there is no plan yet; upload demand")
         version = wire.encode_version(target.version)
         for node, share in target.shares.items():
-            for batch in wire.batches(share):
+            for batch in wire.batches(() if node in target.disks else share):
                 await context.write(pb.GetPlanResponse(version=version, node=node, objects=batch))
+
+    @rpc(*ROLES)
+    async def GetPoolPlan(self, request: pb.GetPoolPlanRequest, context: Context) -> None:
+        target = self.coordinator.hub.fleet.target
+        if (plan := target.pools.get(self._pool(request.pool))) is None:
+            raise StateError("the pool has no plan yet; upload its demand")
+        version, rows = wire.encode_version(target.version), iter(plan)
+        widest = max(map(wire.text_bytes, plan.disks), default=0)
+        for batch in wire.batches((name for _, name, _ in plan), extra=widest + 8):
+            disks, objects, clients = zip(*islice(rows, len(batch)), strict=True)
+            await context.write(
+                pb.GetPoolPlanResponse(version=version, disks=disks, objects=objects, clients=clients)
+            )
 
     @rpc(*ROLES)
     async def Watch(self, request: pb.WatchRequest, context: Context) -> None:

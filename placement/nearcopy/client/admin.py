@@ -12,6 +12,7 @@ from nearcopy.fleet import wire
 from nearcopy.fleet.messages import ObjectInfo
 from nearcopy.fleet.status import PlanSummary
 from nearcopy.model import Demand, Topology
+from nearcopy.model.pools import PoolDemand
 from nearcopy.v1 import admin_pb2 as pb
 from nearcopy.v1 import common_pb2
 from nearcopy.v1.admin_pb2_grpc import AdminServiceStub
@@ -35,16 +36,25 @@ class Admin(Client):
         *,
         topology: Topology | None = None,
         demand: Demand | None = None,
+        pool_demand: Mapping[str, PoolDemand | Mapping[str, int]] | None = None,
         drain: Sequence[str] = (),
         undrain: Sequence[str] = (),
         apply: bool = False,
         timeout: float = _LONG_SECONDS,
     ) -> PlanSummary:
-        """Plan for a change. With ``apply`` it takes effect; else it is kept as a proposal."""
+        """Plan for a change. With ``apply`` it takes effect; else it is kept as a proposal.
+
+        ``pool_demand`` gives, for each pool whose demand is to be replaced, the clients of each object.
+        """
         if isinstance(drain, str) or isinstance(undrain, str):
             raise TypeError("drain and undrain take lists of nodes")
         text = "" if topology is None else wire.encode_topology(topology)
+        pools = {
+            pool: table if isinstance(table, PoolDemand) else PoolDemand.from_rows(table.items())
+            for pool, table in (pool_demand or {}).items()
+        }
         try:
+            pool_rows = [pb.ProposeRequest(pool_demand=rows) for rows in wire.encode_pool_demand(pools)]
             last = pb.ProposeRequest(
                 topology_json=text, drain=drain, undrain=undrain, apply=apply, complete=True
             )
@@ -54,6 +64,7 @@ class Admin(Client):
         def requests() -> Iterator[pb.ProposeRequest]:
             if demand is not None:
                 yield from (pb.ProposeRequest(demand=rows) for rows in wire.encode_demand(demand))
+            yield from pool_rows
             yield last
 
         def send(_: object, **options: Any) -> pb.ProposeResponse:

@@ -7,13 +7,15 @@ from typing import Any, TypeVar
 
 from nearcopy.errors import InputError
 from nearcopy.fleet import wire
-from nearcopy.fleet.directory import Holder
+from nearcopy.fleet.directory import DiskShare, Holder
+from nearcopy.fleet.pools import DiskStatus, PoolStatus, PoolSummary
 from nearcopy.fleet.status import Failure, NodeStatus, PlanSummary, Status
 from nearcopy.model import Plan
+from nearcopy.model.pools import PoolPlan
 from nearcopy.v1 import common_pb2
 from nearcopy.v1 import query_pb2 as pb
 
-_Record = TypeVar("_Record", Failure, NodeStatus, PlanSummary, Status)
+_Record = TypeVar("_Record", Failure, NodeStatus, PlanSummary, Status, DiskStatus, PoolStatus, PoolSummary)
 
 
 def check_limit(limit: int) -> None:
@@ -38,6 +40,24 @@ def locations(response: pb.LookupResponse) -> list[list[Holder]]:
     return [found[start:stop] for start, stop in pairwise(accumulate(response.counts[:], initial=0))]
 
 
+def disks_request(name: str, pool: str, stand_in: bool) -> pb.LookupDisksRequest:
+    try:
+        return pb.LookupDisksRequest(pool=pool, objects=[name], stand_in=stand_in)
+    except UnicodeError as error:
+        raise InputError("a name is not valid Unicode") from error
+
+
+def shares(response: pb.LookupDisksResponse) -> list[DiskShare]:
+    """The answer to a request for one object."""
+    disks = (response.disks[index] for index in response.indexes)
+    return [DiskShare(disk.node, disk.url, share) for disk, share in zip(disks, response.shares, strict=True)]
+
+
+def pool_plan(responses: Iterable[pb.GetPoolPlanResponse]) -> PoolPlan:
+    parts = (zip(part.disks, part.objects, part.clients, strict=True) for part in responses)
+    return PoolPlan.from_rows(row for part in parts for row in part)
+
+
 def contents(responses: Iterable[pb.ListContentsResponse]) -> list[str]:
     return [name for response in responses for name in response.objects]
 
@@ -53,7 +73,7 @@ def _record(kind: type[_Record], message: object, **nested: Any) -> _Record:
 
 
 def summary(message: common_pb2.PlanSummary) -> PlanSummary:
-    return _record(PlanSummary, message)
+    return _record(PlanSummary, message, pools=tuple(_record(PoolSummary, pool) for pool in message.pools))
 
 
 def status(response: pb.GetStatusResponse) -> Status:
@@ -61,4 +81,9 @@ def status(response: pb.GetStatusResponse) -> Status:
         _record(NodeStatus, node, failures=tuple(_record(Failure, failure) for failure in node.failures))
         for node in response.nodes
     )
-    return _record(Status, response, plan=summary(response.plan), nodes=nodes)
+    pools = tuple(
+        _record(PoolStatus, pool, disks=tuple(_record(DiskStatus, disk) for disk in pool.disks))
+        for pool in response.pools
+    )
+    proposal = summary(response.proposal) if response.HasField("proposal") else None
+    return _record(Status, response, plan=summary(response.plan), nodes=nodes, pools=pools, proposal=proposal)

@@ -12,11 +12,12 @@ from nearcopy.client import answers
 from nearcopy.client.calls import DEFAULT_RETRIES, DEFAULT_TIMEOUT, Attempts
 from nearcopy.fleet.addresses import DEFAULT_COORDINATOR
 from nearcopy.fleet.channels import open_async_channel, open_channel
-from nearcopy.fleet.directory import DEFAULT_HOLDERS, Holder
+from nearcopy.fleet.directory import DEFAULT_HOLDERS, DiskShare, Holder
 from nearcopy.fleet.security import Credentials
 from nearcopy.fleet.status import PlanSummary, Status
 from nearcopy.fleet.wire import decode_topology
 from nearcopy.model import Plan, Topology
+from nearcopy.model.pools import PoolPlan
 from nearcopy.v1 import query_pb2 as pb
 from nearcopy.v1.query_pb2_grpc import QueryServiceStub
 
@@ -56,13 +57,25 @@ class Client:
             found += answers.locations(self._call(self._query.Lookup, request))
         return found
 
+    def lookup_disks(self, name: str, *, pool: str = "", stand_in: bool = False) -> list[DiskShare]:
+        """The live disks of ``pool`` that hold an object, each with its share of the reads, largest first.
+
+        The only pool need not be named. If no disk holds the object, ``stand_in`` asks for one to relay it.
+        """
+        request = answers.disks_request(name, pool, stand_in)
+        return answers.shares(self._call(self._query.LookupDisks, request))
+
     def contents(self, node: str) -> list[str]:
-        """The objects present on ``node``, sorted."""
+        """The objects present on a node or disk, sorted."""
         return answers.contents(self._stream(self._query.ListContents, pb.ListContentsRequest(node=node)))
 
     def plan(self) -> Plan:
-        """The current plan."""
+        """The caches' current plan."""
         return answers.plan(self._stream(self._query.GetPlan, pb.GetPlanRequest()))
+
+    def pool_plan(self, pool: str = "") -> PoolPlan:
+        """A pool's current plan. The only pool need not be named."""
+        return answers.pool_plan(self._stream(self._query.GetPoolPlan, pb.GetPoolPlanRequest(pool=pool)))
 
     def status(self) -> Status:
         """How far the fleet is from the current plan."""
@@ -125,6 +138,10 @@ class AsyncClient:
             found += answers.locations(await self._call(self._query.Lookup, request))
         return found
 
+    async def lookup_disks(self, name: str, *, pool: str = "", stand_in: bool = False) -> list[DiskShare]:
+        request = answers.disks_request(name, pool, stand_in)
+        return answers.shares(await self._call(self._query.LookupDisks, request))
+
     async def contents(self, node: str) -> list[str]:
         return answers.contents(
             await self._stream(self._query.ListContents, pb.ListContentsRequest(node=node))
@@ -132,6 +149,10 @@ class AsyncClient:
 
     async def plan(self) -> Plan:
         return answers.plan(await self._stream(self._query.GetPlan, pb.GetPlanRequest()))
+
+    async def pool_plan(self, pool: str = "") -> PoolPlan:
+        request = pb.GetPoolPlanRequest(pool=pool)
+        return answers.pool_plan(await self._stream(self._query.GetPoolPlan, request))
 
     async def status(self) -> Status:
         return answers.status(await self._call(self._query.GetStatus, pb.GetStatusRequest()))

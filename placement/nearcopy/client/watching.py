@@ -11,7 +11,7 @@ from nearcopy.client.calls import DEFAULT_TIMEOUT, CoordinatorError, translated
 from nearcopy.fleet import wire
 from nearcopy.fleet.addresses import DEFAULT_COORDINATOR
 from nearcopy.fleet.channels import call_metadata, open_channel
-from nearcopy.fleet.directory import DEFAULT_HOLDERS, Directory, Holder
+from nearcopy.fleet.directory import DEFAULT_HOLDERS, Directory, DiskShare, Holder
 from nearcopy.fleet.security import Credentials
 from nearcopy.v1 import common_pb2, query_pb2
 from nearcopy.v1.query_pb2_grpc import QueryServiceStub
@@ -59,6 +59,11 @@ class WatchingClient:
         check_limit(limit)
         with self._lock:
             return self._directory.nearest(node, name, limit)
+
+    def lookup_disks(self, name: str, *, pool: str = "", stand_in: bool = False) -> list[DiskShare]:
+        """As ``Client.lookup_disks``."""
+        with self._lock:
+            return self._directory.shares(pool, name, stand_in=stand_in)
 
     def close(self) -> None:
         with self._lock:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from nearcopy.fleet.pools import PoolStatus, PoolSummary
+
 
 @dataclass(frozen=True, kw_only=True)
 class PlanSummary:
@@ -18,6 +20,7 @@ class PlanSummary:
     copies: int = 0
     moves: int = 0
     move_bytes: int = 0
+    pools: tuple[PoolSummary, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,4 +61,6 @@ class Status:
     wave: int
     waves: int
     plan: PlanSummary
-    nodes: tuple[NodeStatus, ...]
+    nodes: tuple[NodeStatus, ...]  # the disks too
+    pools: tuple[PoolStatus, ...] = ()
+    proposal: PlanSummary | None = None  # a plan from observed demand that waits to be applied

@@ -11,6 +11,7 @@ from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf.internal import containers as _containers
+from nearcopy.v1 import pools_pb2 as _pools_pb2
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -160,6 +161,7 @@ class DirectoryUpdate(_message.Message):
     HOLDINGS_FIELD_NUMBER: _builtins.int
     CATALOG_FIELD_NUMBER: _builtins.int
     MORE_FIELD_NUMBER: _builtins.int
+    ROUTES_FIELD_NUMBER: _builtins.int
     snapshot: _builtins.bool
     """Whether this is a snapshot, which replaces all that came before."""
     topology_json: _builtins.str
@@ -178,6 +180,10 @@ class DirectoryUpdate(_message.Message):
     def catalog(self) -> _containers.RepeatedCompositeFieldContainer[Global___ObjectInfo]:
         """Catalog entries that are new or have changed."""
 
+    @_builtins.property
+    def routes(self) -> _containers.RepeatedCompositeFieldContainer[_pools_pb2.PoolRoutes]:
+        """The routes of pools, where they have changed."""
+
     def __init__(
         self,
         *,
@@ -187,10 +193,11 @@ class DirectoryUpdate(_message.Message):
         holdings: _abc.Iterable[Global___Holdings] | None = ...,
         catalog: _abc.Iterable[Global___ObjectInfo] | None = ...,
         more: _builtins.bool = ...,
+        routes: _abc.Iterable[_pools_pb2.PoolRoutes] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["catalog", b"catalog", "holdings", b"holdings", "members", b"members", "more", b"more", "snapshot", b"snapshot", "topology_json", b"topology_json"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["catalog", b"catalog", "holdings", b"holdings", "members", b"members", "more", b"more", "routes", b"routes", "snapshot", b"snapshot", "topology_json", b"topology_json"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -213,6 +220,7 @@ class PlanSummary(_message.Message):
     COPIES_FIELD_NUMBER: _builtins.int
     MOVES_FIELD_NUMBER: _builtins.int
     MOVE_BYTES_FIELD_NUMBER: _builtins.int
+    POOLS_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """The sequence under which it was committed; absent for a proposal that has not been applied."""
     proposal: _builtins.str
@@ -235,6 +243,10 @@ class PlanSummary(_message.Message):
     """The number of copies that must be made."""
     move_bytes: _builtins.int
     """Their total size, as far as sizes are known."""
+    @_builtins.property
+    def pools(self) -> _containers.RepeatedCompositeFieldContainer[_pools_pb2.PoolSummary]:
+        """Each pool that has demand. The figures above are of the caches alone."""
+
     def __init__(
         self,
         *,
@@ -249,10 +261,11 @@ class PlanSummary(_message.Message):
         copies: _builtins.int = ...,
         moves: _builtins.int = ...,
         move_bytes: _builtins.int = ...,
+        pools: _abc.Iterable[_pools_pb2.PoolSummary] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_before", b"_cost_before", "_gap", b"_gap", "_lower_bound", b"_lower_bound", "_version", b"_version", "cost", b"cost", "cost_before", b"cost_before", "gap", b"gap", "lower_bound", b"lower_bound", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_before", b"_cost_before", "_gap", b"_gap", "_lower_bound", b"_lower_bound", "_version", b"_version", "copies", b"copies", "cost", b"cost", "cost_before", b"cost_before", "created", b"created", "gap", b"gap", "lower_bound", b"lower_bound", "move_bytes", b"move_bytes", "moves", b"moves", "proposal", b"proposal", "reason", b"reason", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_before", b"_cost_before", "_gap", b"_gap", "_lower_bound", b"_lower_bound", "_version", b"_version", "copies", b"copies", "cost", b"cost", "cost_before", b"cost_before", "created", b"created", "gap", b"gap", "lower_bound", b"lower_bound", "move_bytes", b"move_bytes", "moves", b"moves", "pools", b"pools", "proposal", b"proposal", "reason", b"reason", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost: _TypeAlias = _typing.Literal["cost"]  # noqa: Y015
     _WhichOneofArgType__cost: _TypeAlias = _typing.Literal["_cost", b"_cost"]  # noqa: Y015

@@ -529,6 +529,7 @@ class GetStatusResponse(_message.Message):
     PLAN_FIELD_NUMBER: _builtins.int
     NODES_FIELD_NUMBER: _builtins.int
     POOLS_FIELD_NUMBER: _builtins.int
+    PROPOSAL_FIELD_NUMBER: _builtins.int
     incarnation: _builtins.str
     """The store's incarnation."""
     version: _builtins.int
@@ -557,6 +558,10 @@ class GetStatusResponse(_message.Message):
     def pools(self) -> _containers.RepeatedCompositeFieldContainer[_pools_pb2.PoolStatus]:
         """Every pool of the topology."""
 
+    @_builtins.property
+    def proposal(self) -> _common_pb2.PlanSummary:
+        """A plan from observed demand that waits for an operator to apply it, if there is one."""
+
     def __init__(
         self,
         *,
@@ -570,10 +575,11 @@ class GetStatusResponse(_message.Message):
         plan: _common_pb2.PlanSummary | None = ...,
         nodes: _abc.Iterable[Global___NodeStatus] | None = ...,
         pools: _abc.Iterable[_pools_pb2.PoolStatus] | None = ...,
+        proposal: _common_pb2.PlanSummary | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan", "proposal", b"proposal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["converged", b"converged", "incarnation", b"incarnation", "nodes", b"nodes", "plan", b"plan", "planning", b"planning", "planning_error", b"planning_error", "pools", b"pools", "version", b"version", "wave", b"wave", "waves", b"waves"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["converged", b"converged", "incarnation", b"incarnation", "nodes", b"nodes", "plan", b"plan", "planning", b"planning", "planning_error", b"planning_error", "pools", b"pools", "proposal", b"proposal", "version", b"version", "wave", b"wave", "waves", b"waves"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
