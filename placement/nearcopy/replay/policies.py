@@ -7,7 +7,7 @@ from math import log
 from typing import NamedTuple, Protocol
 
 from nearcopy.adaptive.cache import NodeCache
-from nearcopy.adaptive.replanning import Replanner
+from nearcopy.adaptive.replanning import Proposal, Replanner
 from nearcopy.adaptive.routing import Route, Router
 from nearcopy.model import Demand, Plan, Topology
 
@@ -131,6 +131,7 @@ class Nearcopy:
         self.caches = {node: NodeCache(topology, node) for node in topology.nodes}
         self.replanner = Replanner()
         self.plan = Plan.from_rows([])
+        self.applied: Proposal | None = None  # what `plan` came from
 
     def serve(self, node: str, name: str, size: int) -> Route:
         self._requests[node, name] += 1
@@ -153,7 +154,7 @@ class Nearcopy:
         proposal = self.replanner.propose(self._topology, self.plan, present, sizes=self._ruled_sizes)
         if not proposal.worthwhile:
             return Fills()
-        self.plan = proposal.plan
+        self.plan, self.applied = proposal.plan, proposal
         unheld = sum(name not in self._holders for name in self.plan.objects)
         for node, cache in self.caches.items():
             # A rule may place an object before anyone asks for it.

@@ -1,7 +1,7 @@
 """Runs a trace against each policy, request by request, and measures what follows the warm-up."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -15,6 +15,7 @@ from nearcopy.model.demand import UNKNOWN_SIZE
 from nearcopy.replay.policies import POLICIES, Policy
 
 MAX_REPLANS = 10_000
+WARM_UP = 0.25
 _STRETCHES = 40  # points on a timeline
 _BATCH = 1 << 16
 
@@ -43,20 +44,34 @@ def replay(
     policies: Sequence[str] = tuple(POLICIES),
     replans: int = 40,
     interval: float | None = None,
-    warm_up: float = 0.25,
+    warm_up: float = WARM_UP,
     progress: Callable[[str, float], None] = lambda policy, done: None,
 ) -> dict[str, Outcome]:
     """Run each policy from empty caches, and measure it after the first ``warm_up`` of the requests.
 
     nearcopy replans ``replans`` times at equal numbers of requests, or else every ``interval`` seconds.
     """
+    for name in policies:
+        if name not in POLICIES:
+            raise InputError(f"the policy {quoted(name)} is unknown", f"use one of {', '.join(POLICIES)}")
+    chosen = {name: POLICIES[name] for name in policies}
+    return run_policies(topology, trace, chosen, replans, interval, warm_up, progress)
+
+
+def run_policies(
+    topology: Topology,
+    trace: Trace,
+    policies: Mapping[str, Callable[[Topology, Mapping[str, int]], Policy]],
+    replans: int,
+    interval: float | None,
+    warm_up: float,
+    progress: Callable[[str, float], None],
+) -> dict[str, Outcome]:
+    """``replay``, for a caller that makes the policies itself."""
     if not 0 <= warm_up < 1:
         raise InputError(f"the warm-up is {warm_up:g} of the trace", "use at least 0 and less than 1")
     if not len(trace):
         raise InputError("the trace has no requests")
-    for name in policies:
-        if name not in POLICIES:
-            raise InputError(f"the policy {quoted(name)} is unknown", f"use one of {', '.join(POLICIES)}")
     for node in trace.nodes:
         topology.vertex(node)
     sizes, ends = _sizes(topology, trace), _period_ends(trace, replans, interval)
@@ -65,7 +80,7 @@ def replay(
     known = {name: size for name, size in zip(trace.objects, sizes, strict=True) if name in ruled}
     return {
         name: _run(
-            POLICIES[name](topology, known),
+            policies[name](topology, known),
             trace,
             sizes,
             ends,

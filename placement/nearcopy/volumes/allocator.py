@@ -8,8 +8,8 @@ import numpy as np
 
 from nearcopy.arrays import Flags
 from nearcopy.errors import InputError, quoted
-from nearcopy.model.checks import MAX_CAPACITY, check_name, check_number
 from nearcopy.model.allocation import Allocation
+from nearcopy.model.checks import MAX_CAPACITY, check_name, check_number
 from nearcopy.model.latency import LatencyMatrix
 from nearcopy.volumes.pricing import Pricing
 from nearcopy.volumes.sites import Geography, NoRoomError
