@@ -11,21 +11,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from nearcopy.client import Client, Status
+from nearcopy.client import Client, PoolReader, Status
 from nearcopy.formats import write_demand, write_topology
 from nearcopy.hierarchy import cost, independent_plan
-from nearcopy.model import Demand, Group, Node, Topology
+from nearcopy.model import Demand, Disk, Group, Node, Pool, Topology
 
 REGIONS = {"europe": ("ams", "fra", "lon"), "america": ("nyc", "chi", "sfo")}
 OBJECTS = [f"videos/{number:03}.mp4" for number in range(300)]
 REQUESTS_PER_NODE = 20_000
+POOL = Pool("vod", tuple(Disk(f"disk-{number}", storage=4, load=40) for number in (1, 2, 3)))
+VIEWERS = {name: 45 // rank for rank, name in enumerate(OBJECTS[:8], 1)}
 
 
 def generate(folder: Path) -> tuple[Topology, Demand]:
-    """Write a topology, Zipf demand with a taste of its own in each region, and an origin."""
+    """Write a topology, Zipf demand with a taste of its own in each region, the pool's, and an origin."""
     rng = random.Random(1)
     groups = [Group(name, 10, tuple(Node(node, 20) for node in nodes)) for name, nodes in REGIONS.items()]
-    topology = Topology(Group("world", 80, tuple(groups)), origin_latency=200)
+    topology = Topology(Group("world", 80, tuple(groups)), origin_latency=200, pools=(POOL,))
     rows = []
     for nodes in REGIONS.values():
         weights = [rng.uniform(0.3, 1) / rank for rank in range(1, len(OBJECTS) + 1)]
@@ -34,6 +36,8 @@ def generate(folder: Path) -> tuple[Topology, Demand]:
     demand = Demand.from_rows(rows)
     write_topology(folder / "topology.yaml", topology)
     write_demand(folder / "demand.csv", demand)
+    viewers = "".join(f"{name},{count}\n" for name, count in VIEWERS.items())
+    (folder / "viewers.csv").write_text(f"object,demand\n{viewers}")
     (folder / "origin" / "videos").mkdir(parents=True)
     for name in OBJECTS:
         (folder / "origin" / name).write_bytes(rng.randbytes(rng.randrange(10_000, 50_000)))
@@ -43,8 +47,8 @@ def generate(folder: Path) -> tuple[Topology, Demand]:
 @contextmanager
 def fleet(folder: Path) -> Iterator[str]:
     """Run `nearcopy up`, and yield its coordinator's address."""
-    arguments = "up topology.yaml demand.csv --origin origin --state state --listen 127.0.0.1:0 --json"
-    command = [sys.executable, "-m", "nearcopy", *arguments.split()]
+    arguments = "up topology.yaml demand.csv --pool-demand viewers.csv --origin origin --state state"
+    command = [sys.executable, "-m", "nearcopy", *arguments.split(), "--listen=127.0.0.1:0", "--json"]
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) as process:
         try:
             if not (line := process.stdout.readline()):
@@ -72,6 +76,10 @@ def read(url: str, name: str, origin: Path) -> None:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with direct.open(f"{url}/objects/{name}", timeout=30) as response:
         content, source = response.read(), response.headers["Nearcopy-Source"]
+    report(name, content, source, origin)
+
+
+def report(name: str, content: bytes, source: str, origin: Path) -> None:
     if content != (origin / name).read_bytes():
         sys.exit(f"{name} came back wrong.")
     print(f"  {name}: {len(content):,} bytes, source {source}")
@@ -81,7 +89,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="nearcopy-demo-") as temporary:
         folder = Path(temporary)
         topology, demand = generate(folder)
-        print(f"Starting {len(topology.nodes)} agents and planning on Ray.")
+        print(f"Starting {len(topology.nodes)} caches and {len(POOL.disks)} disks, and planning on Ray.")
         print("The first run also compiles the planner, which takes about a minute.", flush=True)
         with fleet(folder) as address, Client(address) as client:
             status, plan = wait_until_filled(client), client.plan()
@@ -93,6 +101,8 @@ def main() -> None:
             own, planned = set(plan.contents("ams")), set(plan.objects)
             for names in (own, planned - own, set(OBJECTS) - planned):
                 read(url, min(names), folder / "origin")
+            print("Reading through the pool, from a disk drawn by its share:")
+            report(OBJECTS[0], PoolReader(client).read(OBJECTS[0]), f"pool {POOL.name}", folder / "origin")
 
         alone = cost(topology, demand, independent_plan(topology, demand))
         print(f"\nMean latency over {demand.total:,.0f} requests:")

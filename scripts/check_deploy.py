@@ -173,9 +173,8 @@ def nginx_command(deploy: Path, folder: Path, port: int, agent_port: int) -> lis
         shutil.copy(folder / f"credentials/coordinator.{suffix}", folder / f"site.{suffix}")
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     temporary = " ".join(f"{kind}_temp_path {folder}/{kind};" for kind in kinds)
-    (folder / "nginx.conf").write_text(
-        f"daemon off; pid {folder}/nginx.pid; events {{}} http {{ access_log off; {temporary} include {site}; }}"
-    )
+    http = f"access_log off; {temporary} include {site};"
+    (folder / "nginx.conf").write_text(f"daemon off; pid {folder}/nginx.pid; events {{}} http {{ {http} }}")
     return [tool("nginx"), "-e", "stderr", "-c", str(folder / "nginx.conf")]
 
 

@@ -68,7 +68,7 @@ async def serving(settings: Settings) -> AsyncIterator[Running]:
         channel = await stack.enter_async_context(open_async_channel(settings.coordinator, credentials))
         stack.enter_context(daemon.exclusive(settings.cache, "agent"))
         disk = stack.enter_context(closing(Disk(settings.cache)))
-        node = Node(disk.recover(), settings.limits, Random())
+        node = Node(disk.recover(), settings.limits, Random(), settings.node)
         node.update_directory(DirectoryUpdate(catalog=disk.catalog()))
 
         # The origin is trusted through the system's authorities, and peers through the fleet's.

@@ -3,18 +3,20 @@
 import asyncio
 import errno
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing
 from typing import Any, BinaryIO, TypeVar
 
 from nearcopy.fleet.daemon import running, wait_for_event, warn
-from nearcopy.fleet.messages import Assignment, DirectoryUpdate
+from nearcopy.fleet.messages import Assignment, DirectoryUpdate, Mode
 from nearcopy_agent.bodies import BusyError, FetchError, Source, checked
 from nearcopy_agent.disk import Disk, Draft
 from nearcopy_agent.metrics import Counts
 from nearcopy_agent.node import NO_ROOM, Cancel, Drop, Fetch, Node
 from nearcopy_agent.peers import Peer, Sources
+from nearcopy_agent.relay import Tee
 from nearcopy_agent.space import Copy
 
 _T = TypeVar("_T")
@@ -71,6 +73,15 @@ class Cache:
         self.node.update_directory(update)
         self._step()
 
+    def set_mode(self, mode: Mode) -> None:
+        self.node.set_mode(mode)
+        self._step()
+
+    def missed(self, name: str, size: int, latency: float, tee: Callable[[], Tee] | None) -> None:
+        """A client was served from elsewhere. ``tee`` gives the bytes, if all of them are passing by."""
+        self.node.missed(name, size, latency)
+        self._step({name: tee} if tee else {})
+
     def set_peer_token(self, token: str) -> None:
         if token != self.sources.peer_token:
             self.sources.peer_token = token
@@ -96,19 +107,26 @@ class Cache:
         self._progress.set()
         self._progress = asyncio.Event()
 
-    def _step(self) -> None:
+    def _step(self, tees: Mapping[str, Callable[[], Tee]] | None = None) -> None:
         instructions = self.node.step(time.monotonic())
         if dropped := [instruction.name for instruction in instructions if isinstance(instruction, Drop)]:
             self._write_behind(self._disk.drop, dropped)
         for instruction in instructions:
             if isinstance(instruction, Fetch):
-                draft = self._disk.draft()
-                self._downloads[instruction.name] = asyncio.create_task(self._download(instruction, draft))
-                self._fills.put_nowait((instruction.name, draft))
+                self._start(
+                    instruction, tees[instruction.name]() if tees and instruction.name in tees else None
+                )
             elif isinstance(instruction, Cancel):
                 self._downloads[instruction.name].cancel()
         if self.node.has_news:
             self.news.set()
+
+    def _start(self, fetch: Fetch, tee: Tee | None) -> None:
+        draft = self._disk.draft()
+        download = self._downloads[fetch.name] = asyncio.create_task(self._download(fetch, draft, tee))
+        if tee:  # A task that is cancelled before it starts runs none of its own clean-up.
+            download.add_done_callback(lambda _: tee.close())
+        self._fills.put_nowait((fetch.name, draft))
 
     async def _tick(self) -> None:
         while True:
@@ -153,15 +171,19 @@ class Cache:
             self.node.postponed(name, time.monotonic())
             return
         reason = f"cannot write it ({error.strerror})" if isinstance(error, OSError) else str(error)
-        if self.node.failures.get(name) != reason:
+        if name not in self.node.incoming and self.node.failures.get(name) != reason:
             warn("fill failed", object=name, reason=reason)
-        self._counts.fills["none"] += 1
+        self._outcomes(name)["none"] += 1
         full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
         self.node.failed(name, reason, time.monotonic(), disk_full=full)
 
-    async def _download(self, fetch: Fetch, draft: Draft) -> Copy:
-        assert self.node.version is not None
-        for source in self.sources.of(fetch.name, fetch.wanted.seeder, self.node.version.sequence):
+    def _outcomes(self, name: str) -> Counter[str]:
+        return self._counts.admissions if name in self.node.incoming else self._counts.fills
+
+    async def _download(self, fetch: Fetch, draft: Draft, tee: Tee | None) -> Copy:
+        sequence = self.node.version.sequence if self.node.version else 0
+        sources: list[Source] = [tee] if tee else self.sources.of(fetch.name, fetch.wanted.seeder, sequence)
+        for source in sources:
             try:
                 return await self._download_from(source, fetch, draft)
             except FetchError as error:
@@ -174,20 +196,21 @@ class Cache:
     async def _download_from(self, source: Source, fetch: Fetch, draft: Draft) -> Copy:
         name, written = fetch.name, 0
         info = self.node.directory.info(name)
+        own = not isinstance(source, Tee)  # A relay counts its bytes itself, and a client sets its pace.
         async with (
             source.open(name, info) as body,
             aclosing(checked(body, info, fetch.wanted.size)) as chunks,
         ):
             async for chunk in chunks:
                 written += len(chunk)
-                self._counts.fetched_bytes[source.kind] += len(chunk)
+                self._counts.fetched_bytes[source.kind] += len(chunk) if own else 0
                 if not self.node.reserve(name, max(written, body.size or 0)):
                     raise _NoRoomError(NO_ROOM)
                 self._step()
                 await self._write(draft.write, chunk)
-                if self._pace:
+                if self._pace and own:
                     await asyncio.sleep(self._pace.delay(len(chunk), time.monotonic()))
-        self._counts.fills[source.kind] += 1
+        self._outcomes(name)[source.kind] += 1
         return Copy(written, body.sha256, info.generation, body.content_type, body.modified)
 
     async def _audit(self, seconds: float) -> None:

@@ -10,7 +10,7 @@ from nearcopy.errors import NearcopyError
 from nearcopy.fleet import wire
 from nearcopy.fleet.channels import call_metadata
 from nearcopy.fleet.daemon import log, wait_for_event, warn
-from nearcopy.fleet.messages import HEARTBEAT_SECONDS
+from nearcopy.fleet.messages import HEARTBEAT_SECONDS, Mode
 from nearcopy.fleet.security import Credentials
 from nearcopy.v1 import common_pb2
 from nearcopy.v1 import sync_pb2 as pb
@@ -68,6 +68,8 @@ class Link:
                 log("connected to the coordinator")
                 self._counts.connected = True
                 self._cache.set_peer_token(response.welcome.peer_token)
+            elif kind == "mode":
+                self._cache.set_mode(Mode(response.mode.reactive, response.mode.counting))
             elif kind == "directory" and (update := updates.add(response.directory)):
                 self._cache.update_directory(wire.decode_directory(update))
             elif kind == "assignment" and (assignment := assignments.add(response.assignment)):

@@ -17,6 +17,7 @@ class Counts:
     peer_requests: Counter[str] = field(default_factory=lambda: Counter(local=0, none=0))
     fills: Counter[str] = field(default_factory=lambda: Counter(peer=0, origin=0, none=0))
     fetched_bytes: Counter[str] = field(default_factory=lambda: Counter(peer=0, origin=0))
+    admissions: Counter[str] = field(default_factory=lambda: Counter(peer=0, origin=0, none=0))
     damaged: int = 0
     connected: bool = False
 
@@ -31,6 +32,7 @@ class AgentCollector(Collector):
             ("requests", "Clients' requests, by what answered them.", counts.requests),
             ("peer_requests", "Other agents' requests, by what answered them.", counts.peer_requests),
             ("fills", "Attempts to get a planned object, by what supplied it.", counts.fills),
+            ("admissions", "Attempts to keep a reactive copy, by what supplied it.", counts.admissions),
             ("fetched_bytes", "Bytes fetched for fills and misses.", counts.fetched_bytes),
         ):
             family = CounterMetricFamily(f"nearcopy_agent_{name}", text, labels=["source"])
@@ -44,6 +46,11 @@ class AgentCollector(Collector):
             ("connected", "Whether the stream to the coordinator is open.", counts.connected),
             ("planned_objects", "Objects in the accepted share.", len(node.planned)),
             ("held_objects", "Copies on the disk.", len(node.space.held)),
+            (
+                "reactive_objects",
+                "Copies that the cache policy keeps beyond the plan.",
+                len(node.space.reactive),
+            ),
             ("failed_objects", "Planned objects whose last fetch failed.", len(node.failures)),
             ("used_bytes", "Bytes of copies and drafts.", node.space.bytes),
         ):

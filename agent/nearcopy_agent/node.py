@@ -3,17 +3,21 @@
 import heapq
 import math
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple
 
+from nearcopy.adaptive.cache import Margins, NodeCache
 from nearcopy.fleet.directory import Directory
-from nearcopy.fleet.messages import Assignment, DirectoryUpdate, ProtocolError, Report, Version, Wanted
+from nearcopy.fleet.messages import Assignment, DirectoryUpdate, Mode, ProtocolError, Report, Version, Wanted
+from nearcopy_agent.reactive import new_policy, protected, quota_of, within
 from nearcopy_agent.space import Copy, Quota, Space
+from nearcopy_agent.traffic import Meter
 
 NO_ROOM = "there is no room for it within the quota"
 _BUSY_SECONDS = 0.2
+_MAX_INCOMING = 32  # reactive copies being written; each may pin a relay's window in memory
 
 
 @dataclass(frozen=True)
@@ -50,10 +54,15 @@ class Node:
     """Feed it events, then call ``step``. It drops nothing until it has accepted a plan.
 
     Each planned object is in exactly one place: held, being fetched, queued, or resting until a retry.
+    The policy chooses the reactive copies, but only ``space`` says what fits.
     """
 
-    def __init__(self, held: Mapping[str, Copy], limits: Limits, random: Random) -> None:
-        self.directory = Directory()
+    def __init__(self, held: Mapping[str, Copy], limits: Limits, random: Random, name: str = "") -> None:
+        self.name, self.directory, self.meter = name, Directory(), Meter()
+        self.incoming: set[str] = set()  # the drafts that no plan asked for
+        self._reactive = False
+        self._policy: NodeCache | None = None
+        self._keep: Sequence[str] = ()
         self.space = Space(held, Quota(bytes=limits.max_bytes))
         self.version: Version | None = None
         self.planned: dict[str, Wanted] = {}
@@ -77,7 +86,7 @@ class Node:
 
     @property
     def has_news(self) -> bool:
-        return bool(self._unreported) or self._owes_answer
+        return bool(self._unreported) or self._owes_answer or self.meter.urgent
 
     def report(self) -> Report:
         names, held = self._unreported, self.space.held
@@ -85,7 +94,15 @@ class Node:
         present = {name: held[name].generation for name in names if name in held}
         failed = {name: self.failures[name] for name in names & self.failures.keys()}
         absent = [*names.difference(present, failed)]
-        return Report(self._reports, self._answered, self._rejection, present, failed, absent)
+        margins = Margins() if self._policy is None else self._policy.take_margins()
+        traffic = self.meter.take(margins, self.space.spare if self._reactive else 0)
+        return Report(self._reports, self._answered, self._rejection, present, failed, absent, traffic)
+
+    def set_mode(self, mode: Mode) -> None:
+        self.meter.by_object = mode.counting
+        if mode.reactive != self._reactive:
+            self._reactive = mode.reactive
+            self._start_policy()
 
     def update_directory(self, update: DirectoryUpdate) -> None:
         before = self.directory.catalog
@@ -93,6 +110,8 @@ class Node:
         if update.snapshot:
             changed += before.keys() - update.catalog.keys()
         self.directory.apply(update)
+        if update.topology and self._reactive and (self._policy is None or self.version is None):
+            self._start_policy()
         for name in changed:
             if copy := self.space.held.get(name):
                 if not self._admits(name, copy):
@@ -118,20 +137,83 @@ class Node:
             return
         left = self.planned.keys() - planned.keys()
         self.version, self.planned = assignment.version, planned
-        self.space.quota = (
-            Quota(bytes=min(assignment.capacity, self._limits.max_bytes))
-            if assignment.counts_bytes
-            else Quota(assignment.capacity, self._limits.max_bytes)
-        )
+        self.space.quota = quota_of(assignment.capacity, assignment.counts_bytes, self._limits.max_bytes)
+        self.incoming.difference_update(assignment.added)
         for name in sorted(left):
             self._forget_trouble(name)
             self._queue.pop(name, None)
             if name in self.space.drafts:
                 self._cancel(name)
-        spare = self.space.held.keys() - planned.keys()
-        self.space.set_spare(spare.difference(assignment.keep), spare.intersection(assignment.keep))
+        self._keep = assignment.keep
+        self._sort_spare()
         for name in assignment.added:
             self._enqueue(name)
+
+    # The reactive share
+
+    def hit(self, name: str, saving: float) -> None:
+        """A held copy served a client or a peer."""
+        if self._policy is not None:
+            self._policy.hit(name, saving)
+
+    def missed(self, name: str, size: int, latency: float) -> None:
+        """A client paid ``latency`` for an object from elsewhere. ``step`` may then fetch it."""
+        policy, space = self._policy, self.space
+        if policy is None:
+            return
+        if name in policy:
+            policy.hit(name, latency)
+            return
+        if name in space.held or name in space.drafts or len(self.incoming) >= _MAX_INCOMING:
+            return
+        if self.version is None and not (policy.has_room(size) and space.fits(1, size)):
+            return
+        if (
+            size > space.quota.bytes
+        ):  # The policy knows nothing of --max-bytes where capacities count objects.
+            return
+        admitted, evicted = policy.miss(name, size, latency)
+        for victim in evicted:
+            (self._drop if victim in space.held else self._cancel)(victim)
+        # The room of a cancelled draft is not free yet, and no other copy should go in its place.
+        if admitted and (space.fits(1, size) or (space.could_fit(1, size) and not self._cancelled)):
+            self._make_room(1, size)
+            space.promise(name, size)
+            self.incoming.add(name)
+            self._instructions.append(Fetch(name, Wanted(size)))
+        else:
+            policy.discard(name)
+
+    def _start_policy(self) -> None:
+        for name in sorted(self.incoming):
+            self._cancel(name)
+        self._policy, topology = None, self.directory.topology
+        if not (self._reactive and topology and topology.has_node(self.name)):
+            return
+        if self.version is None:
+            capacity, by_bytes = topology.capacity(self.name), topology.unit == "bytes"
+            self.space.quota = quota_of(capacity, by_bytes, self._limits.max_bytes)
+        self._policy = new_policy(topology, self.name, self.space)
+        if self.version is None:
+            self.space.set_spare((), self.space.held, ())
+        else:
+            self._sort_spare()
+
+    def _sort_spare(self) -> None:
+        """Decide which copies beyond the plan stay."""
+        policy, space, topology = self._policy, self.space, self.directory.topology
+        spare = space.held.keys() - self.planned.keys()
+        kept, reactive = spare.intersection(self._keep), []
+        if policy is not None and topology and topology.has_node(self.name):
+            for name in set(policy).difference(space.held, self.planned, self.incoming):
+                policy.discard(name)  # It left the plan before it had arrived.
+            sizes = protected({name: wanted.size for name, wanted in self.planned.items()}, kept, space)
+            for name in self.incoming.intersection(
+                policy.assign(sizes, within(topology, self.name, space.quota))
+            ):
+                self._cancel(name)
+            reactive = [name for name in policy.reactive if name in spare and name not in kept]
+        space.set_spare(spare.difference(kept, reactive), reactive, kept)
 
     # Fetches and the disk
 
@@ -145,25 +227,28 @@ class Node:
         return True
 
     def fetched(self, name: str, copy: Copy) -> None:
-        self._end_fetch(name)
+        reactive = name in self.incoming and name not in self._cancelled
+        self._end_fetch(name, arrived=reactive)
         self._forget_trouble(name)
-        self.space.add(name, copy)
+        self.space.add(name, copy, reactive=reactive)
         self._unreported.add(name)
-        if name not in self.planned or not self._admits(name, copy):
+        if not (reactive or name in self.planned) or not self._admits(name, copy):
             self._drop(name)
 
     def failed(self, name: str, reason: str, now: float, *, disk_full: bool = False) -> None:
         cancelled = self._end_fetch(name)
-        if disk_full:
+        if disk_full and name in self.planned:
             self._drop_all(self.space.held.keys() - self.planned.keys())
-        if cancelled:
+        elif disk_full and self.space.reactive and self.version is not None:
+            self._drop(next(iter(self.space.reactive)))
+        if cancelled or name not in self.planned:
             self._enqueue(name)
         else:
             self._fail(name, reason, now)
 
     def postponed(self, name: str, now: float) -> None:
         """A fetch was cancelled, or its seeder is still at work. Neither is a failure."""
-        if self._end_fetch(name):
+        if self._end_fetch(name) or name not in self.planned:
             self._enqueue(name)
         else:
             self._rest(name, now + _BUSY_SECONDS)
@@ -177,7 +262,9 @@ class Node:
         self.space.held[name] = self.space.held[name]._replace(stamp=stamp)
 
     def demanded(self, name: str) -> bool:
-        """Someone is waiting for an object. Returns whether it is queued or being fetched."""
+        """Someone is waiting for an object. Returns whether it is planned, and on its way."""
+        if name not in self.planned:
+            return False
         if name in self._queue:
             self._queue.move_to_end(name, last=False)
         return name in self._queue or (name in self.space.drafts and name not in self._cancelled)
@@ -190,9 +277,11 @@ class Node:
             if self._resting.get(name) == due:
                 del self._resting[name]
                 self._enqueue(name)
-        while self._queue and len(self.space.drafts) < self._limits.concurrency:
+        while self._queue and len(self.space.drafts) - len(self.incoming) < self._limits.concurrency:
             wanted = self.planned[name := next(iter(self._queue))]
             fits = self.space.could_fit(1, wanted.size)
+            for rival in () if fits else sorted(self.incoming):
+                self._cancel(rival)
             if not fits and self._cancelled:  # Room is about to be freed.
                 break
             del self._queue[name]
@@ -205,7 +294,7 @@ class Node:
         # Old copies serve until the new ones are in, unless their room was needed first.
         if (
             self.space.idle
-            and not (self._queue or self.space.drafts)
+            and not (self._queue or self.space.drafts.keys() - self.incoming)
             and self._resting.keys() <= self.failures.keys()
         ):
             self._drop_all(self.space.idle)
@@ -242,11 +331,19 @@ class Node:
     def _cancel(self, name: str) -> None:
         if name not in self._cancelled:
             self._cancelled.add(name)
+            self._disown(name)
             self._instructions.append(Cancel(name))
 
-    def _end_fetch(self, name: str) -> bool:
+    def _disown(self, name: str) -> None:
+        if self._policy is not None and name not in self.planned:
+            self._policy.discard(name)
+
+    def _end_fetch(self, name: str, *, arrived: bool = False) -> bool:
         """Returns whether the fetch had been cancelled."""
         self.space.release(name)
+        self.incoming.discard(name)
+        if not arrived:
+            self._disown(name)
         cancelled = name in self._cancelled
         self._cancelled.discard(name)
         return cancelled
@@ -264,6 +361,7 @@ class Node:
 
     def _drop(self, name: str) -> None:
         self.space.remove(name)
+        self._disown(name)
         self._instructions.append(Drop(name))
         self._unreported.add(name)
         self._enqueue(name)

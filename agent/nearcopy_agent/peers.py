@@ -1,13 +1,15 @@
 """Where to get an object: the nearest peers that hold it, and last the origin."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import aiohttp
 
+from nearcopy.adaptive.routing import Route, Router
 from nearcopy.fleet.directory import DEFAULT_HOLDERS, Directory, Holder
 from nearcopy.fleet.messages import SHA256, ObjectInfo
+from nearcopy.model import Topology
 from nearcopy_agent.bodies import Body, FetchError, Source
 from nearcopy_agent.web import fetch
 
@@ -17,6 +19,8 @@ PEER_HEADER = "Nearcopy-Peer"
 # Asks a seeder to wait for its own fetch. Its value is the sequence of the asker's plan.
 SEED_HEADER = "Nearcopy-Seed"
 SEED_WAIT_SECONDS = 3.0
+# Marks a read on a client's behalf. Its value is the latency that the copy saves that client.
+SAVING_HEADER = "Nearcopy-Saving"
 
 _TIMEOUT = aiohttp.ClientTimeout(sock_connect=2, sock_read=SEED_WAIT_SECONDS + 2)
 
@@ -27,6 +31,7 @@ class Peer:
     holder: Holder
     token: str
     seed_for: int | None = None
+    saving: float | None = None
     kind = "peer"
 
     @asynccontextmanager
@@ -34,6 +39,8 @@ class Peer:
         headers = {PEER_HEADER: f"g{info.generation}", "Authorization": f"Bearer {self.token}"}
         if self.seed_for is not None:
             headers[SEED_HEADER] = str(self.seed_for)
+        if self.saving is not None:
+            headers[SAVING_HEADER] = repr(self.saving)
         async with fetch(self.session, self.holder.object_url(name), headers, byte_range, _TIMEOUT) as answer:
             body, received = answer
             body.sha256 = received.get("ETag", "").strip('"')
@@ -48,11 +55,40 @@ class Sources:
     ) -> None:
         self.peer_token = ""
         self._node, self._directory, self._session, self._origin = node, directory, session, origin
+        self._router: tuple[Topology, Router] | None = None
+
+    def for_client(self, name: str) -> list[Source]:
+        """The same as ``of``, but each peer is told what its copy is worth."""
+        sources = self.of(name)
+        holders = [source.holder.node for source in sources if isinstance(source, Peer)]
+        return [
+            replace(source, saving=self._route(holders[rank:]).saving) if isinstance(source, Peer) else source
+            for rank, source in enumerate(sources)
+        ]
+
+    def own_saving(self, name: str) -> float:
+        """The latency that this node's copy saves one of its clients."""
+        topology = self._directory.topology
+        if topology is None or not topology.has_node(self._node):
+            return 0.0
+        others = {holder.node for holder in self._directory.nearest(self._node, name, 2)}
+        return self._route(others | {self._node}).saving
+
+    def latency(self, source: Source | None) -> float:
+        return source.holder.latency if isinstance(source, Peer) else self._route(()).latency
+
+    def _route(self, holders: Iterable[str]) -> Route:
+        topology = self._directory.topology
+        if topology is None or not topology.has_node(self._node):
+            return Route(None, 0.0, 0.0)
+        if self._router is None or self._router[0] is not topology:
+            self._router = topology, Router(topology, self._node)
+        return self._router[1].route(holders)
 
     def of(self, name: str, seeder: str = "", sequence: int = 0) -> list[Source]:
         """The sources to try, in order."""
         topology = self._directory.topology
-        if topology is None or not topology.has_node(self._node):
+        if topology is None or not (topology.has_node(self._node) or self._node in self._directory.disks):
             return [self._origin]
         holders = self._directory.nearest(self._node, name, DEFAULT_HOLDERS + 1)
         peers = [

@@ -3,7 +3,9 @@
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Hashable, Iterator, Sequence
-from contextlib import aclosing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, aclosing, asynccontextmanager, contextmanager
+from dataclasses import replace
+from functools import partial
 
 from nearcopy.fleet.messages import ObjectInfo
 from nearcopy_agent.bodies import Body, FetchError, Source, checked
@@ -17,11 +19,11 @@ _LAGGARD_SECONDS = 10.0
 
 
 class Relay:
-    """One fetch, read by any number of requests. It touches no disk, so it needs no quota."""
+    """One fetch, read by any number of requests. It touches no disk itself, so it needs no quota."""
 
     def __init__(self, info: ObjectInfo) -> None:
-        self.kind = ""
-        self._info = info
+        self.kind, self.info = "", info
+        self.source: Source | None = None
         self._body: Body | None = None  # set once no other source can take over
         self._error: FetchError | None = None
         self._done = False
@@ -55,7 +57,7 @@ class Relay:
         """Some of the bytes. The last of them wait for the checks, so a wrong answer never completes."""
         body = await self.head()
         offset, last = body.part[0] if body.part else 0, b""
-        must_see_all = bool(self._info.sha256) or stop == body.size or stop is None
+        must_see_all = bool(self.info.sha256) or stop == body.size or stop is None
         while must_see_all or offset < (stop or 0):
             if (chunk := await self._next(reader)) is None:
                 break
@@ -96,11 +98,12 @@ class Relay:
 
     async def _take_from(self, source: Source, name: str, byte_range: str, counts: Counts) -> None:
         self.kind, self._chunks, self._buffered = source.kind, deque(), 0
+        self.source = source
         async with (
-            source.open(name, self._info, byte_range) as body,
-            aclosing(checked(body, self._info)) as chunks,
+            source.open(name, self.info, byte_range) as body,
+            aclosing(checked(body, self.info)) as chunks,
         ):
-            body.sha256 = body.sha256 or self._info.sha256
+            body.sha256 = body.sha256 or self.info.sha256
             async for chunk in chunks:
                 counts.fetched_bytes[source.kind] += len(chunk)
                 self._chunks.append(chunk)
@@ -129,6 +132,22 @@ class Relay:
         self._changed = asyncio.Event()
 
 
+class Tee:
+    """A relay as the source of a copy, so that a miss that is kept is fetched once. It must be closed."""
+
+    def __init__(self, relay: Relay, seat: Callable[[object], AbstractContextManager[Relay]]) -> None:
+        self.kind, self._relay, self._stack = relay.kind, relay, ExitStack()
+        self._stack.enter_context(seat(self))
+
+    @asynccontextmanager
+    async def open(self, name: str, info: ObjectInfo, byte_range: str = "") -> AsyncIterator[Body]:
+        with self._stack:
+            yield replace(await self._relay.head(), chunks=self._relay.read(self, 0, None), framed=True)
+
+    def close(self) -> None:
+        self._stack.close()
+
+
 class Relays:
     def __init__(self, sources: Callable[[str], Sequence[Source]], counts: Counts) -> None:
         self._sources, self._counts = sources, counts
@@ -143,6 +162,15 @@ class Relays:
         if (relay := self._latest.get(key)) is None or not relay.joinable:
             relay = self._latest[key] = Relay(info)
             self._pumps[relay] = asyncio.create_task(self._pump(relay, name, byte_range))
+        with self._seat(relay, key, reader):
+            yield relay
+
+    def tee(self, relay: Relay, name: str, byte_range: str) -> Tee:
+        """Only for a relay that is joinable, and has a reader."""
+        return Tee(relay, partial(self._seat, relay, (name, relay.info, byte_range)))
+
+    @contextmanager
+    def _seat(self, relay: Relay, key: Hashable, reader: object) -> Iterator[Relay]:
         relay.join(reader)
         try:
             yield relay

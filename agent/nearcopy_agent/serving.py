@@ -3,7 +3,9 @@
 import asyncio
 import hmac
 import re
+from contextlib import suppress
 from email.utils import formatdate
+from functools import partial
 from typing import BinaryIO
 from urllib.parse import unquote
 
@@ -13,13 +15,13 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from nearcopy.fleet.daemon import metrics_response, unauthorized, warn
 from nearcopy.fleet.messages import ObjectInfo
 from nearcopy.fleet.security import Gate, bearer_token
-from nearcopy.model.checks import MAX_NAME_LENGTH
+from nearcopy.model.checks import MAX_LATENCY, MAX_NAME_LENGTH
 from nearcopy_agent.bodies import CHUNK_BYTES, Body, FetchError, MissingError, StalledError
 from nearcopy_agent.cache import Cache
 from nearcopy_agent.conditions import Selection, select
 from nearcopy_agent.metrics import AgentCollector, Counts
-from nearcopy_agent.peers import PEER_HEADER, SEED_HEADER, SEED_WAIT_SECONDS
-from nearcopy_agent.relay import Relays
+from nearcopy_agent.peers import PEER_HEADER, SAVING_HEADER, SEED_HEADER, SEED_WAIT_SECONDS
+from nearcopy_agent.relay import WINDOW_BYTES, Relay, Relays
 from nearcopy_agent.space import Copy
 
 _PREFIX = "/objects/"
@@ -35,7 +37,8 @@ def _refusal(status: int, text: str, **headers: str) -> web.Response:
 class Server:
     def __init__(self, cache: Cache, gate: Gate, counts: Counts) -> None:
         self._cache, self._node, self._gate, self._counts = cache, cache.node, gate, counts
-        self._relays = Relays(cache.sources.of, counts)
+        self._relays = Relays(cache.sources.for_client, counts)
+        self._clients = 0
         self._registry = CollectorRegistry()
         self._registry.register(AgentCollector(cache.node, counts))
         ProcessCollector(registry=self._registry)
@@ -60,7 +63,14 @@ class Server:
             return _refusal(414, f"the name is longer than {MAX_NAME_LENGTH:,} characters")
         if PEER_HEADER in request.headers:
             return await self._serve_peer(request, name)
-        return await self._serve_client(request, self._known_as(name or "/"))
+        if (disk := self._node.directory.disks.get(self._node.name)) and self._clients >= disk.load:
+            self._counts.requests["busy"] += 1
+            return _refusal(503, "the disk is at its load", **{"Retry-After": "1"})
+        self._clients += 1
+        try:
+            return await self._serve_client(request, self._known_as(name or "/"))
+        finally:
+            self._clients -= 1
 
     def _admits(self, request: web.BaseRequest) -> bool:
         header, token = request.headers.get("Authorization", ""), self._cache.sources.peer_token
@@ -90,9 +100,15 @@ class Server:
             )
             await self._cache.wait_while(lambda: name in node.space.drafts, _FILL_WAIT_SECONDS)
             found = await self._cache.open(name)
+        elif found is None and name in node.incoming and node.space.drafts[name] <= WINDOW_BYTES:
+            await self._cache.wait_while(lambda: name in node.incoming, _QUEUE_WAIT_SECONDS)
+            found = await self._cache.open(name)
         if found is None:
             return await self._relay(request, name)
         self._counts.requests["local"] += 1
+        if request.method == "GET":
+            node.meter.count(name, found[0].size, "local")
+            node.hit(name, self._cache.sources.own_saving(name))
         return await _send_file(request, *found)
 
     async def _serve_peer(self, request: web.BaseRequest, name: str) -> web.StreamResponse:
@@ -103,6 +119,9 @@ class Server:
         if (held := self._node.space.held.get(name)) and wanted.is_current(held.generation):
             found = await self._cache.open(name)
         self._counts.peer_requests["local" if found else "none"] += 1
+        with suppress(ValueError):
+            if found and 0 <= (saving := float(request.headers.get(SAVING_HEADER, "nan"))) <= MAX_LATENCY:
+                self._node.hit(name, saving)
         return await _send_file(request, *found) if found else _refusal(404, "not held here")
 
     async def _still_seeding(self, name: str, sequence: int) -> bool:
@@ -138,6 +157,9 @@ class Server:
                 return _refusal(status, f"origin: {error}")
             self._counts.requests[relay.kind] += 1
             response, chosen = _begin(request, body, relay.kind)
+            sized = body.size is not None
+            if request.method == "GET" and sized:
+                self._missed(name, byte_range, relay, body)
             try:
                 await response.prepare(request)
                 if _has_content(request, chosen):
@@ -148,7 +170,16 @@ class Server:
                 if isinstance(error, FetchError):
                     warn("an answer was cut off", object=name, reason=str(error))
                 _abort(request)
+            if request.method == "GET" and not sized:  # Only its end has told the size.
+                self._missed(name, byte_range, relay, body)
             return response
+
+    def _missed(self, name: str, byte_range: str, relay: Relay, body: Body) -> None:
+        self._node.meter.count(name, body.size, relay.kind)
+        if body.size is not None and relay.info == self._node.directory.info(name):  # Else it was purged.
+            whole = relay.joinable and body.part is None
+            tee = partial(self._relays.tee, relay, name, byte_range) if whole else None
+            self._cache.missed(name, body.size, self._cache.sources.latency(relay.source), tee)
 
 
 def _begin(request: web.BaseRequest, about: Copy | Body, source: str) -> tuple[web.StreamResponse, Selection]:

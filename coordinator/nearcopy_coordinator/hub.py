@@ -6,17 +6,20 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+from nearcopy.adaptive.cache import Margins
+from nearcopy.adaptive.tally import Asked
 from nearcopy.errors import NearcopyError
 from nearcopy.fleet import wire
 from nearcopy.fleet.daemon import log, wait_for_event
 from nearcopy.fleet.directory import Directory
-from nearcopy.fleet.messages import ProtocolError, Report, Version
+from nearcopy.fleet.messages import Mode, ProtocolError, Report, Version
 from nearcopy.v1 import common_pb2, sync_pb2
 from nearcopy_coordinator.errors import UnavailableError
 from nearcopy_coordinator.fleet import Fleet
 from nearcopy_coordinator.nodes import Session
+from nearcopy_coordinator.period import Period
 
-Chunk = common_pb2.DirectoryUpdate | sync_pb2.Assignment
+Chunk = common_pb2.DirectoryUpdate | sync_pb2.Assignment | sync_pb2.Mode
 
 _MAX_BACKLOG = 4096  # chunks
 _IDLE_SECONDS = 0.1
@@ -56,6 +59,8 @@ class Hub:
     def __init__(self, fleet: Fleet) -> None:
         self.fleet, self.directory = fleet, Directory()
         self.mustered = asyncio.Event()
+        self.adaptive = False  # whether nodes count requests and keep reactive copies
+        self._period = Period()
         self._outboxes: set[Outbox] = set()
         self._agents: dict[Session, Outbox] = {}
         self._wake = asyncio.Event()
@@ -68,6 +73,7 @@ class Hub:
             await asyncio.sleep(_PAUSE_SECONDS + _PAUSE_PER_STREAM * len(self._outboxes))
 
     def step(self) -> None:
+        self._set_modes()
         hang_ups, update, pushes = self.fleet.step(time.monotonic())
         for session, error in hang_ups:
             if outbox := self._agents.get(session):
@@ -87,6 +93,19 @@ class Hub:
                     outbox.put(chunks)
         for session, assignment in pushes:
             self._agents[session].put(wire.encode_assignment(assignment))
+
+    def _set_modes(self) -> None:
+        target = self.fleet.target
+        for name, node in self.fleet.nodes.items():
+            counting = self.adaptive and target.topology.has_node(name)  # A pool's disk is no node.
+            node.mode = Mode(counting and name not in target.drained, counting)
+            if (session := node.session) and session.mode != node.mode and session in self._agents:
+                session.mode = node.mode
+                self._agents[session].put([sync_pb2.Mode(**node.mode._asdict())])
+
+    def take_period(self) -> tuple[dict[str, dict[str, Asked]], dict[str, Margins]]:
+        """Every node's requests and margins since the last call."""
+        return self._period.take(self.fleet.target.topology.nodes)
 
     @contextmanager
     def watcher(self) -> Iterator[Outbox]:
@@ -111,7 +130,12 @@ class Hub:
                 log("agent disconnected", node=node)
 
     def report(self, session: Session, report: Report) -> None:
-        self.fleet.report(session, report, time.monotonic())
+        now, before = time.monotonic(), session.reports
+        self.fleet.report(session, report, now)
+        if session.reports > before:
+            (node := self.fleet.nodes[session.node]).count(report.traffic, now)
+            if node.mode.counting:
+                self._period.add(session.node, report.traffic, len(self.fleet.nodes))
         self._wake.set()
 
     def close(self) -> None:

@@ -5,14 +5,12 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from nearcopy import hierarchy
 from nearcopy.adaptive import replanning
 from nearcopy.fleet.status import PlanSummary
 from nearcopy.fleet.wire import decode_topology
 from nearcopy.model import Demand, Plan, Topology
-from nearcopy.model.names import encode
+from nearcopy.model.names import among, encode
 from nearcopy.v1.admin_pb2 import DemandRows
 from nearcopy_coordinator import blobs
 from nearcopy_coordinator.planner import Job, Outcome
@@ -42,7 +40,7 @@ def solve(job: Job, move_cost: float, engine: "RayEngine | None") -> Outcome:
     summary = PlanSummary(
         reason="",  # The coordinator knows it.
         created=time.time(),
-        cost_before=None if before is None else hierarchy.cost(whole, demand, _surviving(before, whole)),
+        cost_before=None if before is None else hierarchy.cost(whole, demand, before.on(whole.nodes)),
         cost=float(result.cost),
         lower_bound=float(result.lower_bound),
         gap=None if result.gap is None else float(result.gap),
@@ -65,20 +63,10 @@ def _uploaded(uploads: Sequence[bytes], topology: Topology) -> Demand:
     return Demand.sum(parts)
 
 
-def _on_nodes_of(table: Demand | Plan, topology: Topology) -> np.ndarray:
-    """Which rows lie on a node that the topology still has."""
-    return np.array([*map(topology.has_node, table.nodes)], bool)[table.node_ids]
-
-
 def _within(demand: Demand, topology: Topology) -> Demand:
-    if (rows := _on_nodes_of(demand, topology)).all():
+    if (rows := among(demand.nodes, topology.nodes)[demand.node_ids]).all():
         return demand
     ids = demand.object_ids[rows]
     return Demand.from_ids(
         demand.nodes, demand.objects, demand.node_ids[rows], ids, demand.counts[rows], demand.sizes[ids]
     )
-
-
-def _surviving(plan: Plan, topology: Topology) -> Plan:
-    rows = _on_nodes_of(plan, topology)
-    return Plan.from_ids(plan.nodes, plan.objects, plan.node_ids[rows], plan.object_ids[rows])

@@ -12,10 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import grpc
-from aiohttp import web
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
-from prometheus_client import CollectorRegistry, ProcessCollector
 
 from nearcopy.errors import InputError
 from nearcopy.fleet import daemon, wire
@@ -25,23 +23,21 @@ from nearcopy.fleet.security import Gate
 from nearcopy.fleet.status import PlanSummary
 from nearcopy.model import Demand, Topology
 from nearcopy.model.pools import PoolDemand
-from nearcopy.v1 import admin_pb2_grpc, query_pb2_grpc, sync_pb2_grpc
+from nearcopy.v1 import admin_pb2_grpc, query_pb2_grpc, sync_pb2_grpc, volumes_pb2_grpc
 from nearcopy_coordinator.control import Change, Coordinator
 from nearcopy_coordinator.fleet import Policy
+from nearcopy_coordinator.learning import Learner, Learning
+from nearcopy_coordinator.pages import Pages
 from nearcopy_coordinator.planner import Planner, PlannerSettings
 from nearcopy_coordinator.services.admin import AdminService
 from nearcopy_coordinator.services.base import CallCounts, Service
 from nearcopy_coordinator.services.query import QueryService
 from nearcopy_coordinator.services.sync import SyncService
-from nearcopy_coordinator.status import StatusCollector
+from nearcopy_coordinator.services.volumes import VolumeService
 from nearcopy_coordinator.store import FILE_NAME, Revision, Store
+from nearcopy_coordinator.volumes import Allocating, Ledger
 
 _STOP_SECONDS = 2.0
-_SERVICES: tuple[tuple[type[Service], Callable[..., None]], ...] = (
-    (QueryService, query_pb2_grpc.add_QueryServiceServicer_to_server),
-    (AdminService, admin_pb2_grpc.add_AdminServiceServicer_to_server),
-    (SyncService, sync_pb2_grpc.add_SyncServiceServicer_to_server),
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,10 +50,13 @@ class Settings:
     planner: PlannerSettings = field(default_factory=PlannerSettings)
     retain: int = 20
     pool_demand: Mapping[str, PoolDemand] = field(default_factory=dict)  # given at the start, by pool
+    learning: Learning | None = None
+    volumes: Allocating | None = None
 
 
 class Running(NamedTuple):
     coordinator: Coordinator
+    learner: Learner
     address: Address
     http_url: str | None
 
@@ -74,21 +73,25 @@ async def serving(
         address = _bind(server, settings)
         stack.push_async_callback(server.stop, None)
         store = stack.enter_context(closing(_open_store(settings, topology)))
+        ledger = Ledger(store, settings.volumes) if settings.volumes else None
         coordinator = Coordinator(store, Planner(settings.planner), settings.policy)
+        learner = Learner(coordinator, settings.learning)
         _queue_inputs(coordinator, topology, demand, settings.pool_demand)
         calls = CallCounts()
-        await _add_services(server, coordinator, settings.gate, calls)
+        await _add_services(server, coordinator, ledger, settings.gate, calls)
         await server.start()
         stack.push_async_callback(_stop, server, coordinator)
         url = None
         if settings.http:
-            pages = _Pages(coordinator, settings.gate, calls)
+            pages = Pages(coordinator, ledger, settings.gate, calls)
             url = await stack.enter_async_context(
                 daemon.listening(settings.http, settings.gate, pages.handle)
             )
-        await stack.enter_async_context(daemon.running(coordinator.hub.run(), coordinator.run()))
+        await stack.enter_async_context(
+            daemon.running(coordinator.hub.run(), coordinator.run(), learner.run())
+        )
         daemon.log("listening", address=str(address), http=url, version=coordinator.current.summary.version)
-        yield Running(coordinator, address, url)
+        yield Running(coordinator, learner, address, url)
 
 
 async def _stop(server: grpc.aio.Server, coordinator: Coordinator) -> None:
@@ -154,34 +157,25 @@ def _queue_inputs(
 
 
 async def _add_services(
-    server: grpc.aio.Server, coordinator: Coordinator, gate: Gate, calls: CallCounts
+    server: grpc.aio.Server, coordinator: Coordinator, ledger: Ledger | None, gate: Gate, calls: CallCounts
 ) -> None:
-    names = [f"nearcopy.v1.{service.__name__}" for service, _ in _SERVICES]
-    for service, add in _SERVICES:
-        add(service(coordinator, gate, calls), server)
+    services: list[tuple[Service, Callable[..., None]]] = [
+        (QueryService(coordinator, gate, calls), query_pb2_grpc.add_QueryServiceServicer_to_server),
+        (AdminService(coordinator, gate, calls), admin_pb2_grpc.add_AdminServiceServicer_to_server),
+        (SyncService(coordinator, gate, calls), sync_pb2_grpc.add_SyncServiceServicer_to_server),
+        (
+            VolumeService(coordinator, gate, calls, ledger),
+            volumes_pb2_grpc.add_VolumeServiceServicer_to_server,
+        ),
+    ]
+    for service, add in services:
+        add(service, server)
+    names = [f"nearcopy.v1.{type(service).__name__}" for service, _ in services]
     checks = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(checks, server)
     for name in names:
         await checks.set(name, health_pb2.HealthCheckResponse.SERVING)
     reflection.enable_server_reflection([*names, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
-
-
-class _Pages:
-    """The HTTP port."""
-
-    def __init__(self, coordinator: Coordinator, gate: Gate, calls: CallCounts) -> None:
-        self._gate, self._registry = gate, CollectorRegistry()
-        for collector in (calls, StatusCollector(coordinator.status), ProcessCollector(registry=None)):
-            self._registry.register(collector)
-
-    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        if request.path == "/healthz":
-            return web.Response(text="ok\n")
-        if self._gate.identify(request.headers.get("Authorization", "")) is None:
-            return daemon.unauthorized()
-        if request.path == "/metrics":
-            return daemon.metrics_response(self._registry)
-        return web.Response(status=404, text="not found\n")
 
 
 async def serve(settings: Settings, topology: Topology | None, demand: Demand | None) -> None:

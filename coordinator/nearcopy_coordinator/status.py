@@ -17,7 +17,8 @@ _NODE_GAUGES = {
     "planned": "Objects that the plan gives the node.",
     "present": "Planned objects that are present.",
     "failed": "Planned objects whose last fetch failed.",
-    "extra": "Copies held beyond the plan.",
+    "extra": "Copies beyond the plan that are yet to go.",
+    "reactive": "The room that reactive copies take, in the topology's unit.",
 }
 
 
@@ -45,6 +46,9 @@ def node_statuses(fleet: Fleet) -> tuple[NodeStatus, ...]:
                 failed=len(failed),
                 extra=len(node.extra),
                 failures=tuple(failures),
+                reactive=node.reactive,
+                hit_rate=node.hit_rate,
+                peer_rate=node.peer_rate,
             )
         )
     return tuple(statuses)

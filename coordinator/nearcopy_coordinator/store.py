@@ -208,7 +208,7 @@ class Store:
 
 
 def _summary(fields: dict[str, Any]) -> PlanSummary:
-    return PlanSummary(**fields | {"pools": tuple(PoolSummary(**pool) for pool in fields["pools"])})
+    return replace(PlanSummary(**fields), pools=tuple(PoolSummary(**pool) for pool in fields["pools"]))
 
 
 def back_up(store: Path, destination: Path) -> None:

@@ -1,4 +1,4 @@
-"""A whole fleet on loopback: a coordinator in this process, and an agent process for each node."""
+"""A whole fleet on loopback: a coordinator in this process, and an agent process for each node and disk."""
 
 import asyncio
 import hashlib
@@ -11,6 +11,7 @@ from pathlib import Path
 
 from nearcopy.errors import InputError, NearcopyError, quoted
 from nearcopy.fleet.daemon import warn
+from nearcopy.fleet.pools import members
 from nearcopy.fleet.status import Status
 from nearcopy.model import Demand, Topology
 from nearcopy_coordinator.server import Running, Settings, serving
@@ -91,11 +92,9 @@ async def run_fleet(
         raise InputError(
             f"{settings.listen} is not on loopback", "for a real fleet run `nearcopy coordinator`"
         )
-    if len(topology.nodes) > MAX_NODES:
-        raise InputError(
-            f"the topology has {len(topology.nodes):,} nodes", f"`up` starts at most {MAX_NODES}"
-        )
-    if any("\0" in node for node in topology.nodes):
+    if len(names := members(topology)) > MAX_NODES:
+        raise InputError(f"the topology needs {len(names):,} agents", f"`up` starts at most {MAX_NODES}")
+    if any("\0" in name for name in names):
         raise InputError("the name of a node holds a NUL, which no command line can carry", "rename it")
     async with serving(settings, topology, demand) as running:
         coordinator, agents = running.coordinator, _Agents(state, origin, str(running.address), log_level)
@@ -103,11 +102,11 @@ async def run_fleet(
             while coordinator.starting or not all(node.url for node in coordinator.hub.fleet.nodes.values()):
                 if coordinator.starting and coordinator.failure:
                     raise coordinator.failure
-                for node in await agents.tend(coordinator.hub.fleet.target.topology.nodes):
+                for node in await agents.tend(coordinator.hub.fleet.target.members):
                     raise NearcopyError(f"the agent of {quoted(node)} ended before the fleet was up")
             on_ready(running, coordinator.status())
             while True:
-                for node in await agents.tend(coordinator.hub.fleet.target.topology.nodes):
+                for node in await agents.tend(coordinator.hub.fleet.target.members):
                     warn("agent ended", node=node)
         finally:
             await agents.stop()

@@ -1,12 +1,14 @@
 """`up`, `coordinator` and `restore`."""
 
 import sys
+from collections.abc import Callable, Mapping
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from nearcopy.cli.durations import seconds
 from nearcopy.cli.output import JsonFlag, print_json, print_rows
 from nearcopy.errors import InputError
 from nearcopy.fleet.addresses import DEFAULT_COORDINATOR, Address
@@ -20,14 +22,19 @@ from nearcopy.fleet.options import (
     number_setting,
     setting,
 )
+from nearcopy_coordinator.cli.common import pool_demand_option
+from nearcopy_coordinator.cli.volumes import volume_options
 
 if TYPE_CHECKING:
     from nearcopy.fleet.security import Gate
     from nearcopy.fleet.status import Status
     from nearcopy.model import Demand, Topology
+    from nearcopy.model.pools import PoolDemand
     from nearcopy_coordinator.fleet import Policy
+    from nearcopy_coordinator.learning import Learning
     from nearcopy_coordinator.planner import PlannerSettings
     from nearcopy_coordinator.server import Running
+    from nearcopy_coordinator.volumes import Allocating
 
 
 class Engine(StrEnum):
@@ -37,7 +44,7 @@ class Engine(StrEnum):
 
 _State = Annotated[Path, setting("state", "The folder for durable state.")]
 _Listen = Annotated[str, setting("listen", "HOST:PORT for gRPC. Port 0 picks a free one.")]
-_Http = Annotated[str | None, setting("http", "HOST:PORT for /metrics and /healthz.")]
+_Http = Annotated[str | None, setting("http", "HOST:PORT for the status page, /metrics and /healthz.")]
 _Engine = Annotated[Engine, setting("engine", "Plan in a worker process, or on Ray.")]
 _Actors = Annotated[
     int | None, setting("actors", "How many Ray actors plan; else one a machine, and at least 2.", min=1)
@@ -54,6 +61,22 @@ def _policy(
     from nearcopy_coordinator.fleet import Policy
 
     return Policy(grace=grace, wave_fraction=wave / 100, wave_timeout=wave_timeout)
+
+
+def _learning(
+    replan: Annotated[
+        Literal["auto", "manual", "off"],
+        setting("replan", "Apply the plans that traffic calls for, only propose them, or ignore traffic."),
+    ] = "auto",
+    interval: Annotated[
+        str, setting("interval", "How often to learn from traffic, as in 90s or 15m.")
+    ] = "1m",
+) -> "Learning | None":
+    from nearcopy_coordinator.learning import Learning
+
+    if not 0.1 <= (period := seconds(interval, "--interval")) <= 30 * 86400:
+        raise InputError(f"--interval is {period:g} s", "use 0.1s to 30d")
+    return None if replan == "off" else Learning(period, manual=replan == "manual")
 
 
 def _planner(
@@ -88,9 +111,20 @@ def _inputs(topology: Path | None, demand: Path | None) -> tuple["Topology | Non
     return fleet, None if demand is None else read_demand(demand, fleet)
 
 
-@composed(policy=_policy, planner=_planner, gate=gate_options)
+_SHARED: dict[str, Callable[..., object]] = {
+    "policy": _policy,
+    "learning": _learning,
+    "pools": pool_demand_option,
+    "volumes": volume_options,
+}
+
+
+@composed(**_SHARED, planner=_planner, gate=gate_options)
 def coordinator(
     policy: "Policy",
+    learning: "Learning | None",
+    pools: "Mapping[str, PoolDemand]",
+    volumes: "Allocating | None",
     planner: "PlannerSettings",
     gate: "Gate",
     state: _State,
@@ -114,25 +148,33 @@ def coordinator(
         policy=policy,
         planner=planner,
         retain=retain,
+        pool_demand=pools,
+        learning=learning,
+        volumes=volumes,
     )
     log_as_json(log_level)
     run_until_signalled(serve(settings, *_inputs(topology, demand)))
 
 
-@composed(policy=_policy, planner=_embedded_planner)
+@composed(**_SHARED, planner=_embedded_planner)
 def up(
     policy: "Policy",
+    learning: "Learning | None",
+    pools: "Mapping[str, PoolDemand]",
+    volumes: "Allocating | None",
     planner: "PlannerSettings",
     topology: Annotated[Path, typer.Argument(help="The topology file.")],
     origin: OriginOption,
     state: _State,
-    demand: Annotated[Path | None, typer.Argument(help="The demand table; or upload it later.")] = None,
+    demand: Annotated[
+        Path | None, typer.Argument(help="The demand table; else it is learned from traffic.")
+    ] = None,
     listen: _Listen = DEFAULT_COORDINATOR,
     http: _Http = None,
     log_level: LogLevelOption = LogLevel.WARNING,
     json: JsonFlag = False,
 ) -> None:
-    """Run a whole fleet on loopback until interrupted: Ray, a coordinator and an agent for each node."""
+    """Run a whole fleet on loopback until interrupted: Ray, a coordinator and an agent per node or disk."""
     from nearcopy.fleet.addresses import parse_origin
     from nearcopy.fleet.daemon import log_as_json, run_until_signalled
     from nearcopy_coordinator.server import Settings
@@ -148,7 +190,8 @@ def up(
             }
             print_json({**report, "nodes": nodes})
         else:
-            print_rows([("coordinator", running.address), *((node.name, node.url) for node in status.nodes)])
+            page = [("status page", running.http_url)] if running.http_url else []
+            print_rows([("coordinator", running.address), *page, *((n.name, n.url) for n in status.nodes)])
             print(f"Follow it with `nearcopy status --coordinator {running.address}`. Ctrl-C stops it.")
         sys.stdout.flush()
 
@@ -159,6 +202,9 @@ def up(
         http=Address.parse(http) if http else None,
         policy=policy,
         planner=planner,
+        pool_demand=pools,
+        learning=learning,
+        volumes=volumes,
     )
     fleet, table = _inputs(topology, demand)
     assert fleet is not None

@@ -11,7 +11,7 @@ import typer
 from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows, printable, progress
 from nearcopy.errors import InputError, NearcopyError
 from nearcopy.fleet.pools import PoolStatus
-from nearcopy.fleet.status import NodeStatus, Status
+from nearcopy.fleet.status import Status
 from nearcopy_coordinator.cli.common import PANEL, connected, optional_figure, percent
 
 if TYPE_CHECKING:
@@ -19,20 +19,6 @@ if TYPE_CHECKING:
 
 _POLL_SECONDS = 0.2
 _FAILURES_SHOWN = 20
-
-
-def _state(node: NodeStatus, version: int) -> str:
-    if node.drained:
-        return "draining" if node.live and node.extra else "drained"
-    if not node.live:
-        return "lost" if node.lost else "down"
-    if node.rejection:
-        return "rejected"
-    if node.accepted != version or node.lost:
-        return "waiting"
-    if node.present + node.failed < node.planned:
-        return "filling"
-    return "failing" if node.failed else "handing over" if node.extra else "ready"
 
 
 def _headline(status: Status) -> str:
@@ -63,16 +49,17 @@ def _print_status(status: Status) -> None:
     rows = [
         (
             node.name,
-            _state(node, status.version),
+            node.state(status.version),
             node.planned,
             node.present,
             node.failed,
             node.extra,
+            "-" if node.hit_rate is None else f"{node.hit_rate:.0%}",
             node.url,
         )
         for node in status.nodes
     ]
-    print_rows([("node", "state", "planned", "present", "failed", "extra", "url"), *rows])
+    print_rows([("node", "state", "planned", "present", "failed", "extra", "hits", "url"), *rows])
     for pool in status.pools:
         _print_pool(pool)
     problems = [(node.name, "rejected the plan", node.rejection) for node in status.nodes if node.rejection]

@@ -34,6 +34,8 @@ class SyncService(Service):
             while True:
                 if isinstance(chunk := await outbox.get(), pb.Assignment):
                     await context.write(pb.SyncResponse(assignment=chunk))
+                elif isinstance(chunk, pb.Mode):
+                    await context.write(pb.SyncResponse(mode=chunk))
                 else:
                     await context.write(pb.SyncResponse(directory=chunk))
 

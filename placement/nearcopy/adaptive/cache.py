@@ -75,6 +75,10 @@ class NodeCache:
         """In the unit of the capacity."""
         return self._planned.used + self._reactive.used
 
+    def has_room(self, size: int) -> bool:
+        """Whether a copy would fit with nothing evicted."""
+        return self.used + self._space(size) <= self._capacity
+
     def hit(self, name: str, saving: float) -> None:
         """The copy here served a request, this node's or a peer's. ``saving`` is that of its route."""
         share = self._share_of(name)

@@ -5,8 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from nearcopy import hierarchy
 from nearcopy.adaptive.cache import Margins
 from nearcopy.adaptive.forecast import Forecast
@@ -27,7 +25,8 @@ class Proposal:
     demand: Demand  # the forecast
     gain: float  # the forecast cost of the current plan, less that of this one
     fills: int  # copies to fetch: those neither present nor already planned
-    worthwhile: bool  # does the gain outweigh the fills, or does the current plan no longer fit?
+    pays: bool  # does the gain outweigh the fills?
+    worthwhile: bool  # is it a new plan that pays, or that replaces one which no longer fits?
 
     @property
     def plan(self) -> Plan:
@@ -37,9 +36,9 @@ class Proposal:
 class Replanner:
     """Call ``observe`` once a period, then ``propose``, which changes nothing. It can be pickled."""
 
-    def __init__(self) -> None:
+    def __init__(self, shares: Mapping[str, float] | None = None) -> None:
         self.forecast = Forecast()
-        self._shares: dict[str, float] = {}
+        self._shares = dict(shares or {})
         self._allowance = 0.0
 
     def share(self, node: str) -> float:
@@ -74,40 +73,61 @@ class Replanner:
         if sizes:
             named = Demand.from_rows([(topology.nodes[0], name, 0) for name in sizes], sizes)
             demand = Demand.sum([demand, named])
-        current = _within(topology, current)
-        held = Plan.from_rows([*current, *_within(topology, present)])
-        room = topology.with_capacities({node: self._room(topology, node) for node in topology.nodes})
-        move_cost = MOVE_COST * topology.origin_latency
+        current = current.on(topology.nodes)
+        held = Plan.from_rows([*current, *present.on(topology.nodes)])
         # The planner keeps previous copies wherever there is space, which would pin those nobody wants.
         wanted = {*demand.objects, *(rule.object for rule in topology.rules)}
         previous = Plan.from_rows(copy for copy in held if copy[1] in wanted)
-        plan = partial(hierarchy.plan, demand=demand, previous=previous, move_cost=move_cost, engine=engine)
-        try:
-            result = plan(room, max_moves=int(self._allowance))
-        except InputError:
-            if not topology.rules:
-                raise
-            # Rules come before the allowance, and then before the reactive shares.
-            try:
-                result = plan(room)
-            except InputError:
-                result = plan(room := topology)
+        result, room = _planned(topology, self._shares, demand, previous, int(self._allowance), engine)
 
         fills = len(set(result.plan) - set(held))
         gain = hierarchy.cost(topology, demand, current) - result.cost
-        worthwhile = gain > move_cost * fills or not _fits(room, demand, current)
-        return Proposal(result, demand, gain, fills, worthwhile and result.plan != current)
-
-    def _room(self, topology: Topology, node: str) -> int:
-        """Each share keeps at least one slot, or it could never earn its way back."""
-        capacity = topology.capacity(node)
-        room = round(capacity * (1 - self.share(node)))
-        return min(max(room, 1), capacity - 1) if capacity > 1 else room
+        pays = gain > MOVE_COST * topology.origin_latency * fills
+        worthwhile = pays or not _fits(room, demand, current)
+        return Proposal(result, demand, gain, fills, pays, worthwhile and result.plan != current)
 
 
-def _within(topology: Topology, plan: Plan) -> Plan:
-    kept = np.array([topology.has_node(node) for node in plan.nodes], bool)[plan.node_ids]
-    return Plan.from_ids(plan.nodes, plan.objects, plan.node_ids[kept], plan.object_ids[kept])
+def plan_around(
+    topology: Topology,
+    shares: Mapping[str, float],
+    demand: Demand,
+    previous: Plan | None,
+    *,
+    engine: Engine | None = None,
+) -> PlanResult:
+    """Plan a forecast again because the fleet has changed, and leave each node's reactive share free."""
+    return _planned(topology, shares, demand, previous, None, engine)[0]
+
+
+def _planned(
+    topology: Topology,
+    shares: Mapping[str, float],
+    demand: Demand,
+    previous: Plan | None,
+    max_moves: int | None,
+    engine: Engine | None,
+) -> tuple[PlanResult, Topology]:
+    """A plan, and the room that it was given."""
+    room = topology.with_capacities(
+        {node: _room(topology.capacity(node), shares.get(node, FIRST_SHARE)) for node in topology.nodes}
+    )
+    move_cost = MOVE_COST * topology.origin_latency
+    plan = partial(hierarchy.plan, demand=demand, previous=previous, move_cost=move_cost, engine=engine)
+    try:
+        return plan(room, max_moves=max_moves), room
+    except InputError:
+        if not topology.rules:
+            raise
+    # Rules come before the allowance, and then before the reactive shares.
+    with suppress(InputError):
+        return plan(room), room
+    return plan(topology), topology
+
+
+def _room(capacity: int, share: float) -> int:
+    """Each share keeps at least one slot, or it could never earn its way back."""
+    room = round(capacity * (1 - share))
+    return min(max(room, 1), capacity - 1) if capacity > 1 else room
 
 
 def _fits(room: Topology, demand: Demand, plan: Plan) -> bool:

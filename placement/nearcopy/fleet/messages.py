@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from nearcopy.adaptive.cache import Margins
+from nearcopy.adaptive.tally import Asked
 from nearcopy.errors import InputError, NearcopyError, quoted
 from nearcopy.fleet.pools import Routes
 from nearcopy.model import Topology
@@ -86,6 +88,21 @@ class Assignment:
     keep: Sequence[str] = ()
 
 
+class Mode(NamedTuple):
+    reactive: bool = False
+    counting: bool = False
+
+
+@dataclass(frozen=True)
+class Traffic:
+    local: int = 0
+    peer: int = 0
+    origin: int = 0
+    asked: Mapping[str, Asked] = field(default_factory=dict)
+    margins: Margins = field(default_factory=Margins)
+    reactive_room: int = 0
+
+
 @dataclass(frozen=True)
 class Report:
     serial: int
@@ -94,3 +111,4 @@ class Report:
     present: Mapping[str, str] = field(default_factory=dict)  # each copy's generation
     failed: Mapping[str, str] = field(default_factory=dict)  # each failure's reason
     absent: Sequence[str] = ()
+    traffic: Traffic = field(default_factory=Traffic)

@@ -47,6 +47,23 @@ class NodeStatus:
     failed: int
     extra: int
     failures: tuple[Failure, ...]
+    reactive: int = 0
+    hit_rate: float | None = None
+    peer_rate: float | None = None
+
+    def state(self, version: int) -> str:
+        """In a word or two, how far it is from the plan committed as ``version``."""
+        if self.drained:
+            return "draining" if self.live and self.extra else "drained"
+        if not self.live:
+            return "lost" if self.lost else "down"
+        if self.rejection:
+            return "rejected"
+        if self.accepted != version or self.lost:
+            return "waiting"
+        if self.present + self.failed < self.planned:
+            return "filling"
+        return "failing" if self.failed else "handing over" if self.extra else "ready"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from nearcopy.adaptive.cache import Margins
+from nearcopy.adaptive.tally import Asked
 from nearcopy.errors import InputError
 from nearcopy.fleet.messages import (
     Assignment,
@@ -16,11 +18,13 @@ from nearcopy.fleet.messages import (
     ObjectInfo,
     ProtocolError,
     Report,
+    Traffic,
     Version,
     Wanted,
 )
 from nearcopy.fleet.pools import Routes
 from nearcopy.model import Demand, Topology
+from nearcopy.model.checks import MAX_NAME_LENGTH, MAX_TOTAL
 from nearcopy.model.document import topology_from_dict, topology_to_dict
 from nearcopy.model.pools import PoolDemand
 from nearcopy.v1 import admin_pb2, common_pb2, pools_pb2, sync_pb2
@@ -30,6 +34,9 @@ MAX_TOPOLOGY_BYTES = 2 << 20
 MAX_TRANSFER_BYTES = 1 << 30
 MAX_BATCH = 10_000
 MAX_LOOKUP_HOLDERS = 1_000_000
+
+_MAX_UINT32 = (1 << 32) - 1
+_MAX_MARGIN = 1e100  # so that sums of margins stay finite
 
 _Chunked = TypeVar("_Chunked", common_pb2.DirectoryUpdate, sync_pb2.Assignment, sync_pb2.Report)
 
@@ -205,6 +212,7 @@ def decode_directory(message: common_pb2.DirectoryUpdate) -> DirectoryUpdate:
         {member.node: Member(member.url, member.live) for member in message.members},
         [Holdings(part.node, part.added[:], part.removed[:]) for part in message.holdings],
         decode_catalog(message.catalog),
+        _decode_routes(message.routes),
     )
 
 
@@ -241,9 +249,24 @@ def decode_assignment(message: sync_pb2.Assignment) -> Assignment:
 
 
 def encode_report(report: Report) -> list[sync_pb2.Report]:
-    out = _Chunker(
-        sync_pb2.Report(serial=report.serial, answered=report.answered, rejection=report.rejection)
+    traffic = report.traffic
+    totals = sync_pb2.Traffic(
+        local=traffic.local,
+        peer=traffic.peer,
+        origin=traffic.origin,
+        planned_margin=traffic.margins.planned,
+        reactive_margin=traffic.margins.reactive,
+        reactive_room=traffic.reactive_room,
     )
+    out = _Chunker(
+        sync_pb2.Report(
+            serial=report.serial, answered=report.answered, rejection=report.rejection, traffic=totals
+        )
+    )
+    for name, (requests, size) in traffic.asked.items():
+        out.room_for(text_bytes(name) + 24).traffic.asked.add(
+            name=name, requests=min(requests, _MAX_UINT32), size=min(size, MAX_TOTAL)
+        )
     for name, generation in report.present.items():
         out.room_for(text_bytes(name + generation) + 8).copies.add(name=name, generation=generation)
     for name, reason in report.failed.items():
@@ -263,4 +286,16 @@ def decode_report(message: sync_pb2.Report) -> Report:
             failed[copy.name] = copy.failure
         else:
             absent.append(copy.name)
-    return Report(message.serial, message.answered, message.rejection, present, failed, absent)
+    traffic = _decode_traffic(message.traffic)
+    return Report(message.serial, message.answered, message.rejection, present, failed, absent, traffic)
+
+
+def _decode_traffic(message: sync_pb2.Traffic) -> Traffic:
+    """One agent's nonsense is refused here, before it can spoil the forecast of the whole fleet."""
+    margins = Margins(message.planned_margin, message.reactive_margin)
+    asked = {entry.name: Asked(entry.requests, entry.size) for entry in message.asked}
+    if not all(0 <= margin < _MAX_MARGIN for margin in margins) or not all(
+        0 < len(name) <= MAX_NAME_LENGTH and entry.size <= MAX_TOTAL for name, entry in asked.items()
+    ):
+        raise ProtocolError("the report's traffic is malformed")
+    return Traffic(message.local, message.peer, message.origin, asked, margins, message.reactive_room)

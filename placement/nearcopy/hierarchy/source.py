@@ -1,6 +1,7 @@
 """Where a plan's demand comes from, and how each worker gets the rows of the nodes that it hosts."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -80,7 +81,8 @@ class InMemory:
         return [_Slices(part, problem.shift) for part in parts]
 
 
-class _Slices(NamedTuple):
+@dataclass(frozen=True)
+class _Slices:
     """Views of the demand, one per node, so that the copying is done by the workers."""
 
     nodes: list[tuple[int, Ids, Floats]]
@@ -93,4 +95,7 @@ class _Slices(NamedTuple):
             np.concatenate(objects),
             fixed_point(np.concatenate(counts), self.shift),
         )
-        return rows if rows.requests.all() else Rows(*(column[rows.requests > 0] for column in rows))
+        if rows.requests.all():
+            return rows
+        asked = rows.requests > 0
+        return Rows(rows.vertex[asked], rows.object[asked], rows.requests[asked])

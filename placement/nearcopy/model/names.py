@@ -1,13 +1,13 @@
 """Columns of names, kept as a sorted table of the distinct names and an id per row."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import filterfalse, islice
 from operator import lt
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nearcopy.arrays import Ids
+from nearcopy.arrays import Flags, Ids
 from nearcopy.errors import InputError
 from nearcopy.model.checks import MAX_NAME_LENGTH, SURROGATE, check_name
 
@@ -17,6 +17,11 @@ def encode(column: Sequence[str]) -> tuple[list[str], Ids]:
     index: dict[str, int] = {}
     ids = np.fromiter((index.setdefault(name, len(index)) for name in column), np.int32, len(column))
     return list(index), ids
+
+
+def among(names: Sequence[str], chosen: Iterable[str]) -> Flags:
+    """For each name, whether it is one of those chosen."""
+    return np.fromiter(map(frozenset(chosen).__contains__, names), np.bool_, len(names))
 
 
 def canonical(names: Sequence[str], ids: ArrayLike, what: str) -> tuple[tuple[str, ...], Ids]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from nearcopy.arrays import Ids, frozen, pair_keys, run_starts
 from nearcopy.errors import InputError
-from nearcopy.model.names import canonical, encode
+from nearcopy.model.names import among, canonical, encode
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +58,11 @@ class Plan:
     def holders(self, name: str) -> tuple[str, ...]:
         """The nodes that hold the object ``name``, sorted. This scans the whole plan."""
         return tuple(self.nodes[i] for i in self.node_ids[self.object_ids == _find(self.objects, name)])
+
+    def on(self, nodes: Iterable[str]) -> Plan:
+        """The copies that lie on ``nodes``."""
+        kept = among(self.nodes, nodes)[self.node_ids]
+        return Plan.from_ids(self.nodes, self.objects, self.node_ids[kept], self.object_ids[kept])
 
     def __len__(self) -> int:
         return len(self.node_ids)

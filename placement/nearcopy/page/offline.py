@@ -52,14 +52,13 @@ def pool_views(topology: Topology, plan: PoolPlan) -> list[PoolView]:
 def _usage(topology: Topology, demand: Demand, plan: Plan) -> dict[str, Usage]:
     holders = vertices_of(topology, plan.nodes)[plan.node_ids]
     askers = vertices_of(topology, demand.nodes)[demand.node_ids]
-    objects = Catalog(demand.objects, demand.sizes).ids(plan.objects)[
-        plan.object_ids
-    ]  # -1 if never asked for
+    # An object that nobody asked for gets the id -1.
+    objects = Catalog(demand.objects, demand.sizes).ids(plan.objects)[plan.object_ids]
     held = pair_keys(holders[objects >= 0], objects[objects >= 0])
     local = np.isin(pair_keys(askers, demand.object_ids), held)
     space = np.maximum(np.append(demand.sizes, 0)[objects], 1) if topology.unit == "bytes" else None
     sums = ((holders, space), (holders, None), (askers, demand.counts), (askers, demand.counts * local))
-    used, copies, requests, hits = (np.bincount(*pair, len(topology.names)).tolist() for pair in sums)
+    used, copies, requests, hits = (np.bincount(at, by, len(topology.names)).tolist() for at, by in sums)
     return {
         node: Usage(int(used[vertex]), copies[vertex], requests[vertex], hits[vertex])
         for node in topology.nodes

@@ -461,6 +461,9 @@ class NodeStatus(_message.Message):
     FAILED_FIELD_NUMBER: _builtins.int
     EXTRA_FIELD_NUMBER: _builtins.int
     FAILURES_FIELD_NUMBER: _builtins.int
+    REACTIVE_FIELD_NUMBER: _builtins.int
+    HIT_RATE_FIELD_NUMBER: _builtins.int
+    PEER_RATE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The node's name."""
     url: _builtins.str
@@ -482,7 +485,15 @@ class NodeStatus(_message.Message):
     failed: _builtins.int
     """How many of those have failed."""
     extra: _builtins.int
-    """The number of copies that it still holds beyond the plan."""
+    """The number of copies beyond the plan that are yet to go. Reactive copies are not among them."""
+    reactive: _builtins.int
+    """The room that its reactive copies take, in the topology's unit."""
+    hit_rate: _builtins.float
+    """The share of its clients' requests that its own disk answered; absent before the first.
+    A request's weight halves every five minutes.
+    """
+    peer_rate: _builtins.float
+    """Likewise the share that peers answered. The origin answered the rest."""
     @_builtins.property
     def failures(self) -> _containers.RepeatedCompositeFieldContainer[Global___Failure]:
         """Some of the failures: up to 100 for a node, and about 1 MiB for the fleet."""
@@ -502,14 +513,26 @@ class NodeStatus(_message.Message):
         failed: _builtins.int = ...,
         extra: _builtins.int = ...,
         failures: _abc.Iterable[Global___Failure] | None = ...,
+        reactive: _builtins.int = ...,
+        hit_rate: _builtins.float | None = ...,
+        peer_rate: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "accepted", b"accepted"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "accepted", b"accepted", "hit_rate", b"hit_rate", "peer_rate", b"peer_rate"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "accepted", b"accepted", "drained", b"drained", "extra", b"extra", "failed", b"failed", "failures", b"failures", "live", b"live", "lost", b"lost", "name", b"name", "planned", b"planned", "present", b"present", "rejection", b"rejection", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "accepted", b"accepted", "drained", b"drained", "extra", b"extra", "failed", b"failed", "failures", b"failures", "hit_rate", b"hit_rate", "live", b"live", "lost", b"lost", "name", b"name", "peer_rate", b"peer_rate", "planned", b"planned", "present", b"present", "reactive", b"reactive", "rejection", b"rejection", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__accepted: _TypeAlias = _typing.Literal["accepted"]  # noqa: Y015
     _WhichOneofArgType__accepted: _TypeAlias = _typing.Literal["_accepted", b"_accepted"]  # noqa: Y015
+    _WhichOneofReturnType__hit_rate: _TypeAlias = _typing.Literal["hit_rate"]  # noqa: Y015
+    _WhichOneofArgType__hit_rate: _TypeAlias = _typing.Literal["_hit_rate", b"_hit_rate"]  # noqa: Y015
+    _WhichOneofReturnType__peer_rate: _TypeAlias = _typing.Literal["peer_rate"]  # noqa: Y015
+    _WhichOneofArgType__peer_rate: _TypeAlias = _typing.Literal["_peer_rate", b"_peer_rate"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__accepted) -> _WhichOneofReturnType__accepted | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__hit_rate) -> _WhichOneofReturnType__hit_rate | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__peer_rate) -> _WhichOneofReturnType__peer_rate | None: ...
 
 Global___NodeStatus: _TypeAlias = NodeStatus  # noqa: Y015
 
@@ -536,7 +559,7 @@ class GetStatusResponse(_message.Message):
     """The current sequence."""
     converged: _builtins.bool
     """Whether there is a plan, no other is due, and every node that is neither lost nor drained
-    is live and holds exactly its share.
+    is live, holds its share, and has no extra copy.
     """
     planning: _builtins.bool
     """Whether a plan is being computed."""

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from nearcopy.v1 import common_pb2 as nearcopy_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16nearcopy/v1/sync.proto\x12\x0bnearcopy.v1\x1a\x18nearcopy/v1/common.proto\"a\n\x0bSyncRequest\x12#\n\x05hello\x18\x01 \x01(\x0b\x32\x12.nearcopy.v1.HelloH\x00\x12%\n\x06report\x18\x02 \x01(\x0b\x32\x13.nearcopy.v1.ReportH\x00\x42\x06\n\x04kind\"\xa1\x01\n\x0cSyncResponse\x12\'\n\x07welcome\x18\x01 \x01(\x0b\x32\x14.nearcopy.v1.WelcomeH\x00\x12\x31\n\tdirectory\x18\x02 \x01(\x0b\x32\x1c.nearcopy.v1.DirectoryUpdateH\x00\x12-\n\nassignment\x18\x03 \x01(\x0b\x32\x17.nearcopy.v1.AssignmentH\x00\x42\x06\n\x04kind\"I\n\x05Hello\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0b\n\x03url\x18\x02 \x01(\t\x12%\n\x07version\x18\x03 \x01(\x0b\x32\x14.nearcopy.v1.Version\"\x1d\n\x07Welcome\x12\x12\n\npeer_token\x18\x01 \x01(\t\"K\n\tCopyState\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\ngeneration\x18\x02 \x01(\tH\x00\x12\x11\n\x07\x66\x61ilure\x18\x03 \x01(\tH\x00\x42\x07\n\x05state\"s\n\x06Report\x12\x0e\n\x06serial\x18\x01 \x01(\x04\x12\x10\n\x08\x61nswered\x18\x02 \x01(\x04\x12\x11\n\trejection\x18\x03 \x01(\t\x12&\n\x06\x63opies\x18\x04 \x03(\x0b\x32\x16.nearcopy.v1.CopyState\x12\x0c\n\x04more\x18\x05 \x01(\x08\"4\n\x06Wanted\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\x04\x12\x0e\n\x06seeder\x18\x03 \x01(\t\"\xe0\x01\n\nAssignment\x12\x0e\n\x06serial\x18\x01 \x01(\x04\x12%\n\x07version\x18\x02 \x01(\x0b\x32\x14.nearcopy.v1.Version\x12\"\n\x04\x62\x61se\x18\x03 \x01(\x0b\x32\x14.nearcopy.v1.Version\x12\x10\n\x08\x63\x61pacity\x18\x04 \x01(\x04\x12\x14\n\x0c\x63ounts_bytes\x18\x05 \x01(\x08\x12\"\n\x05\x61\x64\x64\x65\x64\x18\x06 \x03(\x0b\x32\x13.nearcopy.v1.Wanted\x12\x0f\n\x07removed\x18\x07 \x03(\t\x12\x0c\n\x04keep\x18\x08 \x03(\t\x12\x0c\n\x04more\x18\t \x01(\x08\x32N\n\x0bSyncService\x12?\n\x04Sync\x12\x18.nearcopy.v1.SyncRequest\x1a\x19.nearcopy.v1.SyncResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x16nearcopy/v1/sync.proto\x12\x0bnearcopy.v1\x1a\x18nearcopy/v1/common.proto\"a\n\x0bSyncRequest\x12#\n\x05hello\x18\x01 \x01(\x0b\x32\x12.nearcopy.v1.HelloH\x00\x12%\n\x06report\x18\x02 \x01(\x0b\x32\x13.nearcopy.v1.ReportH\x00\x42\x06\n\x04kind\"\xc4\x01\n\x0cSyncResponse\x12\'\n\x07welcome\x18\x01 \x01(\x0b\x32\x14.nearcopy.v1.WelcomeH\x00\x12\x31\n\tdirectory\x18\x02 \x01(\x0b\x32\x1c.nearcopy.v1.DirectoryUpdateH\x00\x12-\n\nassignment\x18\x03 \x01(\x0b\x32\x17.nearcopy.v1.AssignmentH\x00\x12!\n\x04mode\x18\x04 \x01(\x0b\x32\x11.nearcopy.v1.ModeH\x00\x42\x06\n\x04kind\"I\n\x05Hello\x12\x0c\n\x04node\x18\x01 \x01(\t\x12\x0b\n\x03url\x18\x02 \x01(\t\x12%\n\x07version\x18\x03 \x01(\x0b\x32\x14.nearcopy.v1.Version\"\x1d\n\x07Welcome\x12\x12\n\npeer_token\x18\x01 \x01(\t\"*\n\x04Mode\x12\x10\n\x08reactive\x18\x01 \x01(\x08\x12\x10\n\x08\x63ounting\x18\x02 \x01(\x08\"5\n\x05\x41sked\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08requests\x18\x02 \x01(\r\x12\x0c\n\x04size\x18\x03 \x01(\x04\"\xa1\x01\n\x07Traffic\x12\r\n\x05local\x18\x01 \x01(\x04\x12\x0c\n\x04peer\x18\x02 \x01(\x04\x12\x0e\n\x06origin\x18\x03 \x01(\x04\x12!\n\x05\x61sked\x18\x04 \x03(\x0b\x32\x12.nearcopy.v1.Asked\x12\x16\n\x0eplanned_margin\x18\x05 \x01(\x01\x12\x17\n\x0freactive_margin\x18\x06 \x01(\x01\x12\x15\n\rreactive_room\x18\x07 \x01(\x04\"K\n\tCopyState\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x14\n\ngeneration\x18\x02 \x01(\tH\x00\x12\x11\n\x07\x66\x61ilure\x18\x03 \x01(\tH\x00\x42\x07\n\x05state\"\x9a\x01\n\x06Report\x12\x0e\n\x06serial\x18\x01 \x01(\x04\x12\x10\n\x08\x61nswered\x18\x02 \x01(\x04\x12\x11\n\trejection\x18\x03 \x01(\t\x12&\n\x06\x63opies\x18\x04 \x03(\x0b\x32\x16.nearcopy.v1.CopyState\x12\x0c\n\x04more\x18\x05 \x01(\x08\x12%\n\x07traffic\x18\x06 \x01(\x0b\x32\x14.nearcopy.v1.Traffic\"4\n\x06Wanted\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0c\n\x04size\x18\x02 \x01(\x04\x12\x0e\n\x06seeder\x18\x03 \x01(\t\"\xe0\x01\n\nAssignment\x12\x0e\n\x06serial\x18\x01 \x01(\x04\x12%\n\x07version\x18\x02 \x01(\x0b\x32\x14.nearcopy.v1.Version\x12\"\n\x04\x62\x61se\x18\x03 \x01(\x0b\x32\x14.nearcopy.v1.Version\x12\x10\n\x08\x63\x61pacity\x18\x04 \x01(\x04\x12\x14\n\x0c\x63ounts_bytes\x18\x05 \x01(\x08\x12\"\n\x05\x61\x64\x64\x65\x64\x18\x06 \x03(\x0b\x32\x13.nearcopy.v1.Wanted\x12\x0f\n\x07removed\x18\x07 \x03(\t\x12\x0c\n\x04keep\x18\x08 \x03(\t\x12\x0c\n\x04more\x18\t \x01(\x08\x32N\n\x0bSyncService\x12?\n\x04Sync\x12\x18.nearcopy.v1.SyncRequest\x1a\x19.nearcopy.v1.SyncResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -35,19 +35,25 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_SYNCREQUEST']._serialized_start=65
   _globals['_SYNCREQUEST']._serialized_end=162
   _globals['_SYNCRESPONSE']._serialized_start=165
-  _globals['_SYNCRESPONSE']._serialized_end=326
-  _globals['_HELLO']._serialized_start=328
-  _globals['_HELLO']._serialized_end=401
-  _globals['_WELCOME']._serialized_start=403
-  _globals['_WELCOME']._serialized_end=432
-  _globals['_COPYSTATE']._serialized_start=434
-  _globals['_COPYSTATE']._serialized_end=509
-  _globals['_REPORT']._serialized_start=511
-  _globals['_REPORT']._serialized_end=626
-  _globals['_WANTED']._serialized_start=628
-  _globals['_WANTED']._serialized_end=680
-  _globals['_ASSIGNMENT']._serialized_start=683
-  _globals['_ASSIGNMENT']._serialized_end=907
-  _globals['_SYNCSERVICE']._serialized_start=909
-  _globals['_SYNCSERVICE']._serialized_end=987
+  _globals['_SYNCRESPONSE']._serialized_end=361
+  _globals['_HELLO']._serialized_start=363
+  _globals['_HELLO']._serialized_end=436
+  _globals['_WELCOME']._serialized_start=438
+  _globals['_WELCOME']._serialized_end=467
+  _globals['_MODE']._serialized_start=469
+  _globals['_MODE']._serialized_end=511
+  _globals['_ASKED']._serialized_start=513
+  _globals['_ASKED']._serialized_end=566
+  _globals['_TRAFFIC']._serialized_start=569
+  _globals['_TRAFFIC']._serialized_end=730
+  _globals['_COPYSTATE']._serialized_start=732
+  _globals['_COPYSTATE']._serialized_end=807
+  _globals['_REPORT']._serialized_start=810
+  _globals['_REPORT']._serialized_end=964
+  _globals['_WANTED']._serialized_start=966
+  _globals['_WANTED']._serialized_end=1018
+  _globals['_ASSIGNMENT']._serialized_start=1021
+  _globals['_ASSIGNMENT']._serialized_end=1245
+  _globals['_SYNCSERVICE']._serialized_start=1247
+  _globals['_SYNCSERVICE']._serialized_end=1325
 # @@protoc_insertion_point(module_scope)

@@ -60,6 +60,7 @@ class SyncResponse(_message.Message):
     WELCOME_FIELD_NUMBER: _builtins.int
     DIRECTORY_FIELD_NUMBER: _builtins.int
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
+    MODE_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def welcome(self) -> Global___Welcome:
         """The first message."""
@@ -72,18 +73,23 @@ class SyncResponse(_message.Message):
     def assignment(self) -> Global___Assignment:
         """A change to what the agent should hold."""
 
+    @_builtins.property
+    def mode(self) -> Global___Mode:
+        """A change to what the agent does with the room that its plan leaves."""
+
     def __init__(
         self,
         *,
         welcome: Global___Welcome | None = ...,
         directory: _common_pb2.DirectoryUpdate | None = ...,
         assignment: Global___Assignment | None = ...,
+        mode: Global___Mode | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "directory", b"directory", "kind", b"kind", "welcome", b"welcome"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "directory", b"directory", "kind", b"kind", "mode", b"mode", "welcome", b"welcome"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "directory", b"directory", "kind", b"kind", "welcome", b"welcome"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "directory", b"directory", "kind", b"kind", "mode", b"mode", "welcome", b"welcome"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["welcome", "directory", "assignment"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["welcome", "directory", "assignment", "mode"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -144,6 +150,110 @@ class Welcome(_message.Message):
 Global___Welcome: _TypeAlias = Welcome  # noqa: Y015
 
 @_typing.final
+class Mode(_message.Message):
+    """Sent before the first assignment of a stream, and whenever it changes."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REACTIVE_FIELD_NUMBER: _builtins.int
+    COUNTING_FIELD_NUMBER: _builtins.int
+    reactive: _builtins.bool
+    """Whether to keep reactive copies, and so also those that leave the plan."""
+    counting: _builtins.bool
+    """Whether to count requests by object."""
+    def __init__(
+        self,
+        *,
+        reactive: _builtins.bool = ...,
+        counting: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counting", b"counting", "reactive", b"reactive"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Mode: _TypeAlias = Mode  # noqa: Y015
+
+@_typing.final
+class Asked(_message.Message):
+    """Clients' requests for one object."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    REQUESTS_FIELD_NUMBER: _builtins.int
+    SIZE_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """The object's name."""
+    requests: _builtins.int
+    """How many were answered."""
+    size: _builtins.int
+    """The object's size in bytes."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        requests: _builtins.int = ...,
+        size: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "requests", b"requests", "size", b"size"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Asked: _TypeAlias = Asked  # noqa: Y015
+
+@_typing.final
+class Traffic(_message.Message):
+    """What clients have asked of the node since its last report. Peers' reads and fills are not counted."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LOCAL_FIELD_NUMBER: _builtins.int
+    PEER_FIELD_NUMBER: _builtins.int
+    ORIGIN_FIELD_NUMBER: _builtins.int
+    ASKED_FIELD_NUMBER: _builtins.int
+    PLANNED_MARGIN_FIELD_NUMBER: _builtins.int
+    REACTIVE_MARGIN_FIELD_NUMBER: _builtins.int
+    REACTIVE_ROOM_FIELD_NUMBER: _builtins.int
+    local: _builtins.int
+    """The requests answered from the node's own disk."""
+    peer: _builtins.int
+    """Those answered from a peer."""
+    origin: _builtins.int
+    """Those answered from the origin."""
+    planned_margin: _builtins.float
+    """The latency that the weakest planned copies have saved, per unit of capacity."""
+    reactive_margin: _builtins.float
+    """The same for the weakest reactive copies."""
+    reactive_room: _builtins.int
+    """The room that reactive copies take now, in the unit of the capacity."""
+    @_builtins.property
+    def asked(self) -> _containers.RepeatedCompositeFieldContainer[Global___Asked]:
+        """The same by object, if the agent is counting. It may leave out the least requested."""
+
+    def __init__(
+        self,
+        *,
+        local: _builtins.int = ...,
+        peer: _builtins.int = ...,
+        origin: _builtins.int = ...,
+        asked: _abc.Iterable[Global___Asked] | None = ...,
+        planned_margin: _builtins.float = ...,
+        reactive_margin: _builtins.float = ...,
+        reactive_room: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["asked", b"asked", "local", b"local", "origin", b"origin", "peer", b"peer", "planned_margin", b"planned_margin", "reactive_margin", b"reactive_margin", "reactive_room", b"reactive_room"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Traffic: _TypeAlias = Traffic  # noqa: Y015
+
+@_typing.final
 class CopyState(_message.Message):
     """The state of one object on the agent's node."""
 
@@ -188,6 +298,7 @@ class Report(_message.Message):
     REJECTION_FIELD_NUMBER: _builtins.int
     COPIES_FIELD_NUMBER: _builtins.int
     MORE_FIELD_NUMBER: _builtins.int
+    TRAFFIC_FIELD_NUMBER: _builtins.int
     serial: _builtins.int
     """Counts the reports of this stream from 1."""
     answered: _builtins.int
@@ -200,6 +311,10 @@ class Report(_message.Message):
     def copies(self) -> _containers.RepeatedCompositeFieldContainer[Global___CopyState]:
         """Objects whose state has changed."""
 
+    @_builtins.property
+    def traffic(self) -> Global___Traffic:
+        """The requests since the last report."""
+
     def __init__(
         self,
         *,
@@ -208,10 +323,11 @@ class Report(_message.Message):
         rejection: _builtins.str = ...,
         copies: _abc.Iterable[Global___CopyState] | None = ...,
         more: _builtins.bool = ...,
+        traffic: Global___Traffic | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["traffic", b"traffic"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered", "copies", b"copies", "more", b"more", "rejection", b"rejection", "serial", b"serial"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered", "copies", b"copies", "more", b"more", "rejection", b"rejection", "serial", b"serial", "traffic", b"traffic"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -11,13 +10,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nearcopy.cli.arguments import TopologyFile
+from nearcopy.cli.durations import seconds
 from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows, progress
 from nearcopy.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from nearcopy.replay import Outcome
 
-_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _BAR = 24
 
 
@@ -45,7 +44,7 @@ def replay(
 
     if replans is not None and interval is not None:
         raise InputError("--replans and --interval are both given", "keep one")
-    seconds, factors = _seconds(interval), _factors(sweep)
+    period, factors = None if interval is None else seconds(interval, "--interval"), _factors(sweep)
     if chart is not None:
         from nearcopy.replay.chart import chart_format, write_chart
 
@@ -59,7 +58,7 @@ def replay(
                 fleet,
                 trace,
                 replans=40 if replans is None else replans,
-                interval=seconds,
+                interval=period,
                 warm_up=warm_up,
                 progress=lambda policy, done: show(f"Replaying {policy}: {done:.0%}"),
             )
@@ -73,14 +72,6 @@ def replay(
         _print(runs[1], swept, len(trace))
     if chart is not None:
         write_chart(chart, runs[1], swept, warm_up)
-
-
-def _seconds(interval: str | None) -> float | None:
-    if interval is None:
-        return None
-    if not (match := re.fullmatch(r"(\d+(?:\.\d+)?)\s*([smhd]?)", interval.strip())):
-        raise InputError(f"--interval is {quoted(interval)}", "write it like 90s, 15m, 6h or 1d")
-    return float(match[1]) * _SECONDS[match[2]]
 
 
 def _factors(sweep: str | None) -> list[float]:
