@@ -26,9 +26,7 @@ class Target:
     lost: frozenset[str] = frozenset()  # left out of the plan because their agents were away
     pools: Mapping[str, PoolPlan] = field(default_factory=dict)  # those that have a plan
     spreads: Mapping[str, Spread] = field(default_factory=dict)  # every pool's, once its plan is held
-    unplanned: frozenset[str] = (
-        frozenset()
-    )  # the nodes, or a pool's disks, for as long as they have no demand
+    unplanned: frozenset[str] = frozenset()  # the nodes, or a pool's disks, while they have no demand
 
     @cached_property
     def members(self) -> tuple[str, ...]:

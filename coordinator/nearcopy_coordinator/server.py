@@ -5,8 +5,8 @@ import hashlib
 import shutil
 import socket
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -69,16 +69,15 @@ async def serving(
     settings.gate.check_exposure(settings.listen)
     async with AsyncExitStack() as stack:
         stack.enter_context(daemon.exclusive(settings.state, "coordinator"))
-        server = grpc.aio.server(options=SERVER_OPTIONS)
-        address = _bind(server, settings)
-        stack.push_async_callback(server.stop, None)
+        _check_free(settings.listen)
         store = stack.enter_context(closing(_open_store(settings, topology)))
         ledger = Ledger(store, settings.volumes) if settings.volumes else None
         coordinator = Coordinator(store, Planner(settings.planner), settings.policy)
         learner = Learner(coordinator, settings.learning)
         _queue_inputs(coordinator, topology, demand, settings.pool_demand)
-        calls = CallCounts()
+        server, calls = grpc.aio.server(options=SERVER_OPTIONS), CallCounts()
         await _add_services(server, coordinator, ledger, settings.gate, calls)
+        address = _bind(server, settings)  # Last, since a server that never starts keeps its port.
         await server.start()
         stack.push_async_callback(_stop, server, coordinator)
         url = None
@@ -100,18 +99,27 @@ async def _stop(server: grpc.aio.Server, coordinator: Coordinator) -> None:
     await coordinator.close()
 
 
-def _bind(server: grpc.aio.Server, settings: Settings) -> Address:
-    host, port = settings.listen
+@contextmanager
+def _binding(address: Address) -> Iterator[None]:
     try:
-        # gRPC does not say why it cannot bind, and is content with some of a name's addresses.
-        for family, _, _, _, place in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[:1]:
-            socket.create_server(place, family=family).close()
-        if credentials := server_credentials(settings.gate):
-            return Address(host, server.add_secure_port(str(settings.listen), credentials))
-        return Address(host, server.add_insecure_port(str(settings.listen)))
+        yield
     except (OSError, RuntimeError) as error:
         cause = str(getattr(error, "strerror", error)).partition(" (")[0]
-        raise InputError(f"cannot listen on {settings.listen} ({cause})", "choose another address") from error
+        raise InputError(f"cannot listen on {address} ({cause})", "choose another address") from error
+
+
+def _check_free(address: Address) -> None:
+    """gRPC does not say why it cannot bind, and is content with some of a name's addresses."""
+    with _binding(address):
+        for family, _, _, _, place in socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[:1]:
+            socket.create_server(place, family=family).close()
+
+
+def _bind(server: grpc.aio.Server, settings: Settings) -> Address:
+    with _binding(listen := settings.listen):
+        if credentials := server_credentials(settings.gate):
+            return Address(listen.host, server.add_secure_port(str(listen), credentials))
+        return Address(listen.host, server.add_insecure_port(str(listen)))
 
 
 def _open_store(settings: Settings, topology: Topology | None) -> Store:

@@ -7,7 +7,7 @@ import pytest
 
 from nearcopy.adaptive.cache import NodeCache
 from nearcopy.fleet.messages import Assignment, DirectoryUpdate, Mode, ObjectInfo, Version, Wanted
-from nearcopy_agent.node import Drop, Fetch, Limits, Node
+from nearcopy_agent.node import Cancel, Drop, Fetch, Limits, Node
 from nearcopy_agent.space import Copy
 from tests.fleet.harness import flat
 
@@ -19,6 +19,7 @@ class Shell:
 
     def __init__(self, capacity, unit="objects", held=(), max_bytes=math.inf):
         self.disk, self.drafts = {name: Copy(SIZES[name], "") for name in held}, {}
+        self.cancelled = set()  # Such a fetch may end all the same, and its copy is then dropped.
         self.unit, self.capacity, self.max_bytes, self.serial, self.now = unit, capacity, max_bytes, 0, 0
         self.node = Node(self.disk, Limits(concurrency=3, max_bytes=max_bytes), Random(0), "a")
         self.node.set_mode(Mode(reactive=True, counting=True))
@@ -28,9 +29,12 @@ class Shell:
         for instruction in self.node.step(self.now):
             name = instruction.name
             if isinstance(instruction, Drop):
-                assert self.node.version or name in self.node.directory.catalog
+                assert self.node.version or name in self.node.directory.catalog or name in self.cancelled
                 del self.disk[name]
+            elif isinstance(instruction, Cancel):
+                self.cancelled.add(name)
             elif isinstance(instruction, Fetch):
+                self.cancelled.discard(name)
                 assert name not in self.disk and name not in self.drafts
                 self.drafts[name] = self.node.directory.info(name).generation
                 sizes = [SIZES[name] for name in (*self.disk, *self.drafts)]
@@ -63,9 +67,8 @@ class Shell:
     def random_share(self, rng, capacity):
         share, room, byte_room = [], capacity, self.max_bytes
         for name in rng.sample(sorted(SIZES), rng.randrange(8)):
-            if (need := max(SIZES[name], 1) if self.unit == "bytes" else 1) <= room and SIZES[
-                name
-            ] <= byte_room:
+            need = max(SIZES[name], 1) if self.unit == "bytes" else 1
+            if need <= room and SIZES[name] <= byte_room:
                 share, room, byte_room = [*share, name], room - need, byte_room - SIZES[name]
         return share
 

@@ -26,9 +26,7 @@ def with_pool(storage=2, load=10, disks=DISKS):
 
 
 async def start(rig, topology=None, demand=DEMAND):
-    await rig.start(topology := topology or with_pool())
-    for disk in topology.pools[0].disks:
-        await rig.start_agent(disk.name)
+    await rig.start(topology or with_pool())
     await rig.admin.propose(pool_demand={"vod": demand}, apply=True)
     return await held(rig)
 

@@ -17,6 +17,7 @@ from yarl import URL
 
 from nearcopy.client import Admin, AsyncClient
 from nearcopy.fleet.addresses import Address
+from nearcopy.fleet.pools import members
 from nearcopy.model import Demand, Group, Node, Topology
 from nearcopy_agent import agent
 from nearcopy_agent.node import Limits
@@ -168,7 +169,7 @@ class Rig:
 
     async def start(self, topology, demand=None, **agent_settings):
         await self.start_coordinator(topology)
-        for node in topology.nodes:
+        for node in members(topology):
             await self.start_agent(node, **agent_settings)
         await self.status_when(lambda status: all(node.live for node in status.nodes))
         if demand is not None:

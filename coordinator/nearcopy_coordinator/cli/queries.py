@@ -84,7 +84,8 @@ def status(
             show(_headline(found))
             time.sleep(_POLL_SECONDS)
     if json:
-        print_json(asdict(found))
+        nodes = [asdict(node) | {"state": node.state(found.version)} for node in found.nodes]
+        print_json(asdict(found) | {"nodes": nodes})
     else:
         _print_status(found)
     if wait and not found.converged:

@@ -33,11 +33,10 @@ def credentials(
 ) -> None:
     """Make the certificates and tokens for a fleet. Run it again to add nodes or to renew."""
     from nearcopy.fleet.issuing import write_credentials
+    from nearcopy.fleet.pools import members
     from nearcopy.formats import read_topology
 
-    fleet = read_topology(topology)
-    nodes = [*fleet.nodes, *(disk.name for pool in fleet.pools for disk in pool.disks)]
-    agents = _hosts(nodes, domain, host or ())
+    agents = _hosts(members(read_topology(topology)), domain, host or ())
     issued = write_credentials(output, coordinator_host, agents, datetime.now(UTC), days)
     if as_json:
         print_json({"agents": agents, "new_tokens": issued.new_tokens, "expires": issued.expires.isoformat()})
