@@ -1,3 +1,4 @@
+import openpyxl
 import polars as pl
 import pytest
 from hypothesis import example, given, settings
@@ -108,3 +109,29 @@ def test_a_trace_is_put_in_order_and_its_counts_spelled_out(tmp_path):
 def test_an_endless_trace_is_refused(tmp_path):
     with pytest.raises(InputError, match="the limit is 50,000,000"):
         read_trace(saved(tmp_path / "t.csv", "node,object,count\nn,a,1e15\n"))
+
+
+AWKWARD = ["=1+1", "+44", "@home", "007", "{=A1}", "http://example/x", "<r><t>x</t></r>", "<r>", "1e3"]
+
+
+def test_a_workbook_keeps_names_as_text_and_counts_as_numbers(tmp_path):
+    write_demand(tmp_path / "d.xlsx", Demand.from_rows([("ams", name, 2) for name in AWKWARD], {"007": 5}))
+    header, *rows = openpyxl.load_workbook(tmp_path / "d.xlsx").active.iter_rows()
+    assert [cell.value for cell in header] == ["node", "object", "count", "size"]
+    assert [[cell.value for cell in row] for row in rows] == [
+        ["ams", name, 2, 5 if name == "007" else None] for name in sorted(AWKWARD)
+    ]
+    assert {row[1].data_type for row in rows} == {"s"}
+
+
+def test_a_table_too_long_for_a_sheet_is_refused_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr("nearcopy.formats.workbooks.MAX_SHEET_ROWS", 1)
+    with pytest.raises(InputError, match="a sheet holds"):
+        write_plan(tmp_path / "plan.xlsx", Plan.from_rows([("ams", "a"), ("ams", "b")]))
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("name", "warnings"), [("=1+1", 1), (" @x", 1), ("-2+3", 1), ("a=b", 0)])
+def test_a_csv_with_a_name_like_a_formula_comes_with_one_warning(tmp_path, caplog, name, warnings):
+    write_plan(tmp_path / "plan.csv", Plan.from_rows([("ams", name), ("fra", name)]))
+    assert sum(".xlsx" in message for message in caplog.messages) == warnings

@@ -40,7 +40,7 @@ def pool_demand_option(
 ) -> "Mapping[str, PoolDemand]":
     if pool_demand_file is None:
         return {}
-    from nearcopy.formats.pools import read_demand_of_pools
+    from nearcopy.formats.disks import read_demand_of_pools
 
     return read_demand_of_pools(pool_demand_file)
 

@@ -4,14 +4,13 @@ import numpy as np
 
 from nearcopy.errors import InputError, located
 from nearcopy.files import FilePath
-from nearcopy.formats.keys import refuse_repeats
 from nearcopy.formats.tables import Column, decoded, read_table, write_table
 from nearcopy.model.pools import Disk, PoolDemand, PoolPlan
 
 
 def read_disks(path: FilePath) -> tuple[Disk, ...]:
     table = read_table(path, (Column("disk"), Column("storage", "whole"), Column("load", "whole")))
-    refuse_repeats(table, "disk")
+    table.refuse_repeats("disk")
     disks = []
     for row, fields in enumerate(table.frame.select("disk", "storage", "load").iter_rows()):
         try:
@@ -26,6 +25,19 @@ def read_pool_demand(path: FilePath) -> PoolDemand:
     table = read_table(path, (Column("object"), Column("demand", "whole")))
     with located(path):
         return PoolDemand.from_ids(*table.encoded("object"), table.frame["demand"].to_numpy())
+
+
+def read_demand_of_pools(path: FilePath) -> dict[str, PoolDemand]:
+    """Each pool's demand. Without a `pool` column there is one, under the empty name."""
+    table = read_table(path, (Column("pool", required=False), Column("object"), Column("demand", "whole")))
+    (objects, object_ids), clients = table.encoded("object"), table.frame["demand"].to_numpy()
+    pools, pool_ids = table.encoded("pool") if "pool" in table else ([""], np.zeros(len(table), np.int32))
+    with located(path):
+        return {
+            pool: PoolDemand.from_ids(objects, object_ids[rows], clients[rows])
+            for index, pool in enumerate(pools)
+            for rows in [pool_ids == index]
+        }
 
 
 def read_pool_plan(path: FilePath) -> PoolPlan:

@@ -11,10 +11,7 @@ _SOURCE = Column("the source")
 def read_latency_matrix(path: FilePath) -> LatencyMatrix:
     """Read a matrix, which need not be square. A source's latency to itself may be left empty, for 0."""
     table = read_table(path, (), labels=_SOURCE, others=Column("", "number", blanks=True))
-    sources, cells = (
-        table.frame[_SOURCE.name],
-        table.frame.drop(_SOURCE.name),
-    )
+    sources, cells = table.frame[_SOURCE.name], table.frame.drop(_SOURCE.name)
     if not cells.width:
         raise InputError("the matrix has no targets", "name them in the header, after the first column", path)
     if len(repeated := (~sources.is_first_distinct()).arg_true()):

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from nearcopy.arrays import Ids, Ints
-from nearcopy.errors import InputError, located
+from nearcopy.errors import InputError, located, quoted
 from nearcopy.files import FilePath
 from nearcopy.formats.columns import Cells, Column, Wanted
 from nearcopy.formats.delimited import PADDING, read_delimited
@@ -20,6 +20,7 @@ from nearcopy.formats.records import read_json_lines, read_parquet
 from nearcopy.formats.shards import partition_values
 from nearcopy.formats.streams import chunks, compressing, plain_name, text_blocks
 from nearcopy.formats.values import BadCell, Notation, parsed
+from nearcopy.formats.workbooks import warn_of_formulas, workbook_writer
 
 __all__ = ["Column", "Table", "decoded", "read_batches", "read_table", "table_writer", "write_table"]
 
@@ -47,6 +48,12 @@ class Table:
         if self.lines is None:
             return InputError(f"row {self.skipped + row + 1}: {cause}", remedy, self.path)
         return InputError(cause, remedy, self.path, int(self.lines[row]))
+
+    def refuse_repeats(self, column: str) -> None:
+        names = self.frame[column]
+        if len(rows := (~names.is_first_distinct()).arg_true()):
+            cause = f"the {column} {quoted(names[rows[0]])} appears twice"
+            raise self.error(rows[0], cause, f"give each {column} one row and its own name")
 
     def encoded(self, column: str) -> tuple[list[str], Ids]:
         """A text column's distinct names, sorted, and each row's index among them."""
@@ -174,20 +181,24 @@ def table_writer(path: FilePath) -> Iterator[Callable[[pl.DataFrame], None]]:
         if suffix in (".parquet", ".pq"):
             with _parquet_writer(file) as write:
                 yield write
+        elif suffix == ".xlsx":
+            with workbook_writer(path, file) as write:
+                yield write
         else:
-            yield _text_writer(file, suffix)
+            yield _text_writer(path, file, suffix)
 
 
-def _text_writer(file: BinaryIO, suffix: str) -> Callable[[pl.DataFrame], None]:
-    started = False
+def _text_writer(path: FilePath, file: BinaryIO, suffix: str) -> Callable[[pl.DataFrame], None]:
+    started = warned = False
 
     def write(frame: pl.DataFrame) -> None:
-        nonlocal started
+        nonlocal started, warned
         for start in range(0, max(frame.height, 1), _WRITTEN_ROWS):
             rows = frame.slice(start, _WRITTEN_ROWS)
             if suffix in _JSON_SUFFIXES:
                 text = rows.write_ndjson()
             else:
+                warned = warned or warn_of_formulas(path, rows)
                 # The reader takes spaces around a bare cell for padding.
                 edges = f"^[{PADDING}]|[{PADDING}]$"
                 padded = any(cells.str.contains(edges).any() for cells in rows if cells.dtype == pl.String)

@@ -6,7 +6,6 @@ import polars as pl
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.files import FilePath
-from nearcopy.formats.keys import refuse_repeats
 from nearcopy.formats.tables import Column, Table, read_table, write_table
 from nearcopy.model.latency import LatencyMatrix
 
@@ -16,7 +15,7 @@ _REQUESTS = (Column("request"), Column("source"), Column("size", "number"))
 def read_sites(path: FilePath, latency: LatencyMatrix | None = None) -> dict[str, float]:
     """Each site's capacity. Given a latency matrix, refuse a site that is not in it, by line."""
     table = read_table(path, (Column("site"), Column("capacity", "number")))
-    refuse_repeats(table, "site")
+    table.refuse_repeats("site")
     if latency is not None:
         _refuse_unknown(table, "site", latency.targets, "add a column for it there")
     return dict(table.frame.select("site", "capacity").iter_rows())
@@ -25,7 +24,7 @@ def read_sites(path: FilePath, latency: LatencyMatrix | None = None) -> dict[str
 def read_requests(path: FilePath, latency: LatencyMatrix | None = None) -> list[tuple[str, str, float]]:
     """(name, source, size) in order of arrival. Given a latency matrix, refuse a source that is not in it."""
     table = read_table(path, _REQUESTS)
-    refuse_repeats(table, "request")
+    table.refuse_repeats("request")
     if latency is not None:
         _refuse_unknown(table, "source", latency.sources, "add a row for it there")
     return table.frame.select("request", "source", "size").rows()
