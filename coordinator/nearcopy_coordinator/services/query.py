@@ -2,7 +2,7 @@
 
 import asyncio
 from dataclasses import asdict
-from itertools import islice
+from itertools import chain, islice
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.fleet import wire
@@ -26,16 +26,14 @@ def _check_lengths(names: list[str]) -> None:
 
 def _located(directory: Directory, source: str, names: list[str], limit: int) -> pb.LookupResponse:
     numbers: dict[Holder, int] = {}
-    answers: dict[int, list[int]] = {}  # Many objects have the same holders, which are ranked once.
-    counts: list[int] = []
-    indexes: list[int] = []
-    for name in names:
-        if (answer := answers.get(key := directory.holder_set(name))) is None:
-            nearest = directory.nearest(source, name, limit)
-            answer = answers[key] = [numbers.setdefault(holder, len(numbers)) for holder in nearest]
-        counts.append(len(answer))
-        indexes += answer
-    response = pb.LookupResponse(counts=counts, indexes=indexes)
+    keys = directory.holder_sets(names)
+    # Many objects have the same holders, which are ranked once.
+    ranked = {
+        key: [numbers.setdefault(holder, len(numbers)) for holder in directory.nearest(source, name, limit)]
+        for key, name in dict(zip(keys, names, strict=True)).items()
+    }
+    answers = [*map(ranked.__getitem__, keys)]
+    response = pb.LookupResponse(counts=[*map(len, answers)], indexes=[*chain.from_iterable(answers)])
     for node, url, latency in numbers:
         response.holders.add(node=node, url=url, latency=latency)
     return response

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
-from itertools import accumulate, pairwise
+from itertools import accumulate, islice, pairwise
 from typing import Any, TypeVar
 
 from nearcopy.errors import InputError
@@ -27,9 +27,15 @@ def lookup_requests(names: Iterable[str], node: str, limit: int) -> Iterator[pb.
     if isinstance(names, str):
         raise TypeError("lookup_many takes several names; for one, use lookup")
     check_limit(limit)
-    for batch in wire.batches(names, most=min(wire.MAX_BATCH, wire.MAX_LOOKUP_HOLDERS // limit)):
+    rest, most = iter(names), min(wire.MAX_BATCH, wire.MAX_LOOKUP_HOLDERS // limit)
+    while batch := [*islice(rest, most)]:
         try:
-            yield pb.LookupRequest(node=node, objects=batch, limit=limit)
+            if (
+                whole := pb.LookupRequest(node=node, objects=batch, limit=limit)
+            ).ByteSize() <= wire.CHUNK_BYTES:
+                yield whole
+            else:
+                yield from (pb.LookupRequest(node=node, objects=b, limit=limit) for b in wire.batches(batch))
         except UnicodeError as error:
             raise InputError("a name is not valid Unicode") from error
 

@@ -1,5 +1,6 @@
 """Who holds what, and which holder is nearest. The coordinator, agents and watchers each keep one."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 from urllib.parse import quote
 from zlib import crc32
@@ -89,9 +90,9 @@ class Directory:
     def info(self, name: str) -> ObjectInfo:
         return self.catalog.get(name, UNKNOWN)
 
-    def holder_set(self, name: str) -> int:
-        """A key that is equal for objects with the same holders, until the next update."""
-        return self._holders.get(name, 0)
+    def holder_sets(self, names: Iterable[str]) -> list[int | None]:
+        """Keys that are equal for objects with the same holders, until the next update."""
+        return [*map(self._holders.get, names)]
 
     def nearest(self, source: str, name: str, limit: int = DEFAULT_HOLDERS) -> list[Holder]:
         """Up to ``limit`` live holders of ``name``, nearest to the node ``source`` first.
