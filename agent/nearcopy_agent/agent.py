@@ -1,4 +1,4 @@
-"""Puts an agent together: its disk, its sources, its HTTP port and its stream."""
+"""Puts an agent together: its folder, its sources, its HTTP port and its stream."""
 
 import asyncio
 import os
@@ -20,7 +20,7 @@ from nearcopy.fleet.messages import DirectoryUpdate
 from nearcopy.fleet.security import Gate, client_tls, uses_tls
 from nearcopy.model.checks import check_name
 from nearcopy_agent.cache import Cache
-from nearcopy_agent.disk import Disk
+from nearcopy_agent.folder import Folder
 from nearcopy_agent.link import Link
 from nearcopy_agent.metrics import Counts
 from nearcopy_agent.node import Limits, Node
@@ -67,9 +67,9 @@ async def serving(settings: Settings) -> AsyncIterator[Running]:
     async with AsyncExitStack() as stack:
         channel = await stack.enter_async_context(open_async_channel(settings.coordinator, credentials))
         stack.enter_context(daemon.exclusive(settings.cache, "agent"))
-        disk = stack.enter_context(closing(Disk(settings.cache)))
-        node = Node(disk.recover(), settings.limits, Random(), settings.node)
-        node.update_directory(DirectoryUpdate(catalog=disk.catalog()))
+        folder = stack.enter_context(closing(Folder(settings.cache)))
+        node = Node(folder.recover(), settings.limits, Random(), settings.node)
+        node.update_directory(DirectoryUpdate(catalog=folder.catalog()))
 
         # The origin is trusted through the system's authorities, and peers through the fleet's.
         to_origin = await stack.enter_async_context(new_session(aiohttp.TCPConnector(limit=0)))
@@ -77,9 +77,9 @@ async def serving(settings: Settings) -> AsyncIterator[Running]:
         to_peers = await stack.enter_async_context(new_session(aiohttp.TCPConnector(limit=0, ssl=tls)))
         origin = open_origin(settings.origin, to_origin, settings.fetch_timeout)
         sources = Sources(settings.node, node.directory, to_peers, origin)
-        sources.peer_token = disk.peer_token()
+        sources.peer_token = folder.peer_token()
 
-        cache = Cache(node, disk, sources, counts, settings.rate)
+        cache = Cache(node, folder, sources, counts, settings.rate)
         await stack.enter_async_context(daemon.running(cache.run(settings.audit_interval)))
         server = Server(cache, settings.gate, counts)
         bound = await stack.enter_async_context(

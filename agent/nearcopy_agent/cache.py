@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, TypeVar
 from nearcopy.fleet.daemon import running, wait_for_event, warn
 from nearcopy.fleet.messages import Assignment, DirectoryUpdate, Mode
 from nearcopy_agent.bodies import BusyError, FetchError, Source, checked
-from nearcopy_agent.disk import Disk, Draft
+from nearcopy_agent.folder import Draft, Folder
 from nearcopy_agent.metrics import Counts
 from nearcopy_agent.node import NO_ROOM, Cancel, Drop, Fetch, Node
 from nearcopy_agent.peers import Peer, Sources
@@ -41,10 +41,12 @@ class Pace:
 
 
 class Cache:
-    def __init__(self, node: Node, disk: Disk, sources: Sources, counts: Counts, rate: float | None) -> None:
+    def __init__(
+        self, node: Node, folder: Folder, sources: Sources, counts: Counts, rate: float | None
+    ) -> None:
         self.node, self.sources = node, sources
         self.news = asyncio.Event()  # set when there is something to report
-        self._disk, self._counts, self._pace = disk, counts, Pace(rate) if rate else None
+        self._folder, self._counts, self._pace = folder, counts, Pace(rate) if rate else None
         # One thread does all writing in the order asked, so a drop frees room before it is used.
         self._writer = ThreadPoolExecutor(1, "disk")
         self._downloads: dict[str, asyncio.Task[Copy]] = {}
@@ -69,7 +71,7 @@ class Cache:
 
     def update_directory(self, update: DirectoryUpdate) -> None:
         if (update.catalog != self.node.directory.catalog) if update.snapshot else update.catalog:
-            self._write_behind(self._disk.save_catalog, update.catalog, update.snapshot)
+            self._write_behind(self._folder.save_catalog, update.catalog, update.snapshot)
         self.node.update_directory(update)
         self._step()
 
@@ -85,14 +87,14 @@ class Cache:
     def set_peer_token(self, token: str) -> None:
         if token != self.sources.peer_token:
             self.sources.peer_token = token
-            self._write_behind(self._disk.save_peer_token, token)
+            self._write_behind(self._folder.save_peer_token, token)
 
     async def open(self, name: str) -> tuple[Copy, BinaryIO] | None:
         """A held copy and its file, which the caller must close."""
         for checked_again in (False, True):
             if (copy := self.node.space.held.get(name)) is None:
                 break
-            if file := self._disk.open_untouched(name, copy):
+            if file := self._folder.open_untouched(name, copy):
                 return copy, file
             if not checked_again:
                 await self._check(name, copy)
@@ -110,7 +112,7 @@ class Cache:
     def _step(self, tees: Mapping[str, Callable[[], Tee]] | None = None) -> None:
         instructions = self.node.step(time.monotonic())
         if dropped := [instruction.name for instruction in instructions if isinstance(instruction, Drop)]:
-            self._write_behind(self._disk.drop, dropped)
+            self._write_behind(self._folder.drop, dropped)
         for instruction in instructions:
             if isinstance(instruction, Fetch):
                 self._start(
@@ -122,7 +124,7 @@ class Cache:
             self.news.set()
 
     def _start(self, fetch: Fetch, tee: Tee | None) -> None:
-        draft = self._disk.draft()
+        draft = self._folder.draft()
         download = self._downloads[fetch.name] = asyncio.create_task(self._download(fetch, draft, tee))
         if tee:  # A task that is cancelled before it starts runs none of its own clean-up.
             download.add_done_callback(lambda _: tee.close())
@@ -152,7 +154,7 @@ class Cache:
             await asyncio.wait([download])
             if download.cancelled():
                 raise BusyError
-            copy = await self._write(self._disk.admit, name, draft, download.result())
+            copy = await self._write(self._folder.admit, name, draft, download.result())
         except (FetchError, _NoRoomError, OSError) as error:
             await self._write(draft.discard)
             self._give_up(name, error)
@@ -217,7 +219,7 @@ class Cache:
         """Find files that were deleted or altered, even if nobody asks for them."""
 
         def touched(batch: list[tuple[str, Copy]]) -> list[tuple[str, Copy]]:
-            return [entry for entry in batch if not self._disk.is_untouched(*entry)]
+            return [entry for entry in batch if not self._folder.is_untouched(*entry)]
 
         while True:
             names, held = [*self.node.space.held], self.node.space.held
@@ -231,7 +233,7 @@ class Cache:
     async def _check(self, name: str, copy: Copy) -> None:
         async def check() -> None:
             try:
-                stamp = await asyncio.to_thread(self._disk.verify, name, copy)
+                stamp = await asyncio.to_thread(self._folder.verify, name, copy)
             finally:
                 del self._checks[name]
             if self.node.space.held.get(name) is not copy:
@@ -243,7 +245,7 @@ class Cache:
                 self._step()
             else:
                 self.node.restamped(name, stamp)
-                self._write_behind(self._disk.record, name, self.node.space.held[name])
+                self._write_behind(self._folder.record, name, self.node.space.held[name])
 
         if name not in self._checks:
             self._checks[name] = asyncio.create_task(check())

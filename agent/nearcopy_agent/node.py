@@ -168,9 +168,8 @@ class Node:
             return
         if self.version is None and not (policy.has_room(size) and space.fits(1, size)):
             return
-        if (
-            size > space.quota.bytes
-        ):  # The policy knows nothing of --max-bytes where capacities count objects.
+        # The policy knows nothing of --max-bytes where capacities count objects.
+        if size > space.quota.bytes:
             return
         admitted, evicted = policy.miss(name, size, latency)
         for victim in evicted:

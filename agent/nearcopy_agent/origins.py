@@ -48,10 +48,8 @@ class HttpOrigin:
             f"{self._base}/{quote(path, safe='/!$&()*+,;=:@')}{mark}{quote(query, safe='/?%!$&()*+,;=:@[]')}"
         )
         # A part cannot be checked against a digest.
-        async with fetch(self._session, url, {}, "" if info.sha256 else byte_range, self._timeout) as (
-            body,
-            _,
-        ):
+        part = "" if info.sha256 else byte_range
+        async with fetch(self._session, url, {}, part, self._timeout) as (body, _):
             yield body
 
 

@@ -28,6 +28,7 @@ _PREFIX = "/objects/"
 # After waiting so long for a fill to start, or to end, a client is better off with a stream of its own.
 _QUEUE_WAIT_SECONDS, _FILL_WAIT_SECONDS = 1.0, 10.0
 _WRITE_SECONDS = 60.0
+_FAILURES: dict[type[FetchError], int] = {MissingError: 404, StalledError: 504}
 
 
 def _refusal(status: int, text: str, **headers: str) -> web.Response:
@@ -147,14 +148,7 @@ class Server:
                 body = await relay.head()
             except FetchError as error:
                 self._counts.requests["none"] += 1
-                status = (
-                    404
-                    if isinstance(error, MissingError)
-                    else 504
-                    if isinstance(error, StalledError)
-                    else 502
-                )
-                return _refusal(status, f"origin: {error}")
+                return _refusal(_FAILURES.get(type(error), 502), f"origin: {error}")
             self._counts.requests[relay.kind] += 1
             response, chosen = _begin(request, body, relay.kind)
             sized = body.size is not None

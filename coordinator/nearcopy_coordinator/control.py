@@ -20,8 +20,6 @@ from nearcopy_coordinator.router import Router
 from nearcopy_coordinator.status import node_statuses
 from nearcopy_coordinator.store import Revision, Store
 
-__all__ = ["Change", "Coordinator"]
-
 _T = TypeVar("_T")
 
 _CHECK_SECONDS = 0.1

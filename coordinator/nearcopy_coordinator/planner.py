@@ -18,7 +18,7 @@ from nearcopy.fleet.pools import PoolSummary
 from nearcopy.fleet.status import PlanSummary
 from nearcopy.model import Disk
 from nearcopy_coordinator.errors import UnavailableError
-from nearcopy_coordinator.routing import Spread
+from nearcopy_coordinator.routing import Routing
 
 if TYPE_CHECKING:
     from nearcopy_coordinator.turns import Turn, Verdict
@@ -117,7 +117,7 @@ class Planner:
     @overload
     def run(self, job: PoolJob) -> PoolOutcome: ...
     @overload
-    def run(self, job: Reassignment) -> Spread: ...
+    def run(self, job: Reassignment) -> Routing: ...
     @overload
     def run(self, job: "Turn") -> "Verdict": ...
     def run(self, job: object) -> object:

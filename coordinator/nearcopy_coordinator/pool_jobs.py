@@ -17,7 +17,7 @@ from nearcopy.model.pools import PoolDemand, PoolPlan
 from nearcopy.v1.pools_pb2 import PoolDemandRows
 from nearcopy_coordinator import blobs
 from nearcopy_coordinator.planner import PoolJob, PoolOutcome, Reassignment
-from nearcopy_coordinator.routing import Spread, spread_of
+from nearcopy_coordinator.routing import Routing, routing_of
 
 
 def place(job: PoolJob) -> PoolOutcome:
@@ -55,12 +55,12 @@ def _placed(
     )
 
 
-def reassign(job: Reassignment) -> Spread:
+def reassign(job: Reassignment) -> Routing:
     demand, plan = blobs.decode_pools(job.pools)[job.pool]
     # A disk with no load takes no clients, and one with room to spare has none of its copies left out.
     roomy = [replace(disk, storage=disk.storage + len(job.extra.get(disk.name, ()))) for disk in job.disks]
     result = disks.reassign(roomy, demand, _amended(plan, job.missing, job.extra))
-    return spread_of(result.plan, job.disks)
+    return routing_of(result.plan, job.disks)
 
 
 def _amended(

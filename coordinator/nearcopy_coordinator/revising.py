@@ -17,7 +17,7 @@ from nearcopy.model.pools import PoolPlan
 from nearcopy_coordinator import blobs
 from nearcopy_coordinator.planner import Job, Planner, PoolJob
 from nearcopy_coordinator.rollout import Target
-from nearcopy_coordinator.routing import Spread, spread_of
+from nearcopy_coordinator.routing import Routing, routing_of
 from nearcopy_coordinator.store import Revision
 
 
@@ -114,9 +114,9 @@ def target_of(incarnation: str, revision: Revision) -> Target:
             on_disks[disk][name] = 0  # A pool's demand gives no sizes.
     on_nodes = {} if revision.plan is None else blobs.decode_shares(revision.plan)
 
-    def spread(pool: Pool) -> Spread:
+    def routing(pool: Pool) -> Routing:
         usable = [disk for disk in pool.disks if disk.name not in revision.drained | revision.lost]
-        return spread_of(pools.get(pool.name, PoolPlan.from_rows([])), usable)
+        return routing_of(pools.get(pool.name, PoolPlan.from_rows([])), usable)
 
     return Target(
         Version(incarnation, revision.summary.version),
@@ -125,7 +125,7 @@ def target_of(incarnation: str, revision: Revision) -> Target:
         revision.drained,
         revision.lost,
         pools,
-        {pool.name: spread(pool) for pool in topology.pools},
+        {pool.name: routing(pool) for pool in topology.pools},
         _unplanned(revision, topology),
     )
 

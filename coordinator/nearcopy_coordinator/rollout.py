@@ -9,7 +9,7 @@ from nearcopy.fleet.messages import Version
 from nearcopy.fleet.pools import members
 from nearcopy.model import Disk, Topology
 from nearcopy.model.pools import PoolPlan
-from nearcopy_coordinator.routing import Spread
+from nearcopy_coordinator.routing import Routing
 
 Share = Mapping[str, int]  # a node's objects, each with the size that the plan assumed
 EMPTY_SHARE: Share = {}
@@ -25,7 +25,7 @@ class Target:
     drained: frozenset[str] = frozenset()
     lost: frozenset[str] = frozenset()  # left out of the plan because their agents were away
     pools: Mapping[str, PoolPlan] = field(default_factory=dict)  # those that have a plan
-    spreads: Mapping[str, Spread] = field(default_factory=dict)  # every pool's, once its plan is held
+    routings: Mapping[str, Routing] = field(default_factory=dict)  # every pool's, once its plan is held
     unplanned: frozenset[str] = frozenset()  # the nodes, or a pool's disks, while they have no demand
 
     @cached_property

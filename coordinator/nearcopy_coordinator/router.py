@@ -16,14 +16,14 @@ from nearcopy.fleet.pools import DiskStatus, PoolStatus
 from nearcopy.model import Disk, Pool
 from nearcopy_coordinator.fleet import Fleet
 from nearcopy_coordinator.planner import Planner, Reassignment
-from nearcopy_coordinator.routing import Spread
+from nearcopy_coordinator.routing import Routing
 from nearcopy_coordinator.store import Revision
 
 _CHECK_SECONDS, _LONGEST_PAUSE_SECONDS = 0.1, 2.0
 
 
 class _InForce(NamedTuple):
-    spread: Spread
+    routing: Routing
     situation: Hashable  # for which it was made; None if it is the plan's own
 
 
@@ -57,7 +57,7 @@ class Router:
         for pool in target.topology.pools:
             situation, before = self._situation(pool), self._in_force.get(pool.name)
             if situation is None or before is None:
-                self._adopt(pool, _InForce(target.spreads[pool.name], None))
+                self._adopt(pool, _InForce(target.routings[pool.name], None))
             if situation != self._in_force[pool.name].situation and self._fleet.mustered:
                 due.append(pool)
         return due
@@ -86,17 +86,17 @@ class Router:
             {disk.name: set(node.missing) for disk, node in live.items()},
             {disk.name: set(node.extra) for disk, node in live.items()},
         )
-        spread = await asyncio.to_thread(self._planner.run, job)
+        routing = await asyncio.to_thread(self._planner.run, job)
         if self._fleet.target is target and self._situation(pool) is not None:
-            self._adopt(pool, _InForce(spread, situation))
-            log("clients reassigned", pool=pool.name, served=sum(spread.clients.values()))
+            self._adopt(pool, _InForce(routing, situation))
+            log("clients reassigned", pool=pool.name, served=sum(routing.clients.values()))
 
     def _adopt(self, pool: Pool, routed: _InForce) -> None:
         self._in_force[pool.name] = routed
-        self._fleet.route(pool.name, routed.spread.routes)
+        self._fleet.route(pool.name, routed.routing.routes)
 
     def _status(self, pool: Pool, demand: int | None) -> PoolStatus:
-        planned, (spread, situation) = self._fleet.target.spreads[pool.name], self._in_force[pool.name]
+        planned, (routing, situation) = self._fleet.target.routings[pool.name], self._in_force[pool.name]
 
         def of(disk: Disk) -> DiskStatus:
             node = self._fleet.nodes[disk.name]
@@ -107,7 +107,7 @@ class Router:
                 storage=disk.storage,
                 load=disk.load,
                 planned_clients=planned.clients.get(disk.name, 0),
-                clients=spread.clients.get(disk.name, 0) if serving else 0,
+                clients=routing.clients.get(disk.name, 0) if serving else 0,
             )
 
         disks = tuple(map(of, pool.disks))

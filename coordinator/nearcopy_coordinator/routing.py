@@ -10,14 +10,14 @@ from nearcopy.model import Disk
 from nearcopy.model.pools import PoolPlan
 
 
-class Spread(NamedTuple):
+class Routing(NamedTuple):
     """An assignment of clients to copies, without the copies that lookups can do without."""
 
     routes: Routes
     clients: dict[str, int]  # by disk
 
 
-def spread_of(plan: PoolPlan, disks: Sequence[Disk]) -> Spread:
+def routing_of(plan: PoolPlan, disks: Sequence[Disk]) -> Routing:
     """``disks`` are those that may take clients."""
     totals = np.zeros(len(plan.disks), np.int64)
     np.add.at(totals, plan.disk_ids, plan.clients)
@@ -27,4 +27,4 @@ def spread_of(plan: PoolPlan, disks: Sequence[Disk]) -> Spread:
     for disk, item, count in zip(plan.disk_ids[rows], plan.object_ids[rows], plan.clients[rows], strict=True):
         several.setdefault(plan.objects[item], {})[plan.disks[disk]] = int(count)
     spare = [disk.name for disk in disks if clients.get(disk.name, 0) < disk.load]
-    return Spread(Routes(several, spare or [disk.name for disk in disks if disk.load]), clients)
+    return Routing(Routes(several, spare or [disk.name for disk in disks if disk.load]), clients)

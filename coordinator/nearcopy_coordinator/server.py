@@ -24,11 +24,12 @@ from nearcopy.fleet.status import PlanSummary
 from nearcopy.model import Demand, Topology
 from nearcopy.model.pools import PoolDemand
 from nearcopy.v1 import admin_pb2_grpc, query_pb2_grpc, sync_pb2_grpc, volumes_pb2_grpc
-from nearcopy_coordinator.control import Change, Coordinator
+from nearcopy_coordinator.control import Coordinator
 from nearcopy_coordinator.fleet import Policy
 from nearcopy_coordinator.learning import Learner, Learning
 from nearcopy_coordinator.pages import Pages
 from nearcopy_coordinator.planner import Planner, PlannerSettings
+from nearcopy_coordinator.revising import Change
 from nearcopy_coordinator.services.admin import AdminService
 from nearcopy_coordinator.services.base import CallCounts, Service
 from nearcopy_coordinator.services.query import QueryService

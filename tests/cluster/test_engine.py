@@ -148,3 +148,18 @@ def test_closing_ends_the_actors(engines, problem):
     eventually(lambda: not psutil.pid_exists(pid), "the actor to end")
     with pytest.raises(NearcopyError, match="closed"):
         plan(*problem, engine=engine)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"version": lambda _: "0.0.0"}, "but this is 0.0.0; install the same"),
+        ({"_READY_SECONDS": 0, "_DOUBT_SECONDS": 0}, "was not ready within"),
+    ],
+)
+def test_an_actor_that_is_unfit_or_late_is_an_error(engines, monkeypatch, changes, message):
+    engines(2)
+    for name, value in changes.items():
+        monkeypatch.setattr(f"nearcopy.cluster.roster.{name}", value)
+    with pytest.raises(NearcopyError, match=message):
+        RayEngine(1)

@@ -48,7 +48,7 @@ class Process:
 
     def start(self):
         with self.log.open("w") as log:
-            self.popen = subprocess.Popen(self._command, stderr=log)
+            self.popen = subprocess.Popen(self._command, stdout=subprocess.DEVNULL, stderr=log)
 
     def events(self):
         lines = self.log.read_text().splitlines(keepends=True)

@@ -9,7 +9,7 @@ import time
 from aiohttp import web
 
 from nearcopy.model import Demand
-from nearcopy_agent.disk import Draft
+from nearcopy_agent.folder import Draft
 from nearcopy_agent.node import Limits
 from tests.fleet.harness import content, flat, regions, sha256, until, wants
 

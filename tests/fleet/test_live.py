@@ -171,3 +171,9 @@ def test_on_a_real_fleet_copies_follow_the_traffic_and_hit_rates_agree_with_repl
     before, after = ([name[:3] for _, name in plan] for plan in run.plans)
     assert set(before) == {"old"} and after.count("new") > max(0.75 * len(after), 20)
     assert run.live == pytest.approx(run.replayed, abs=0.05)
+
+
+@pytest.mark.parametrize("interval", ["0", "soon", "-1m", "9" * 400])
+def test_a_bad_interval_is_refused(cli, tmp_path, interval):
+    outcome = cli("coordinator", "--state", tmp_path, f"--interval={interval}")
+    assert outcome.code == 2 and "--interval is" in outcome.err

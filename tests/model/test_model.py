@@ -8,7 +8,7 @@ import pytest
 
 from nearcopy import InputError
 from nearcopy.model import Demand, Group, LatencyMatrix, Node, Pin, Plan, Spread, Topology, Trace
-from nearcopy.model.demand import merged_rows
+from nearcopy.model.demand import summed_rows
 from nearcopy.model.document import parse_bytes
 
 FLEET = Topology(Group("world", 80, (Node("nyc", 8), Group("eu", 10, (Node("fra", 2), Node("ams", 1))))), 200)
@@ -51,7 +51,7 @@ def test_a_demand_large_enough_for_threads_is_sorted():
 
 def test_ids_too_wide_to_pack_are_merged_alike():
     wide = np.array([2**31 - 1, 5, 2**31 - 1], np.int32)
-    assert [c.tolist() for c in merged_rows(wide, wide, np.ones(3))] == [[5, 2**31 - 1]] * 2 + [[1, 2]]
+    assert [c.tolist() for c in summed_rows(wide, wide, np.ones(3))] == [[5, 2**31 - 1]] * 2 + [[1, 2]]
 
 
 def test_demand_neither_shares_nor_freezes_the_callers_arrays():

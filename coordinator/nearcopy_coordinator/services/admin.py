@@ -11,7 +11,7 @@ from nearcopy.fleet import wire
 from nearcopy.fleet.status import PlanSummary
 from nearcopy.v1 import admin_pb2 as pb
 from nearcopy.v1 import common_pb2
-from nearcopy_coordinator.control import Change
+from nearcopy_coordinator.revising import Change
 from nearcopy_coordinator.services.base import Context, Service, rpc
 from nearcopy_coordinator.store import back_up
 

@@ -9,13 +9,13 @@ from nearcopy.client.admin import Admin
 from nearcopy.client.calls import CoordinatorError
 from nearcopy.client.query import AsyncClient, Client
 from nearcopy.client.reading import PoolReader, ReadError
-from nearcopy.client.volumes import Site, Volumes
+from nearcopy.client.volumes import Volumes
 from nearcopy.client.watching import WatchingClient
 from nearcopy.fleet.directory import DiskShare, Holder
 from nearcopy.fleet.pools import DiskStatus, PoolStatus, PoolSummary
 from nearcopy.fleet.security import Credentials
 from nearcopy.fleet.status import Failure, NodeStatus, PlanSummary, Status
-from nearcopy.model.allocation import Allocation
+from nearcopy.model.allocation import Allocation, Site
 
 __all__ = [
     "Admin",

@@ -8,8 +8,6 @@ from nearcopy.model.checks import MAX_CAPACITY, check_name, check_number
 from nearcopy.v1 import volumes_pb2 as pb
 from nearcopy.v1.volumes_pb2_grpc import VolumeServiceStub
 
-__all__ = ["Site", "Volumes"]
-
 
 class Volumes(Client):
     """A ``Client`` that can also allocate and release volumes, given the admin role.

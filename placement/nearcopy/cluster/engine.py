@@ -16,7 +16,7 @@ from nearcopy.model import Topology
 from nearcopy.model.checks import check_number
 
 if TYPE_CHECKING:
-    from nearcopy.cluster.pool import Pool
+    from nearcopy.cluster.roster import Roster
 
 _Result = TypeVar("_Result")
 
@@ -47,11 +47,11 @@ class RayEngine:
         self._planning = threading.local()  # The sites of the plan that each thread is making.
         with ExitStack() as stack:
             stack.enter_context(connection(self._head))
-            from nearcopy.cluster.pool import Pool  # It imports Ray, which must follow the connection.
+            from nearcopy.cluster.roster import Roster  # It imports Ray, which must follow the connection.
 
-            self._pool = pool = Pool()
-            stack.callback(pool.close)
-            machines = sum(machine.alive and machine.cpus > 0 for machine in pool.machines())
+            self._roster = roster = Roster()
+            stack.callback(roster.close)
+            machines = sum(machine.alive and machine.cpus > 0 for machine in roster.machines())
             self._size = int(actors or min(max(_LEAST_BY_DEFAULT, machines), MAX_ACTORS))
             self._closed = False
             self._persist([None] * self._size, lambda *_: None)
@@ -81,19 +81,19 @@ class RayEngine:
     def _run(self, program: Callable[..., _Result], arguments: Sequence[tuple[Any, ...]]) -> list[_Result]:
         sites = getattr(self._planning, "sites", [None] * self._size)
         return self._persist(
-            sites, lambda pool, patience: pool.run(next(self._runs), program, arguments, patience)
+            sites, lambda roster, patience: roster.run(next(self._runs), program, arguments, patience)
         )
 
-    def _persist(self, sites: Sequence[Site], act: "Callable[[Pool, float], _Result]") -> _Result:
-        from nearcopy.cluster.pool import Fault
+    def _persist(self, sites: Sequence[Site], act: "Callable[[Roster, float], _Result]") -> _Result:
+        from nearcopy.cluster.roster import Fault
 
         with self._lock:
             if self._closed:
                 raise NearcopyError("the Ray engine is closed")
             for attempt in range(_ATTEMPTS):
                 try:
-                    self._pool.staff(sites)
-                    return act(self._pool, _PATIENCE_SECONDS * 2**attempt)
+                    self._roster.staff(sites)
+                    return act(self._roster, _PATIENCE_SECONDS * 2**attempt)
                 except Fault as fault:
                     last = str(fault)
         raise NearcopyError(f"planning on Ray failed {_ATTEMPTS} times; the last time, {last}")

@@ -28,7 +28,7 @@ from nearcopy.hierarchy.source import Loader, Source, Survey, fixed_point, verti
 from nearcopy.hierarchy.team import Team
 from nearcopy.model import Topology
 from nearcopy.model.checks import MAX_TOTAL
-from nearcopy.model.demand import UNKNOWN_SIZE, merged_rows
+from nearcopy.model.demand import UNKNOWN_SIZE, summed_rows
 
 
 def open_shards(directory: Path, topology: Topology, engine: Engine) -> Source:
@@ -186,7 +186,7 @@ class _Loader:
         leaving = int(np.sum(ranks != team.rank))
         counts = team.route(counts, ranks)
         team.meter.holding(len(counts.vertex) + leaving)
-        vertices, objects, amounts = merged_rows(*counts)
+        vertices, objects, amounts = summed_rows(*counts)
         return take(Rows(vertices, objects, fixed_point(amounts, self.shift)), amounts > 0)
 
     def _own_counts(self, team: Team) -> _Counts:

@@ -81,7 +81,7 @@ class Demand:
             valid = (row_sizes >= UNKNOWN_SIZE) & (row_sizes <= MAX_TOTAL) & (row_sizes == row_sizes.round())
             refuse(~valid, row_sizes, "size", f"use a whole number of bytes from 0 to {MAX_TOTAL:,}")
             np.maximum.at(object_sizes, asked, row_sizes.astype(np.int64))
-        asker, asked, weights = merged_rows(asker, asked, weights)
+        asker, asked, weights = summed_rows(asker, asked, weights)
         return cls(nodes, objects, frozen(asker), frozen(asked), frozen(weights), frozen(object_sizes))
 
     @classmethod
@@ -133,7 +133,7 @@ def _numbers(column: ArrayLike, what: str) -> Floats:
         raise InputError(f"a {what} of the demand is not a usable number ({error})") from error
 
 
-def merged_rows(node_ids: Ids, object_ids: Ids, counts: Floats) -> tuple[Ids, Ids, Floats]:
+def summed_rows(node_ids: Ids, object_ids: Ids, counts: Floats) -> tuple[Ids, Ids, Floats]:
     """Sort the rows and add up the repeated ones."""
     order = _pair_order(node_ids, object_ids)
     node_ids, object_ids, counts = node_ids[order], object_ids[order], counts[order]

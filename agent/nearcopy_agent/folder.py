@@ -78,7 +78,7 @@ class Draft:
             self._file = None
 
 
-class Disk:
+class Folder:
     def __init__(self, folder: Path) -> None:
         self._objects, self._drafts, index = (
             folder / "objects",

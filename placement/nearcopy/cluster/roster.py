@@ -34,7 +34,7 @@ class _Actor(NamedTuple):
     machine: Machine
 
 
-class Pool:
+class Roster:
     def __init__(self) -> None:
         self._head = current_head()
         self._actors: list[_Actor] = []  # by rank, once staffed
