@@ -1,10 +1,4 @@
-import json
-
 import pytest
-import typer
-from typer.testing import CliRunner
-
-from nearcopy.cli.disk_experiment import disks_experiment
 
 
 @pytest.fixture
@@ -42,10 +36,9 @@ def test_bad_input_names_its_cause_and_writes_nothing(cli, files, tmp_path, disk
     assert outcome.code == 2 and cause in outcome.err and not (tmp_path / "plan.csv").exists()
 
 
-def test_the_zipf_study_is_drawn(tmp_path):
-    app, chart = typer.Typer(), tmp_path / "study.png"
-    app.command()(disks_experiment)
-    output = CliRunner().invoke(app, ["--max-storage", "2", "-o", str(chart), "--json"]).stdout
-    found = [(p["theta"], p["sliding_window"], p["optimum"]) for p in json.loads(output)["points"]]
+def test_the_zipf_study_is_drawn(cli, tmp_path):
+    chart = tmp_path / "study.png"
+    report = cli("experiment", "disks", "--max-storage", 2, "-o", chart, "--json").json
+    found = [(p["theta"], p["sliding_window"], p["optimum"]) for p in report["points"]]
     assert found == [(0, 428, 428), (0, 445, 463), (0.5, 435, 435), (0.5, 447, 466)] + [(1, 500, 500)] * 2
     assert chart.read_bytes().startswith(b"\x89PNG")

@@ -79,7 +79,3 @@ def test_the_summary_for_people(cli, tmp_path, monkeypatch):
 def test_bad_values_are_refused_before_any_work(flag, value, cli, tmp_path):
     outcome = cli("experiment", flag, value, "-o", tmp_path / "out")
     assert outcome.code == 2 and flag[2:] in outcome.err and not (tmp_path / "out").exists()
-
-
-def test_the_disk_study_is_a_subcommand(cli):
-    assert len(cli("experiment", "disks", "--max-storage", 1, "--json").json["points"]) == 3

@@ -23,7 +23,7 @@ class DisklessCache:
 
     def __init__(self, names):
         self.node, self.news = Node(dict.fromkeys(names, Copy(1, "")), Limits(), Random(0)), asyncio.Event()
-        self.update_directory = self.node.update_directory
+        self.update_directory, self.set_mode = self.node.update_directory, self.node.set_mode
 
     def assign(self, assignment):
         self.node.assign(assignment)
