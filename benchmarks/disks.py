@@ -33,11 +33,11 @@ def timed(label, planner, *arguments, **options):
 
 
 def scale():
-    medians = []
-    for objects in (1_000_000, 10_000_000):
-        pool, label = workload(objects), f"{objects:,} objects, Sliding-Window"
-        medians.append(np.median([timed(label, place, *pool, improve=False) for _ in range(3)]))
-    print(f"by medians, ten times the pool takes {medians[1] / medians[0]:.1f} times as long")
+    """The two sizes take turns, so that a slow minute of the machine falls on both."""
+    pools = {f"{objects:,} objects, Sliding-Window": workload(objects) for objects in (10**6, 10**7)}
+    rounds = [[timed(label, place, *pool, improve=False) for label, pool in pools.items()] for _ in range(7)]
+    medians = np.median(rounds, axis=0)
+    print(f"medians {medians[0]:.2f} s and {medians[1]:.2f} s: {medians[1] / medians[0]:.1f} times as long")
     timed("1,000,000 objects, default", place, *workload(1_000_000))
 
 
