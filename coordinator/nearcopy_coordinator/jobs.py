@@ -11,6 +11,7 @@ from nearcopy.fleet.status import PlanSummary
 from nearcopy.fleet.wire import decode_topology
 from nearcopy.model import Demand, Plan, Topology
 from nearcopy.model.names import among, encode
+from nearcopy.model.plan import copies_on
 from nearcopy.v1.admin_pb2 import DemandRows
 from nearcopy_coordinator import blobs
 from nearcopy_coordinator.planner import Job, Outcome
@@ -36,16 +37,29 @@ def solve(job: Job, move_cost: float, engine: "RayEngine | None") -> Outcome:
         result = replanning.plan_around(topology, job.reactive, demand, previous, engine=engine)
     else:
         result = hierarchy.plan(topology, demand, previous=previous, move_cost=move_cost, engine=engine)
+    cost_before = None if before is None else hierarchy.cost(whole, demand, copies_on(before, whole.nodes))
+    return outcome_of(topology, demand, result, cost_before=cost_before, moves=result.moves)
+
+
+def outcome_of(
+    topology: Topology,
+    demand: Demand,
+    result: hierarchy.PlanResult,
+    *,
+    cost_before: float | None,
+    moves: int,
+) -> Outcome:
+    """Check a plan, and encode it for the coordinator."""
     hierarchy.check(topology, demand, result.plan)
     summary = PlanSummary(
         reason="",  # The coordinator knows it.
         created=time.time(),
-        cost_before=None if before is None else hierarchy.cost(whole, demand, before.on(whole.nodes)),
+        cost_before=cost_before,
         cost=float(result.cost),
         lower_bound=float(result.lower_bound),
         gap=None if result.gap is None else float(result.gap),
         copies=len(result.plan),
-        moves=int(result.moves),
+        moves=int(moves),
         move_bytes=int(result.move_bytes),
     )
     prices = {node: float(price) for node, price in result.prices.items()}

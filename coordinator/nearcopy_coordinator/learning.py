@@ -14,7 +14,7 @@ from nearcopy_coordinator.turns import Better, Turn
 
 @dataclass(frozen=True)
 class Learning:
-    interval: float = 60.0  # seconds
+    interval: float  # seconds
     manual: bool = False  # whether a plan waits for an operator
 
 
@@ -74,14 +74,15 @@ class Learner:
         if better is None or coordinator.current is not base:
             coordinator.suggestion = None
             return "kept"
+        planned, demand, plan, prices = better.outcome
         # The pools' plans, and the disks that they leave out, are no business of this loop.
         revision = replace(
             base,
-            summary=replace(better.summary, pools=standing(base.summary).pools),
-            demand=better.demand,
-            plan=better.plan,
+            summary=replace(planned, reason="live traffic", pools=standing(base.summary).pools),
+            demand=demand,
+            plan=plan,
             reactive=better.reactive,
-            prices=better.prices,
+            prices=prices,
             lost=lost | (base.lost & coordinator.hub.fleet.target.disks.keys()),
         )
         if self._settings and self._settings.manual:

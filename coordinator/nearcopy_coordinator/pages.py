@@ -14,7 +14,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from nearcopy.fleet import daemon
 from nearcopy.fleet.security import Gate
 from nearcopy.fleet.status import Status
-from nearcopy.model import Topology
+from nearcopy.model import Disk, Topology
 from nearcopy.page.html import MAX_MATCHES, render
 from nearcopy.page.view import DiskView, PoolView, Usage, View
 from nearcopy_coordinator.control import Coordinator
@@ -71,7 +71,7 @@ class Pages:
         history = await coordinator.history()
         sites = await coordinator.stored(self._ledger.sites) if self._ledger else ()
         status, prices, fleet = coordinator.status(), coordinator.current.prices, coordinator.hub.fleet
-        topology, nodes = fleet.target.topology, dict(fleet.nodes)
+        topology, disks, nodes = fleet.target.topology, fleet.target.disks, dict(fleet.nodes)
 
         def view() -> View:
             closed = {node.name for node in status.nodes if node.lost or node.drained}
@@ -84,7 +84,7 @@ class Pages:
                 # A node that was left out of the plan is priced as if it had no capacity.
                 prices={node: price for node, price in prices.items() if node not in closed},
                 history=history,
-                pools=_pools(status, topology),
+                pools=_pools(status, disks),
                 sites=sites,
                 status=status,
             )
@@ -108,11 +108,10 @@ def _usage(node: NodeRecord, topology: Topology) -> Usage:
     used = copies = len(node.present)
     if topology.unit == "bytes":
         used = sum(share.values()) - sum(share.get(name, 0) for name in missing) + node.reactive
-    return Usage(used, copies, node.requests, node.requests * (node.hit_rate or 0))
+    return Usage(used, copies, node.requests, node.local_hits)
 
 
-def _pools(status: Status, topology: Topology) -> list[PoolView]:
-    disks = {disk.name: disk for pool in topology.pools for disk in pool.disks}
+def _pools(status: Status, disks: Mapping[str, Disk]) -> list[PoolView]:
     copies = {node.name: node.present + node.extra for node in status.nodes}
     return [
         PoolView(

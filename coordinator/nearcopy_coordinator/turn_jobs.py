@@ -1,16 +1,14 @@
 """One turn of the live loop, in the planning process."""
 
 import pickle
-import time
 
-from nearcopy import hierarchy
 from nearcopy.adaptive.replanning import Replanner
 from nearcopy.errors import InputError
-from nearcopy.fleet.status import PlanSummary
 from nearcopy.fleet.wire import decode_topology
 from nearcopy.hierarchy.engine import Engine
 from nearcopy.model import Demand, Plan
 from nearcopy_coordinator import blobs
+from nearcopy_coordinator.jobs import outcome_of
 from nearcopy_coordinator.turns import Better, Turn, Verdict
 
 
@@ -46,19 +44,8 @@ def _better(turn: Turn, replanner: Replanner, engine: Engine | None) -> Better |
     uploaded = turn.plan is not None and not turn.reactive
     if not proposal.worthwhile or (uploaded and not proposal.pays):
         return None
-    result, demand = proposal.result, proposal.demand
-    hierarchy.check(topology, demand, result.plan)
-    summary = PlanSummary(
-        reason="live traffic",
-        created=time.time(),
-        cost_before=float(result.cost + proposal.gain),
-        cost=float(result.cost),
-        lower_bound=float(result.lower_bound),
-        gap=None if result.gap is None else float(result.gap),
-        copies=len(result.plan),
-        moves=proposal.fills,
-        move_bytes=int(result.move_bytes),
+    cost_before = float(proposal.result.cost + proposal.gain)
+    outcome = outcome_of(
+        topology, proposal.demand, proposal.result, cost_before=cost_before, moves=proposal.fills
     )
-    shares = {node: replanner.share(node) for node in topology.nodes}
-    encoded = blobs.encode_demand(demand), blobs.encode_plan(result.plan, demand)
-    return Better(summary, *encoded, shares, dict(result.prices))
+    return Better(outcome, {node: replanner.share(node) for node in topology.nodes})

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from nearcopy.adaptive.cache import Margins
 from nearcopy.adaptive.tally import Asked
-from nearcopy.fleet.status import PlanSummary
+from nearcopy_coordinator.planner import Outcome
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,13 +26,10 @@ class Turn:
 
 
 class Better(NamedTuple):
-    """A plan that is worth its moves, encoded as in ``blobs``."""
+    """A plan that is worth its moves, and the reactive shares that it leaves."""
 
-    summary: PlanSummary
-    demand: bytes
-    plan: bytes
+    outcome: Outcome
     reactive: Mapping[str, float]
-    prices: Mapping[str, float]
 
 
 class Verdict(NamedTuple):

@@ -12,6 +12,7 @@ from nearcopy.errors import InputError
 from nearcopy.hierarchy import PlanResult
 from nearcopy.hierarchy.engine import Engine
 from nearcopy.model import Demand, Plan, Topology
+from nearcopy.model.plan import copies_on
 
 MOVE_COST = 0.5  # of a prefetch, in fetches from the origin
 FILL_SHARE = 0.08  # prefetches allowed per request of the last period
@@ -73,8 +74,8 @@ class Replanner:
         if sizes:
             named = Demand.from_rows([(topology.nodes[0], name, 0) for name in sizes], sizes)
             demand = Demand.sum([demand, named])
-        current = current.on(topology.nodes)
-        held = Plan.from_rows([*current, *present.on(topology.nodes)])
+        current = copies_on(current, topology.nodes)
+        held = Plan.from_rows([*current, *copies_on(present, topology.nodes)])
         # The planner keeps previous copies wherever there is space, which would pin those nobody wants.
         wanted = {*demand.objects, *(rule.object for rule in topology.rules)}
         previous = Plan.from_rows(copy for copy in held if copy[1] in wanted)

@@ -30,9 +30,8 @@ def lookup_requests(names: Iterable[str], node: str, limit: int) -> Iterator[pb.
     rest, most = iter(names), min(wire.MAX_BATCH, wire.MAX_LOOKUP_HOLDERS // limit)
     while batch := [*islice(rest, most)]:
         try:
-            if (
-                whole := pb.LookupRequest(node=node, objects=batch, limit=limit)
-            ).ByteSize() <= wire.CHUNK_BYTES:
+            whole = pb.LookupRequest(node=node, objects=batch, limit=limit)
+            if whole.ByteSize() <= wire.CHUNK_BYTES:
                 yield whole
             else:
                 yield from (pb.LookupRequest(node=node, objects=b, limit=limit) for b in wire.batches(batch))

@@ -59,11 +59,6 @@ class Plan:
         """The nodes that hold the object ``name``, sorted. This scans the whole plan."""
         return tuple(self.nodes[i] for i in self.node_ids[self.object_ids == _find(self.objects, name)])
 
-    def on(self, nodes: Iterable[str]) -> Plan:
-        """The copies that lie on ``nodes``."""
-        kept = among(self.nodes, nodes)[self.node_ids]
-        return Plan.from_ids(self.nodes, self.objects, self.node_ids[kept], self.object_ids[kept])
-
     def __len__(self) -> int:
         return len(self.node_ids)
 
@@ -81,6 +76,11 @@ class Plan:
 
     def __repr__(self) -> str:
         return f"<Plan: {len(self):,} copies of {len(self.objects):,} objects on {len(self.nodes):,} nodes>"
+
+
+def copies_on(plan: Plan, nodes: Iterable[str]) -> Plan:
+    kept = among(plan.nodes, nodes)[plan.node_ids]
+    return Plan.from_ids(plan.nodes, plan.objects, plan.node_ids[kept], plan.object_ids[kept])
 
 
 def _find(names: tuple[str, ...], name: str) -> int:
