@@ -20,7 +20,7 @@ from nearcopy.cluster import RayEngine, Shards
 from nearcopy.experiments.scaling import PHASES, counted, peak_memory
 from nearcopy.experiments.workloads import tied
 from nearcopy.hierarchy import plan
-from nearcopy.hierarchy.engine import LocalEngine
+from nearcopy.hierarchy.workers.engines import LocalEngine
 
 GAP = 0.005
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from benchmarks.fleet_streams import converged, stand_ins
 from nearcopy.client import Admin, AsyncClient, Credentials, WatchingClient
-from nearcopy.fleet.channels import open_async_channel
+from nearcopy.fleet.runtime.grpc_channels import open_async_channel
 from nearcopy.formats import write_demand
 from nearcopy.model import Demand
-from tests.fleet.harness import regions
-from tests.fleet.processes import Processes, free_port
+from tests.system.harness import regions
+from tests.system.processes import Processes, free_port
 
 TOPOLOGY = regions(4, 5, 10_000)
 NODE = TOPOLOGY.nodes[0]

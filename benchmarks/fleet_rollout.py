@@ -8,8 +8,8 @@ from pathlib import Path
 from benchmarks.fleet_streams import converged, stand_ins
 from nearcopy.client import Admin, AsyncClient
 from nearcopy.model import Demand
-from tests.fleet.harness import regions
-from tests.fleet.processes import Processes
+from tests.system.harness import regions
+from tests.system.processes import Processes
 
 SHARE, CHANGED = 1000, 10
 TOPOLOGY = regions(10, 20, SHARE)

@@ -13,8 +13,8 @@ from pathlib import Path
 import psutil
 
 from nearcopy.client import Admin
-from tests.fleet.harness import content, flat, wants
-from tests.fleet.processes import Processes, free_port, wait_until
+from tests.system.harness import content, flat, wants
+from tests.system.processes import Processes, free_port, wait_until
 
 NAMES = [f"o{i}" for i in range(64)]
 ROUNDS, SECONDS, CONNECTIONS = 3, 4, 16

@@ -13,9 +13,9 @@ from pathlib import Path
 import grpc
 
 from nearcopy.client import Credentials
-from nearcopy.fleet import wire
-from nearcopy.fleet.channels import open_async_channel
-from nearcopy.fleet.messages import HEARTBEAT_SECONDS, Report
+from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.sync_messages import HEARTBEAT_SECONDS, Report
+from nearcopy.fleet.runtime.grpc_channels import open_async_channel
 from nearcopy.v1 import sync_pb2 as pb
 from nearcopy.v1.sync_pb2_grpc import SyncServiceStub
 

@@ -21,8 +21,8 @@ from nearcopy.client import Client
 from nearcopy.formats import write_topology
 from nearcopy.model import Group, Node, Topology, Trace
 from nearcopy.replay import replay
-from tests.fleet.harness import content
-from tests.fleet.processes import Processes, wait_until
+from tests.system.harness import content
+from tests.system.processes import Processes, wait_until
 
 SOURCES = ("local", "peer", "origin")
 OBJECTS, WARM_UP = 300, 0.25

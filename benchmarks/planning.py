@@ -18,12 +18,13 @@ import numpy as np
 
 from nearcopy.cli.output import print_rows
 from nearcopy.formats import read_demand, read_topology
-from nearcopy.hierarchy import cost, flow, plan
-from nearcopy.hierarchy.columns import Rows, no_copies
-from nearcopy.hierarchy.fleet import fleet_of
-from nearcopy.hierarchy.marking import marked_forest
-from nearcopy.hierarchy.rules import no_constraints
-from nearcopy.hierarchy.source import vertices_of
+from nearcopy.hierarchy import cost, plan
+from nearcopy.hierarchy.exact import min_cost_flow
+from nearcopy.hierarchy.per_object.rule_marks import marked_forest
+from nearcopy.hierarchy.problem.tables import Rows, no_copies
+from nearcopy.hierarchy.problem.tree_arrays import fleet_of
+from nearcopy.hierarchy.rule_constraints import no_constraints
+from nearcopy.hierarchy.workers.demand_loading import vertices_of
 from nearcopy.model import Demand
 
 RUNS = 3
@@ -46,7 +47,7 @@ def peer_run(python, topology, demand):
         fleet, rows, len(demand.objects), no_constraints(), no_copies(), lambda ids: ids >= 0
     )
     values = forest.requests * fleet.step[forest.vertex]
-    network = flow._network(fleet, forest, quotas, values, 0)
+    network = min_cost_flow._network(fleet, forest, quotas, values, 0)
     arcs = network.arcs
     with TemporaryDirectory() as folder:
         path = Path(folder, "network.npz")

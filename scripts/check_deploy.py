@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 import yaml
 
 from nearcopy.errors import InputError
-from nearcopy.fleet.issuing import write_credentials
+from nearcopy.fleet.security.credentials_folder import write_credentials
 from nearcopy.formats import read_topology
 from scripts import check_deploy_launches as launches
 from scripts.check_deploy_launches import Document

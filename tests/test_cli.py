@@ -8,7 +8,7 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 
 def test_help_the_agent_and_the_client_load_nothing_heavy():
     probe = (
-        "import sys, nearcopy.client, nearcopy_agent.agent, nearcopy.cli.main as cli;"
+        "import sys, nearcopy.client, nearcopy_agent.daemon, nearcopy.cli.main as cli;"
         "cli.build_app()(['--help'], standalone_mode=False);"
         "print(sorted({'ray', 'numba', 'polars'} & sys.modules.keys()))"
     )

@@ -12,7 +12,7 @@ import pytest
 
 from nearcopy.client import Client
 from nearcopy.formats import read_demand
-from tests.fleet.processes import wait_until
+from tests.system.processes import wait_until
 
 ROOT = Path(__file__).parent.parent
 INPUTS = (ROOT / "examples/topology.yaml", ROOT / "examples/demand.csv")

@@ -8,7 +8,7 @@ import typer
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.fleet.addresses import DEFAULT_COORDINATOR, Address, parse_origin
-from nearcopy.fleet.options import (
+from nearcopy.fleet.runtime.shared_flags import (
     ConfigFile,
     CoordinatorAddress,
     LogLevel,
@@ -21,7 +21,7 @@ from nearcopy.fleet.options import (
 )
 
 if TYPE_CHECKING:
-    from nearcopy.fleet.security import Gate
+    from nearcopy.fleet.security.access import Gate
 
 
 def _bytes(text: str | None, flag: str) -> int | None:
@@ -61,11 +61,11 @@ def agent(
     leave_with_parent: Annotated[bool, typer.Option("--leave-with-parent", hidden=True)] = False,
 ) -> None:
     """Run one node's agent: it fills the cache with its share of the plan, and serves objects."""
-    from nearcopy.fleet.daemon import log_as_json, run_until_signalled
-    from nearcopy_agent.agent import Settings, serve
-    from nearcopy_agent.node import Limits
+    from nearcopy.fleet.runtime.daemon import log_as_json, run_until_signalled
+    from nearcopy_agent.daemon import AgentSettings, serve
+    from nearcopy_agent.decisions.node_state import Limits
 
-    settings = Settings(
+    settings = AgentSettings(
         node=node,
         coordinator=coordinator,
         origin=parse_origin(origin),

@@ -8,7 +8,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from nearcopy_agent.node import Node
+from nearcopy_agent.decisions.node_state import NodeState
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Counts:
 
 
 class AgentCollector(Collector):
-    def __init__(self, node: Node, counts: Counts) -> None:
+    def __init__(self, node: NodeState, counts: Counts) -> None:
         self._node, self._counts = node, counts
 
     def collect(self) -> Iterator[Metric]:

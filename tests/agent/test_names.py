@@ -6,7 +6,7 @@ import pytest
 from aiohttp import web
 
 from nearcopy import InputError
-from tests.fleet.harness import Origin, content, flat, until, wants
+from tests.system.harness import Origin, content, flat, until, wants
 
 AWKWARD = [
     *("a", "a/b", "a/", "A", ".", "a//b", "a?x=1&y=%20", "a#b", "a b", "100%", "%2e%2e", "-rf", "a\\b"),

@@ -4,16 +4,23 @@ from random import Random
 
 import pytest
 
-from nearcopy.fleet.messages import Assignment, DirectoryUpdate, ObjectInfo, ProtocolError, Version, Wanted
-from nearcopy_agent.cache import Pace
-from nearcopy_agent.node import Cancel, Drop, Fetch, Limits, Node
-from nearcopy_agent.space import Copy
+from nearcopy.fleet.protocol.sync_messages import (
+    Assignment,
+    DirectoryUpdate,
+    ObjectInfo,
+    ProtocolError,
+    Version,
+    Wanted,
+)
+from nearcopy_agent.decisions.node_state import Cancel, Drop, Fetch, Limits, NodeState
+from nearcopy_agent.decisions.quota import Copy
+from nearcopy_agent.storage.fill_and_audit import Pace
 
 COPY, WANTED = Copy(1, "digest"), Wanted(1)
 
 
 def node_holding(names, **limits):
-    return Node(dict.fromkeys(names, COPY), Limits(**limits), Random(0))
+    return NodeState(dict.fromkeys(names, COPY), Limits(**limits), Random(0))
 
 
 def share(serial, names, capacity, keep="", base=None):

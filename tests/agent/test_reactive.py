@@ -6,10 +6,17 @@ from random import Random
 import pytest
 
 from nearcopy.adaptive.cache import NodeCache
-from nearcopy.fleet.messages import Assignment, DirectoryUpdate, Mode, ObjectInfo, Version, Wanted
-from nearcopy_agent.node import Cancel, Drop, Fetch, Limits, Node
-from nearcopy_agent.space import Copy
-from tests.fleet.harness import flat
+from nearcopy.fleet.protocol.sync_messages import (
+    Assignment,
+    DirectoryUpdate,
+    Mode,
+    ObjectInfo,
+    Version,
+    Wanted,
+)
+from nearcopy_agent.decisions.node_state import Cancel, Drop, Fetch, Limits, NodeState
+from nearcopy_agent.decisions.quota import Copy
+from tests.system.harness import flat
 
 SIZES = {f"o{i}": i % 9 for i in range(30)}
 
@@ -21,7 +28,7 @@ class Shell:
         self.disk, self.drafts = {name: Copy(SIZES[name], "") for name in held}, {}
         self.cancelled = set()  # Such a fetch may end all the same, and its copy is then dropped.
         self.unit, self.capacity, self.max_bytes, self.serial, self.now = unit, capacity, max_bytes, 0, 0
-        self.node = Node(self.disk, Limits(concurrency=3, max_bytes=max_bytes), Random(0), "a")
+        self.node = NodeState(self.disk, Limits(concurrency=3, max_bytes=max_bytes), Random(0), "a")
         self.node.set_mode(Mode(reactive=True, counting=True))
         self.node.update_directory(DirectoryUpdate(True, flat("a", capacity, unit=unit)))
 

@@ -7,12 +7,12 @@ import pytest
 from aiohttp import web
 
 from nearcopy.model import Demand
-from nearcopy_agent import relay
-from nearcopy_agent.peers import PEER_HEADER, SEED_HEADER
-from tests.fleet.harness import content, flat, regions, sha256, until, wants
+from nearcopy_agent.fetching import shared_fetch
+from nearcopy_agent.fetching.peers import PEER_HEADER, SEED_HEADER
+from tests.system.harness import content, flat, regions, sha256, until, wants
 
 MODIFIED, EARLIER = "Sat, 01 Jul 1995 00:00:00 GMT", "Fri, 30 Jun 1995 00:00:00 GMT"
-LARGE = content("large", relay.WINDOW_BYTES * 3)
+LARGE = content("large", shared_fetch.WINDOW_BYTES * 3)
 
 
 @pytest.mark.parametrize(("name", "source"), [("x", "local"), ("y", "peer"), ("z", "origin")])
@@ -126,7 +126,7 @@ async def test_a_range_of_a_large_miss_fetches_only_that_range(rig, tmp_path):
 
 
 async def test_a_reader_that_stops_does_not_hold_up_the_others(rig, monkeypatch):
-    monkeypatch.setattr(relay, "_LAGGARD_SECONDS", 0.2)
+    monkeypatch.setattr(shared_fetch, "_LAGGARD_SECONDS", 0.2)
     await rig.start(flat("a", 0))
     body = LARGE * 3
 

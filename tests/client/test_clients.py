@@ -8,8 +8,8 @@ import pytest
 from nearcopy import InputError
 from nearcopy.client import AsyncClient, Client, CoordinatorError, Holder, WatchingClient
 from nearcopy.model import Demand
-from tests.fleet.harness import Threaded, flat, regions, until, wants
-from tests.fleet.processes import free_port
+from tests.system.harness import Threaded, flat, regions, until, wants
+from tests.system.processes import free_port
 
 
 async def test_every_client_gives_the_same_nearest_holders(rig):
@@ -71,7 +71,7 @@ def test_a_deadline_bounds_all_attempts(cli):
 
 def test_the_agent_the_client_and_help_load_nothing_heavy():
     program = (
-        "import sys, nearcopy.client, nearcopy_agent.agent;"
+        "import sys, nearcopy.client, nearcopy_agent.daemon;"
         "from nearcopy.cli.main import build_app; build_app();"
         "print({'ray', 'numba', 'polars', 'scipy'} & sys.modules.keys())"
     )

@@ -8,7 +8,7 @@ from nearcopy import formats
 from nearcopy.cluster import Shards, reading
 from nearcopy.errors import InputError
 from nearcopy.hierarchy import plan
-from nearcopy.hierarchy.engine import LocalEngine
+from nearcopy.hierarchy.workers.engines import LocalEngine
 from nearcopy.model import Group, Node, Pin, Topology
 from tests.hierarchy.instances import instance
 

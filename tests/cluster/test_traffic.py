@@ -2,7 +2,7 @@
 
 from nearcopy.experiments.workloads import Workload, balanced_fleet, zipf_demand
 from nearcopy.hierarchy import plan
-from nearcopy.hierarchy.engine import LocalEngine
+from nearcopy.hierarchy.workers.engines import LocalEngine
 
 
 def first_plan(problem, workers):

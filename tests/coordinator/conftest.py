@@ -1,1 +1,1 @@
-from tests.fleet.harness import rig  # noqa: F401
+from tests.system.harness import rig  # noqa: F401

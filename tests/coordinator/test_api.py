@@ -19,7 +19,7 @@ from nearcopy.v1 import (
     sync_pb2,
     sync_pb2_grpc,
 )
-from tests.fleet.harness import flat, wants
+from tests.system.harness import flat, wants
 
 HERE = Path(__file__).parent
 

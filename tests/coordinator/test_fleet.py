@@ -1,12 +1,14 @@
 """The coordinator's decisions, as scripts on a fake clock."""
 
+from dataclasses import replace
+
 import pytest
 
-from nearcopy.fleet.messages import ObjectInfo, Report, Version
+from nearcopy.fleet.protocol.sync_messages import Mode, ObjectInfo, Report, Version
 from nearcopy_coordinator.errors import ConflictError, NotFoundError
-from nearcopy_coordinator.fleet import Fleet, Policy
-from nearcopy_coordinator.rollout import Target
-from tests.fleet.harness import flat, regions
+from nearcopy_coordinator.rollout.decisions import Fleet, RolloutPolicy
+from nearcopy_coordinator.rollout.waves import Target
+from tests.system.harness import flat, regions
 
 
 class Script:
@@ -14,7 +16,7 @@ class Script:
 
     def __init__(self, topology, shares, **policy):
         self.topology, self.sequence = topology, 0
-        self.fleet = Fleet(self.target(shares), {}, Policy(silence=1e9, answer=1e9, **policy), 0)
+        self.fleet = Fleet(self.target(shares), {}, RolloutPolicy(silence=1e9, answer=1e9, **policy), 0)
         self.sessions = {node: self.fleet.connect(node, node, None, 0) for node in topology.nodes}
         for node in topology.nodes:
             self.report(node, shares.get(node, ""))
@@ -121,3 +123,15 @@ def test_one_agent_speaks_for_a_node():
     script.report("a", "x")
     assert [hang_up.session for hang_up in script.fleet.step(0).hang_ups] == [script.sessions["a"]]
     assert not script.fleet.nodes["a"].present
+
+
+def test_a_mode_goes_to_a_new_stream_and_again_only_when_a_version_changes_it():
+    target = Target(Version("s", 1), flat("ab", 1), None)
+    fleet = Fleet(target, {}, RolloutPolicy(), 0, adaptive=True)
+    a, b = (fleet.connect(node, node, None, 0) for node in "ab")
+    assert fleet.step(0).modes == [(a, Mode(True, True)), (b, Mode(True, True))]
+    assert fleet.step(0).modes == []
+    fleet.publish(replace(target, version=Version("s", 2), drained=frozenset("b")), 0)
+    assert fleet.step(0).modes == [(b, Mode(reactive=False, counting=True))]
+    fleet.disconnect(fleet.connect("a", "a", None, 0))
+    assert fleet.step(0).modes == []

@@ -9,9 +9,9 @@ import pytest
 from nearcopy import InputError
 from nearcopy.fleet.addresses import Address
 from nearcopy.formats import read_plan, read_topology, write_demand, write_topology
-from nearcopy_coordinator.planner import PlannerSettings
-from nearcopy_coordinator.store import FILE_NAME
-from tests.fleet.harness import ANY_PORT, content, flat, sha256, until, wants
+from nearcopy_coordinator.planning.process_handle import PlannerSettings
+from nearcopy_coordinator.storage.database import FILE_NAME
+from tests.system.harness import ANY_PORT, content, flat, sha256, until, wants
 
 
 @pytest.fixture

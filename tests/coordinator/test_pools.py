@@ -12,9 +12,9 @@ from nearcopy.errors import InputError
 from nearcopy.formats.disks import read_pool_plan
 from nearcopy.model import Disk, Pool
 from nearcopy.model.pools import PoolDemand
-from nearcopy_coordinator import store
-from nearcopy_coordinator.fleet import Policy
-from tests.fleet.harness import content, flat, until, wants
+from nearcopy_coordinator.rollout.decisions import RolloutPolicy
+from nearcopy_coordinator.storage import database
+from tests.system.harness import content, flat, until, wants
 
 # `hit` needs two disks, and the third is needed too.
 DEMAND = {"hit": 14, "a": 4, "b": 3}
@@ -144,7 +144,7 @@ async def test_pools_are_previewed_rolled_back_and_backed_up_apart_from_the_cach
     assert await held(rig) == first
     await rig.admin.backup(tmp_path / "backup")
     await rig.stop()
-    store.restore(tmp_path / "backup", tmp_path / "restored")
+    database.restore(tmp_path / "backup", tmp_path / "restored")
     await rig.start_coordinator(state=tmp_path / "restored")
     assert await held(rig) == first and rig.holds("n", "xy")
 
@@ -153,7 +153,7 @@ async def test_pools_are_previewed_rolled_back_and_backed_up_apart_from_the_cach
 
 
 async def test_a_pool_without_demand_holds_nothing_up(rig):
-    rig.settings = replace(rig.settings, policy=Policy(muster=0.1, grace=0))
+    rig.settings = replace(rig.settings, policy=RolloutPolicy(inventory_wait=0.1, grace=0))
     await rig.start_coordinator(with_pool())
     await rig.start_agent("n")
     await rig.status_when(lambda status: status.nodes[0].live)

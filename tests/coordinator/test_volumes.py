@@ -12,14 +12,14 @@ import pytest
 
 from nearcopy import InputError
 from nearcopy.client import CoordinatorError, Credentials, Volumes
-from nearcopy.fleet.security import Gate, Identity, token_digest
+from nearcopy.fleet.security.access import Gate, Identity, token_digest
 from nearcopy.model import LatencyMatrix
 from nearcopy.v1 import volumes_pb2 as pb
 from nearcopy.volumes import Allocator
-from nearcopy_coordinator import store
-from nearcopy_coordinator.volumes import Allocating
-from tests.fleet.harness import Threaded, flat
-from tests.fleet.processes import Processes, wait_until
+from nearcopy_coordinator.storage import database
+from nearcopy_coordinator.storage.volume_ledger import Allocating
+from tests.system.harness import Threaded, flat
+from tests.system.processes import Processes, wait_until
 
 LATENCY = LatencyMatrix(("ams", "nyc"), ("eu", "us"), [[5, 90], [90, 5]])
 SITES = {"eu": 100, "us": 60}
@@ -118,7 +118,7 @@ async def test_a_slow_allocation_holds_up_no_lookup_and_outlives_its_caller(rig,
 async def test_a_write_that_fails_changes_nothing(rig, start):
     volumes = await start()
     kept = await volumes.allocate("kept", "ams", 10)
-    with closing(sqlite3.connect(rig.settings.state / store.FILE_NAME)) as db:
+    with closing(sqlite3.connect(rig.settings.state / database.FILE_NAME)) as db:
         for event in ("INSERT", "DELETE"):
             db.execute(
                 f"CREATE TRIGGER no_{event} BEFORE {event} ON volumes BEGIN SELECT RAISE(FAIL, 'full'); END"
@@ -147,7 +147,7 @@ async def test_volumes_outlast_a_restore_and_any_change_of_sites(rig, start, tmp
     held = await (await start()).allocate("v", "ams", 120)
     await rig.admin.backup(tmp_path / "backup")
     await rig.stop()
-    store.restore(tmp_path / "backup", tmp_path / "restored")
+    database.restore(tmp_path / "backup", tmp_path / "restored")
     volumes = await start(None, state=tmp_path / "restored")
     assert await code_of(volumes.release("v")) == "FAILED_PRECONDITION"
     await rig.stop()

@@ -6,8 +6,8 @@ from cryptography import x509
 from cryptography.x509.verification import PolicyBuilder, Store, VerificationError
 
 from nearcopy import InputError, formats
-from nearcopy.fleet.issuing import write_credentials
-from nearcopy.fleet.security import Gate, Identity, read_tokens
+from nearcopy.fleet.security.access import Gate, Identity, read_tokens
+from nearcopy.fleet.security.credentials_folder import write_credentials
 from nearcopy.model import Disk, Group, Node, Pool, Topology
 
 

@@ -13,10 +13,10 @@ from urllib.parse import quote
 import pytest
 
 from nearcopy.client import Admin, Credentials
-from nearcopy.fleet.issuing import write_credentials
+from nearcopy.fleet.security.credentials_folder import write_credentials
 from nearcopy.model import Demand, Disk, Group, Node, Pool, Topology
 from scripts.check_deploy import ROOT, nginx_command
-from tests.fleet.processes import Processes, free_port, wait_until
+from tests.system.processes import Processes, free_port, wait_until
 
 DEPLOY = ROOT / "deploy"
 OBJECTS = {"planned.bin": bytes(range(256)) * 1000, "a b/ü%2F#.txt": b"odd", "large": b"x" * 6_000_000}

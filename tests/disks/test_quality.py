@@ -7,7 +7,7 @@ import pytest
 
 from nearcopy import InputError
 from nearcopy.disks import place, scheme
-from nearcopy.disks.problem import Problem
+from nearcopy.disks.problem import PoolProblem
 from nearcopy.experiments.zipf_study import zipf_clients
 from tests.disks.pools import brute_force, check, mixed_pool, pool, shared_out, uniform_pool
 
@@ -101,7 +101,7 @@ def test_the_dynamic_program_meets_the_ratio_unaided(epsilon):
         sizes = [rng.randint(1, 2) for _ in range(3)]
         clients = [int(10 ** rng.uniform(0, 4.7)) for _ in range(rng.randint(1, 5))]
         disks, demand = pool([(k, 1000 * k) for k in sizes], clients)
-        problem = Problem(np.array(sizes), 1000 * np.array(sizes), np.array(clients))
+        problem = PoolProblem(np.array(sizes), 1000 * np.array(sizes), np.array(clients))
         instance = scheme._bounded(problem, epsilon)
         found = scheme.assign(problem, instance.copies(scheme._best_steps(instance, 0, "")))
         assert all((left >= 0).all() for left in found.left_over(problem))
@@ -109,7 +109,7 @@ def test_the_dynamic_program_meets_the_ratio_unaided(epsilon):
 
 
 def test_the_scheme_cuts_a_large_disk_into_bounded_ones():
-    problem = Problem(np.array([1, 50]), np.array([10, 500]), np.array([400, 95, 9, 6]))
+    problem = PoolProblem(np.array([1, 50]), np.array([10, 500]), np.array([400, 95, 9, 6]))
     pieces = [shape for shape, disk in scheme._bounded(problem, 0.24).disks if disk == 1]
     assert len(pieces) > 1 and np.sum(pieces, axis=0).tolist() == [50, 500]
     assert all(load == 10 * storage for storage, load in pieces)

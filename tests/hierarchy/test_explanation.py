@@ -1,7 +1,7 @@
 from dataclasses import replace
 
 from nearcopy.hierarchy import plan
-from nearcopy.hierarchy.explanation import Reason, explain
+from nearcopy.hierarchy.inspection.explanation import Reason, explain
 from nearcopy.model import Demand, Exclude, Group, Node, Pin, Plan, Spread, Topology
 from tests.hierarchy.instances import instance
 from tests.hierarchy.twins import true_cost

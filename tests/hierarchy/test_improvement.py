@@ -4,7 +4,7 @@ import pytest
 
 from nearcopy import InputError
 from nearcopy.hierarchy import check, cost, evaluate, independent_plan, plan, planner
-from nearcopy.hierarchy.engine import LocalEngine
+from nearcopy.hierarchy.workers.engines import LocalEngine
 from nearcopy.model import Demand, Group, Node, Plan, Topology
 from tests.hierarchy.instances import instance, tiny, zipf
 from tests.hierarchy.twins import brute_force, is_valid, true_cost

@@ -2,8 +2,8 @@
 
 import pytest
 
-from nearcopy.hierarchy import plan, program
-from nearcopy.hierarchy.engine import LocalEngine
+from nearcopy.hierarchy import plan, worker_program
+from nearcopy.hierarchy.workers.engines import LocalEngine
 from nearcopy.model import Demand, Group, Node, Topology
 from tests.hierarchy.instances import instance, tiny
 from tests.hierarchy.twins import Paper, brute_force, is_valid, true_cost
@@ -12,14 +12,14 @@ from tests.hierarchy.twins import Paper, brute_force, is_valid, true_cost
 @pytest.fixture
 def placed(monkeypatch):
     """Collects what each worker's bottom-up pass gives, before refinement."""
-    copies, real = [], program.bottom_up
+    copies, real = [], worker_program.bottom_up
 
     def watched(*arguments):
         own, levels = real(*arguments)
         copies.extend(zip(own.vertex.tolist(), own.object.tolist(), strict=True))
         return own, levels
 
-    monkeypatch.setattr(program, "bottom_up", watched)
+    monkeypatch.setattr(worker_program, "bottom_up", watched)
     return copies
 
 

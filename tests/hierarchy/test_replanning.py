@@ -6,7 +6,7 @@ import pytest
 
 from nearcopy import InputError
 from nearcopy.hierarchy import cost, plan
-from nearcopy.hierarchy.engine import LocalEngine
+from nearcopy.hierarchy.workers.engines import LocalEngine
 from nearcopy.model import Demand, Exclude, Group, Node, Pin, Plan, Topology
 from tests.hierarchy.instances import instance, tiny, with_rules, zipf
 from tests.hierarchy.twins import is_valid, true_cost, valid_plans

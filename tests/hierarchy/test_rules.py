@@ -3,8 +3,8 @@ from dataclasses import replace
 import pytest
 
 from nearcopy import InputError
-from nearcopy.hierarchy import check, plan, rules
-from nearcopy.hierarchy.engine import LocalEngine
+from nearcopy.hierarchy import check, plan, rule_constraints
+from nearcopy.hierarchy.workers.engines import LocalEngine
 from nearcopy.model import Demand, Exclude, Group, Node, Pin, Plan, Spread, Topology
 from tests.hierarchy.instances import instance, tiny, with_rules, zipf
 from tests.hierarchy.twins import brute_force, is_valid, true_cost, valid_plans
@@ -116,6 +116,6 @@ def test_draining_a_node_that_a_rule_needs_is_refused():
 
 
 def test_rules_past_the_limit_are_refused(monkeypatch):
-    monkeypatch.setattr(rules, "MAX_RULE_ENTRIES", 11)
+    monkeypatch.setattr(rule_constraints, "MAX_RULE_ENTRIES", 11)
     with pytest.raises(InputError, match=r"12 pairs .* limit of 11"):
         plan(replace(WORLD, rules=[Spread(name="s", prefix="", copies=1)]), DEMAND)

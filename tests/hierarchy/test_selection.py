@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from nearcopy.hierarchy.columns import take
-from nearcopy.hierarchy.engine import LocalEngine
-from nearcopy.hierarchy.selection import Items, select
+from nearcopy.hierarchy.problem.tables import take
+from nearcopy.hierarchy.workers.engines import LocalEngine
+from nearcopy.hierarchy.workers.splitter_selection import Items, select
 
 
 def selected(items, budget, workers, rng):

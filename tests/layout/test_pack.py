@@ -11,8 +11,8 @@ from aiohttp.test_utils import TestServer
 from nearcopy import InputError, NearcopyError
 from nearcopy.layout import Pack, lay_out, write_pack
 from nearcopy.layout.pack_index import HEADER, Entry, Index
-from tests.fleet.harness import flat, wants
 from tests.layout.groupings import naive_spans, random_groups
+from tests.system.harness import flat, wants
 
 FILES = {"a": b"alpha", "deep/er/ü b": b"beta" * 1000, "empty": b"", "unused": b"kept"}
 GROUPS = {"both": ["a", "deep/er/ü b"], "one": ["a", "empty"], "nothing": ["empty"]}

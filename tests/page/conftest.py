@@ -3,7 +3,7 @@ import shutil
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from tests.fleet.harness import rig  # noqa: F401
+from tests.system.harness import rig  # noqa: F401
 
 # The browser reaches loopback and nothing else.
 FLAGS = [

@@ -5,10 +5,10 @@ import base64
 from playwright.async_api import expect
 
 from nearcopy.client import Credentials
-from nearcopy.fleet.security import Gate, Identity, token_digest
+from nearcopy.fleet.security.access import Gate, Identity, token_digest
 from nearcopy.model import Demand
-from nearcopy_coordinator import pages
-from tests.fleet.harness import ANY_PORT, flat, regions
+from nearcopy_coordinator.services import http_pages
+from tests.system.harness import ANY_PORT, flat, regions
 
 SCRIPT = "<script>alert(1)</script>"
 MARKUP = "\"'><img src=x onerror=alert(2)>"
@@ -20,7 +20,7 @@ def row(page, node):
 
 
 async def test_the_page_follows_a_rollout_and_names_stay_text(rig, visit, monkeypatch):
-    monkeypatch.setattr(pages, "FRESH_SECONDS", 0)
+    monkeypatch.setattr(http_pages, "FRESH_SECONDS", 0)
     await rig.start_coordinator(flat(["a", MARKUP], 2), http=ANY_PORT)
     # Without its content policy, the page has only its escaping to rely on.
     page = await visit(rig.running.http_url, bypass_csp=True)

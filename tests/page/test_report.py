@@ -7,7 +7,7 @@ from playwright.async_api import expect
 
 from nearcopy.formats import write_demand, write_plan, write_topology
 from nearcopy.model import Demand, Disk, Plan, Pool
-from tests.fleet.harness import flat, regions
+from tests.system.harness import flat, regions
 
 SCRIPT = "</script><script>alert(1)</script><!--"
 

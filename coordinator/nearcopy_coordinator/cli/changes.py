@@ -136,7 +136,7 @@ def digests(
     json: JsonFlag = False,
 ) -> None:
     """Record objects' SHA-256 digests. Agents then keep and serve only content that matches."""
-    from nearcopy.fleet.messages import ObjectInfo
+    from nearcopy.fleet.protocol.sync_messages import ObjectInfo
     from nearcopy.formats.tables import Column, read_table
 
     rows = read_table(table, (Column("object"), Column("sha256")))

@@ -5,10 +5,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from nearcopy.cli.output import figure, print_json, print_rows
+from nearcopy.cli.output import print_json, print_rows
+from nearcopy.figures import figure
 from nearcopy.fleet.addresses import DEFAULT_COORDINATOR
-from nearcopy.fleet.options import CoordinatorAddress, composed, credential_options, number_setting, setting
-from nearcopy.fleet.status import PlanSummary
+from nearcopy.fleet.protocol.status_messages import PlanSummary
+from nearcopy.fleet.runtime.shared_flags import (
+    CoordinatorAddress,
+    composed,
+    credential_options,
+    number_setting,
+    setting,
+)
 
 if TYPE_CHECKING:
     from nearcopy.client import Admin, Credentials

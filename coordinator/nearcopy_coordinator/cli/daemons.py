@@ -12,7 +12,7 @@ from nearcopy.cli.durations import seconds
 from nearcopy.cli.output import JsonFlag, print_json, print_rows
 from nearcopy.errors import InputError
 from nearcopy.fleet.addresses import DEFAULT_COORDINATOR, Address
-from nearcopy.fleet.options import (
+from nearcopy.fleet.runtime.shared_flags import (
     ConfigFile,
     LogLevel,
     LogLevelOption,
@@ -26,18 +26,18 @@ from nearcopy_coordinator.cli.common import pool_demand_option
 from nearcopy_coordinator.cli.volumes import volume_options
 
 if TYPE_CHECKING:
-    from nearcopy.fleet.security import Gate
-    from nearcopy.fleet.status import Status
+    from nearcopy.fleet.protocol.status_messages import Status
+    from nearcopy.fleet.security.access import Gate
     from nearcopy.model import Demand, Topology
     from nearcopy.model.pools import PoolDemand
-    from nearcopy_coordinator.fleet import Policy
-    from nearcopy_coordinator.learning import Learning
-    from nearcopy_coordinator.planner import PlannerSettings
-    from nearcopy_coordinator.server import Running
-    from nearcopy_coordinator.volumes import Allocating
+    from nearcopy_coordinator.changes.traffic_loop import Learning
+    from nearcopy_coordinator.daemon import RunningCoordinator
+    from nearcopy_coordinator.planning.process_handle import PlannerSettings
+    from nearcopy_coordinator.rollout.decisions import RolloutPolicy
+    from nearcopy_coordinator.storage.volume_ledger import Allocating
 
 
-class Engine(StrEnum):
+class EngineChoice(StrEnum):
     LOCAL = "local"
     RAY = "ray"
 
@@ -45,7 +45,7 @@ class Engine(StrEnum):
 _State = Annotated[Path, setting("state", "The folder for durable state.")]
 _Listen = Annotated[str, setting("listen", "HOST:PORT for gRPC. Port 0 picks a free one.")]
 _Http = Annotated[str | None, setting("http", "HOST:PORT for the status page, /metrics and /healthz.")]
-_Engine = Annotated[Engine, setting("engine", "Plan in a worker process, or on Ray.")]
+_Engine = Annotated[EngineChoice, setting("engine", "Plan in a worker process, or on Ray.")]
 _Actors = Annotated[
     int | None, setting("actors", "How many Ray actors plan; else one a machine, and at least 2.", min=1)
 ]
@@ -57,10 +57,10 @@ def _policy(
     grace: Annotated[float, number_setting("grace", "Seconds before an absent node is planned around.")] = 60,
     wave: Annotated[float, number_setting("wave", "Percent of the nodes in a wave.", 0.001, 100)] = 25,
     wave_timeout: Annotated[float, number_setting("wave-timeout", "Seconds to wait for a wave.")] = 300,
-) -> "Policy":
-    from nearcopy_coordinator.fleet import Policy
+) -> "RolloutPolicy":
+    from nearcopy_coordinator.rollout.decisions import RolloutPolicy
 
-    return Policy(grace=grace, wave_fraction=wave / 100, wave_timeout=wave_timeout)
+    return RolloutPolicy(grace=grace, wave_fraction=wave / 100, wave_timeout=wave_timeout)
 
 
 def _learning(
@@ -72,7 +72,7 @@ def _learning(
         str, setting("interval", "How often to learn from traffic, as in 90s or 15m.")
     ] = "1m",
 ) -> "Learning | None":
-    from nearcopy_coordinator.learning import Learning
+    from nearcopy_coordinator.changes.traffic_loop import Learning
 
     if not 0.1 <= (period := seconds(interval, "--interval")) <= 30 * 86400:
         raise InputError(f"--interval is {period:g} s", "use 0.1s to 30d")
@@ -80,21 +80,21 @@ def _learning(
 
 
 def _planner(
-    engine: _Engine = Engine.LOCAL,
+    engine: _Engine = EngineChoice.LOCAL,
     actors: _Actors = None,
     ray_address: Annotated[str | None, setting("ray-address", "A Ray cluster; else one is embedded.")] = None,
     move_cost: _MoveCost = 0,
     plan_timeout: _PlanTimeout = 1800,
 ) -> "PlannerSettings":
-    from nearcopy_coordinator.planner import PlannerSettings
+    from nearcopy_coordinator.planning.process_handle import PlannerSettings
 
-    if ray_address and engine is not Engine.RAY:
+    if ray_address and engine is not EngineChoice.RAY:
         raise InputError("--ray-address has no effect on the local engine", "add --engine ray")
     return PlannerSettings(engine.value, actors, ray_address, move_cost, plan_timeout)
 
 
 def _embedded_planner(
-    engine: _Engine = Engine.RAY,
+    engine: _Engine = EngineChoice.RAY,
     actors: _Actors = None,
     move_cost: _MoveCost = 0,
     plan_timeout: _PlanTimeout = 1800,
@@ -121,7 +121,7 @@ _SHARED: dict[str, Callable[..., object]] = {
 
 @composed(**_SHARED, planner=_planner, gate=gate_options)
 def coordinator(
-    policy: "Policy",
+    policy: "RolloutPolicy",
     learning: "Learning | None",
     pools: "Mapping[str, PoolDemand]",
     volumes: "Allocating | None",
@@ -137,10 +137,10 @@ def coordinator(
     config: ConfigFile = None,
 ) -> None:
     """Run the coordinator: it plans, stores plans, answers lookups and tells agents what to hold."""
-    from nearcopy.fleet.daemon import log_as_json, run_until_signalled
-    from nearcopy_coordinator.server import Settings, serve
+    from nearcopy.fleet.runtime.daemon import log_as_json, run_until_signalled
+    from nearcopy_coordinator.daemon import CoordinatorSettings, serve
 
-    settings = Settings(
+    settings = CoordinatorSettings(
         state=state,
         listen=Address.parse(listen),
         http=Address.parse(http) if http else None,
@@ -158,7 +158,7 @@ def coordinator(
 
 @composed(**_SHARED, planner=_embedded_planner)
 def up(
-    policy: "Policy",
+    policy: "RolloutPolicy",
     learning: "Learning | None",
     pools: "Mapping[str, PoolDemand]",
     volumes: "Allocating | None",
@@ -176,11 +176,11 @@ def up(
 ) -> None:
     """Run a whole fleet on loopback until interrupted: Ray, a coordinator and an agent per node or disk."""
     from nearcopy.fleet.addresses import parse_origin
-    from nearcopy.fleet.daemon import log_as_json, run_until_signalled
-    from nearcopy_coordinator.server import Settings
-    from nearcopy_coordinator.up import run_fleet
+    from nearcopy.fleet.runtime.daemon import log_as_json, run_until_signalled
+    from nearcopy_coordinator.daemon import CoordinatorSettings
+    from nearcopy_coordinator.local_fleet import run_fleet
 
-    def announce(running: "Running", status: "Status") -> None:
+    def announce(running: "RunningCoordinator", status: "Status") -> None:
         if json:
             nodes = [{"name": node.name, "url": node.url} for node in status.nodes]
             report = {
@@ -196,7 +196,7 @@ def up(
         sys.stdout.flush()
 
     parse_origin(origin)
-    settings = Settings(
+    settings = CoordinatorSettings(
         state=state / "coordinator",
         listen=Address.parse(listen),
         http=Address.parse(http) if http else None,
@@ -220,9 +220,9 @@ def restore(
     json: JsonFlag = False,
 ) -> None:
     """Make a new state folder from a backup."""
-    from nearcopy_coordinator import store
+    from nearcopy_coordinator.storage import database
 
-    version = store.restore(backup, state).version
+    version = database.restore(backup, state).version
     if json:
         print_json({"version": version})
     else:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows, printable, progress
+from nearcopy.cli.output import JsonFlag, print_json, print_rows, printable, progress
 from nearcopy.errors import InputError, NearcopyError
-from nearcopy.fleet.pools import PoolStatus
-from nearcopy.fleet.status import Status
+from nearcopy.figures import figure
+from nearcopy.fleet.protocol.pool_messages import PoolStatus
+from nearcopy.fleet.protocol.status_messages import Status
 from nearcopy_coordinator.cli.common import PANEL, connected, optional_figure, percent
 
 if TYPE_CHECKING:

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from nearcopy.errors import InputError, located, quoted
-from nearcopy.fleet.options import setting
+from nearcopy.fleet.runtime.shared_flags import setting
 
 if TYPE_CHECKING:
-    from nearcopy_coordinator.volumes import Allocating
+    from nearcopy_coordinator.storage.volume_ledger import Allocating
 
 _PANEL = {"rich_help_panel": "Volumes"}
 
@@ -33,7 +33,7 @@ def volume_options(
     from nearcopy.formats.volumes import read_sites
     from nearcopy.model.checks import MAX_CAPACITY, check_number
     from nearcopy.volumes.sites import Geography
-    from nearcopy_coordinator.volumes import Allocating
+    from nearcopy_coordinator.storage.volume_ledger import Allocating
 
     if expected_fill is not None:
         check_number(expected_fill, "--expected-fill", 1)

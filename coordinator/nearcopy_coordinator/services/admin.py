@@ -7,13 +7,13 @@ from dataclasses import asdict
 from pathlib import Path
 
 from nearcopy.errors import InputError
-from nearcopy.fleet import wire
-from nearcopy.fleet.status import PlanSummary
+from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.v1 import admin_pb2 as pb
 from nearcopy.v1 import common_pb2
-from nearcopy_coordinator.revising import Change
-from nearcopy_coordinator.services.base import Context, Service, rpc
-from nearcopy_coordinator.store import back_up
+from nearcopy_coordinator.changes.next_revision import Change
+from nearcopy_coordinator.services.call_guard import Context, Service, rpc
+from nearcopy_coordinator.storage.database import back_up
 
 MAX_UPLOAD_BYTES = 2 << 30
 

@@ -5,16 +5,16 @@ from dataclasses import asdict
 from itertools import chain, islice
 
 from nearcopy.errors import InputError, quoted
-from nearcopy.fleet import wire
-from nearcopy.fleet.directory import DEFAULT_HOLDERS, Directory, Holder
-from nearcopy.fleet.pools import pool_named
-from nearcopy.fleet.security import ROLES
+from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Directory, Holder
+from nearcopy.fleet.protocol.pool_messages import pool_named
+from nearcopy.fleet.security.access import ROLES
 from nearcopy.model.checks import MAX_NAME_LENGTH
 from nearcopy.v1 import common_pb2
 from nearcopy.v1 import query_pb2 as pb
 from nearcopy_coordinator.errors import NotFoundError, StateError
-from nearcopy_coordinator.nodes import NodeRecord
-from nearcopy_coordinator.services.base import Context, Service, rpc, stream_until_ended
+from nearcopy_coordinator.rollout.node_records import NodeRecord
+from nearcopy_coordinator.services.call_guard import Context, Service, rpc, stream_until_ended
 
 _MAX_SHARES = 250_000  # which fit a message
 
@@ -66,7 +66,7 @@ class QueryService(Service):
     async def _node(self, name: str) -> NodeRecord | None:
         # Just after a start, "nobody holds it" would be a wrong answer; the right one is moments away.
         hub = self.coordinator.hub
-        await hub.mustered.wait()
+        await hub.directory_ready.wait()
         if name and name not in hub.fleet.nodes:
             raise NotFoundError(f"{quoted(name)} is not a node of the topology")
         return hub.fleet.nodes.get(name)
@@ -88,7 +88,7 @@ class QueryService(Service):
         if len(names := request.objects[:]) > wire.MAX_BATCH:
             raise InputError(f"the lookup has {len(names):,} objects", f"the limit is {wire.MAX_BATCH:,}")
         _check_lengths(names)
-        await self.coordinator.hub.mustered.wait()
+        await self.coordinator.hub.directory_ready.wait()
         return _shared(self.coordinator.hub.directory, self._pool(request.pool), names, request.stand_in)
 
     @rpc(*ROLES)

@@ -4,12 +4,12 @@ import asyncio
 from collections.abc import AsyncIterator
 
 from nearcopy.errors import InputError, quoted
-from nearcopy.fleet import wire
 from nearcopy.fleet.addresses import check_agent_url
-from nearcopy.fleet.messages import ProtocolError
+from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.sync_messages import ProtocolError
 from nearcopy.v1 import sync_pb2 as pb
 from nearcopy_coordinator.errors import ForbiddenError
-from nearcopy_coordinator.services.base import Context, Service, rpc, stream_until_ended
+from nearcopy_coordinator.services.call_guard import Context, Service, rpc, stream_until_ended
 
 _HELLO_SECONDS = 10.0
 

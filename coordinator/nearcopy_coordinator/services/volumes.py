@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Callable
 from typing import TypeVar
 
-from nearcopy.fleet.security import ROLES, Gate
+from nearcopy.fleet.security.access import ROLES, Gate
 from nearcopy.model.allocation import Allocation
 from nearcopy.v1 import volumes_pb2 as pb
-from nearcopy_coordinator.control import Coordinator
+from nearcopy_coordinator.changes.commit import Coordinator
 from nearcopy_coordinator.errors import StateError
-from nearcopy_coordinator.services.base import CallCounts, Context, Service, rpc
-from nearcopy_coordinator.volumes import Ledger
+from nearcopy_coordinator.services.call_guard import CallCounts, Context, Service, rpc
+from nearcopy_coordinator.storage.volume_ledger import Ledger
 
 _T = TypeVar("_T")
 

@@ -10,7 +10,7 @@ from nearcopy.adaptive.cache import Margins
 from nearcopy.adaptive.forecast import Forecast
 from nearcopy.errors import InputError
 from nearcopy.hierarchy import PlanResult
-from nearcopy.hierarchy.engine import Engine
+from nearcopy.hierarchy.workers.engines import Engine
 from nearcopy.model import Demand, Plan, Topology
 from nearcopy.model.plan import copies_on
 

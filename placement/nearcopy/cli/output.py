@@ -28,11 +28,6 @@ def print_rows(rows: Iterable[Sequence[object]]) -> None:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-def figure(number: float) -> str:
-    """A number for people: thousands separated, with decimals only where they tell something."""
-    return f"{number:,.0f}" if abs(number) >= 1000 else f"{number:.4g}"
-
-
 @contextmanager
 def progress(first: str) -> Iterator[Callable[[str], None]]:
     """A spinner on standard error, if that is a terminal. Call what it yields to change the text."""

@@ -11,10 +11,10 @@ from nearcopy.client.query import AsyncClient, Client
 from nearcopy.client.reading import PoolReader, ReadError
 from nearcopy.client.volumes import Volumes
 from nearcopy.client.watching import WatchingClient
-from nearcopy.fleet.directory import DiskShare, Holder
-from nearcopy.fleet.pools import DiskStatus, PoolStatus, PoolSummary
-from nearcopy.fleet.security import Credentials
-from nearcopy.fleet.status import Failure, NodeStatus, PlanSummary, Status
+from nearcopy.fleet.protocol.directory import DiskShare, Holder
+from nearcopy.fleet.protocol.pool_messages import DiskStatus, PoolStatus, PoolSummary
+from nearcopy.fleet.protocol.status_messages import Failure, NodeStatus, PlanSummary, Status
+from nearcopy.fleet.security.access import Credentials
 from nearcopy.model.allocation import Allocation, Site
 
 __all__ = [

@@ -8,9 +8,9 @@ from nearcopy.client import answers
 from nearcopy.client.query import Client
 from nearcopy.errors import InputError
 from nearcopy.files import FilePath, replacing
-from nearcopy.fleet import wire
-from nearcopy.fleet.messages import ObjectInfo
-from nearcopy.fleet.status import PlanSummary
+from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.status_messages import PlanSummary
+from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 from nearcopy.model import Demand, Topology
 from nearcopy.model.pools import PoolDemand
 from nearcopy.v1 import admin_pb2 as pb

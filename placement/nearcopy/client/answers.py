@@ -6,10 +6,10 @@ from itertools import accumulate, islice, pairwise
 from typing import Any, TypeVar
 
 from nearcopy.errors import InputError
-from nearcopy.fleet import wire
-from nearcopy.fleet.directory import DiskShare, Holder
-from nearcopy.fleet.pools import DiskStatus, PoolStatus, PoolSummary
-from nearcopy.fleet.status import Failure, NodeStatus, PlanSummary, Status
+from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.directory import DiskShare, Holder
+from nearcopy.fleet.protocol.pool_messages import DiskStatus, PoolStatus, PoolSummary
+from nearcopy.fleet.protocol.status_messages import Failure, NodeStatus, PlanSummary, Status
 from nearcopy.model import Plan
 from nearcopy.model.pools import PoolPlan
 from nearcopy.v1 import common_pb2

@@ -7,8 +7,8 @@ from typing import Any
 import grpc
 
 from nearcopy.errors import InputError, NearcopyError
-from nearcopy.fleet.channels import call_metadata
-from nearcopy.fleet.security import Credentials
+from nearcopy.fleet.runtime.grpc_channels import call_metadata
+from nearcopy.fleet.security.access import Credentials
 
 DEFAULT_TIMEOUT = 10.0
 DEFAULT_RETRIES = 5

@@ -11,11 +11,11 @@ import grpc
 from nearcopy.client import answers
 from nearcopy.client.calls import DEFAULT_RETRIES, DEFAULT_TIMEOUT, Attempts
 from nearcopy.fleet.addresses import DEFAULT_COORDINATOR
-from nearcopy.fleet.channels import open_async_channel, open_channel
-from nearcopy.fleet.directory import DEFAULT_HOLDERS, DiskShare, Holder
-from nearcopy.fleet.security import Credentials
-from nearcopy.fleet.status import PlanSummary, Status
-from nearcopy.fleet.wire import decode_topology
+from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, DiskShare, Holder
+from nearcopy.fleet.protocol.status_messages import PlanSummary, Status
+from nearcopy.fleet.protocol.wire import decode_topology
+from nearcopy.fleet.runtime.grpc_channels import open_async_channel, open_channel
+from nearcopy.fleet.security.access import Credentials
 from nearcopy.model import Plan, Topology
 from nearcopy.model.pools import PoolPlan
 from nearcopy.v1 import query_pb2 as pb

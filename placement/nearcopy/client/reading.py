@@ -13,9 +13,9 @@ from nearcopy.client.query import Client
 from nearcopy.client.watching import WatchingClient
 from nearcopy.errors import InputError, NearcopyError, quoted
 from nearcopy.fleet.addresses import Address
-from nearcopy.fleet.channels import call_metadata
-from nearcopy.fleet.directory import DiskShare
-from nearcopy.fleet.security import Credentials, client_tls
+from nearcopy.fleet.protocol.directory import DiskShare
+from nearcopy.fleet.runtime.grpc_channels import call_metadata
+from nearcopy.fleet.security.access import Credentials, client_tls
 
 _CHUNK_BYTES = 1 << 20
 _PAUSE_SECONDS = 0.2  # after a round of failures, for the coordinator to notice them

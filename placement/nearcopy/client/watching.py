@@ -8,11 +8,11 @@ import grpc
 
 from nearcopy.client.answers import check_limit
 from nearcopy.client.calls import DEFAULT_TIMEOUT, CoordinatorError, translated
-from nearcopy.fleet import wire
 from nearcopy.fleet.addresses import DEFAULT_COORDINATOR
-from nearcopy.fleet.channels import call_metadata, open_channel
-from nearcopy.fleet.directory import DEFAULT_HOLDERS, Directory, DiskShare, Holder
-from nearcopy.fleet.security import Credentials
+from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Directory, DiskShare, Holder
+from nearcopy.fleet.runtime.grpc_channels import call_metadata, open_channel
+from nearcopy.fleet.security.access import Credentials
 from nearcopy.v1 import common_pb2, query_pb2
 from nearcopy.v1.query_pb2_grpc import QueryServiceStub
 

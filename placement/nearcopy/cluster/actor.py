@@ -7,7 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 from nearcopy.errors import NearcopyError
-from nearcopy.hierarchy.team import Abandoned, Mailbox, Tag, Team
+from nearcopy.hierarchy.workers.collectives import Abandoned, Mailbox, Tag, Team
 
 # One thread runs the program; the others take deliveries and answer the driver meanwhile.
 THREADS = 4
@@ -21,7 +21,7 @@ class Worker:
 
     def ready(self) -> str:
         """The version of nearcopy here. Imports the planner, so that no plan waits for that."""
-        import nearcopy.hierarchy.program  # noqa: F401
+        import nearcopy.hierarchy.worker_program  # noqa: F401
 
         return version("nearcopy")
 

@@ -11,7 +11,7 @@ from nearcopy.cluster.address import head_address
 from nearcopy.cluster.spreading import Site, divide_by_site
 from nearcopy.cluster.startup import connection
 from nearcopy.errors import NearcopyError
-from nearcopy.hierarchy.hosting import divide
+from nearcopy.hierarchy.workers.managers_and_leaders import divide
 from nearcopy.model import Topology
 from nearcopy.model.checks import check_number
 

@@ -20,18 +20,18 @@ from nearcopy.arrays import Floats, Ids, Ints
 from nearcopy.errors import InputError
 from nearcopy.formats import list_shards, read_demand
 from nearcopy.formats.tables import no_rows
-from nearcopy.hierarchy.catalog import Catalog
-from nearcopy.hierarchy.columns import Rows, concat, take
-from nearcopy.hierarchy.engine import Engine
-from nearcopy.hierarchy.problem import Problem
-from nearcopy.hierarchy.source import Loader, Source, Survey, fixed_point, vertices_of
-from nearcopy.hierarchy.team import Team
+from nearcopy.hierarchy.problem.definition import Problem
+from nearcopy.hierarchy.problem.object_ids import ObjectIds
+from nearcopy.hierarchy.problem.tables import Rows, concat, take
+from nearcopy.hierarchy.workers.collectives import Team
+from nearcopy.hierarchy.workers.demand_loading import DemandSource, Loader, Survey, fixed_point, vertices_of
+from nearcopy.hierarchy.workers.engines import Engine
 from nearcopy.model import Topology
 from nearcopy.model.checks import MAX_TOTAL
 from nearcopy.model.demand import UNKNOWN_SIZE, summed_rows
 
 
-def open_shards(directory: Path, topology: Topology, engine: Engine) -> Source:
+def open_shards(directory: Path, topology: Topology, engine: Engine) -> DemandSource:
     shares = deal(list_shards(directory), engine._hosts(topology)[0])
     source = _Stored(topology, shares, engine._run(_survey, [(topology, share) for share in shares]))
     if not source.survey.rows.any():
@@ -59,7 +59,7 @@ class _Counts(NamedTuple):
     amount: Floats
 
 
-class _Share(NamedTuple):
+class _WorkerRows(NamedTuple):
     """What one worker has read."""
 
     objects: pl.DataFrame  # name and size, sorted
@@ -78,7 +78,7 @@ class _Report(NamedTuple):
 
 
 # Per rank, what the first run read, until the second takes it. A replacement actor reads it again.
-_KEPT: dict[int, _Share] = {}
+_KEPT: dict[int, _WorkerRows] = {}
 
 
 def _survey(team: Team, topology: Topology, shards: Sequence[Path]) -> _Report:
@@ -94,7 +94,7 @@ def _survey(team: Team, topology: Topology, shards: Sequence[Path]) -> _Report:
     )
 
 
-def _read(topology: Topology, shards: Sequence[Path]) -> _Share:
+def _read(topology: Topology, shards: Sequence[Path]) -> _WorkerRows:
     tables, parts, totals = [_objects([], np.empty(0, np.int64))], [], []
     for shard in shards:
         demand = read_demand(shard, topology, allow_empty=True)
@@ -110,7 +110,7 @@ def _read(topology: Topology, shards: Sequence[Path]) -> _Share:
     digest = hashlib.sha256(objects.hash_rows().to_numpy().tobytes())
     for column in counts:
         digest.update(column.data)
-    return _Share(objects, counts, totals, digest.digest())
+    return _WorkerRows(objects, counts, totals, digest.digest())
 
 
 def _objects(names: Sequence[str], sizes: Ints) -> pl.DataFrame:
@@ -155,14 +155,14 @@ class _Stored:
         self._topology, self._shares, self._digests = topology, shares, [r.digest for r in reports]
         objects, self._ids = _distinct([_unpacked(report.objects) for report in reports])
         self.survey = Survey(
-            Catalog(objects["name"].to_list(), objects["size"].to_numpy()),
+            ObjectIds(objects["name"].to_list(), objects["size"].to_numpy()),
             np.sum([report.rows for report in reports], axis=0),
             math.fsum(total for report in reports for total in report.totals),
             all(report.whole for report in reports),
             min(report.least for report in reports),
         )
 
-    def loaders(self, problem: Problem, catalog: Catalog, workers: int) -> Sequence[Loader]:
+    def loaders(self, problem: Problem, catalog: ObjectIds, workers: int) -> Sequence[Loader]:
         ids = catalog.ids(self.survey.catalog.names)  # Rules may have added objects.
         host = problem.hosts[np.cumsum(problem.tree.is_node) - 1]
         return [

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from nearcopy.files import FilePath
-from nearcopy.hierarchy.engine import Engine
-from nearcopy.hierarchy.source import Source
+from nearcopy.hierarchy.workers.demand_loading import DemandSource
+from nearcopy.hierarchy.workers.engines import Engine
 from nearcopy.model import Topology
 
 
@@ -23,7 +23,7 @@ class Shards:
     def __repr__(self) -> str:
         return f"Shards({str(self.directory)!r})"
 
-    def _source(self, topology: Topology, engine: Engine) -> Source:
+    def _source(self, topology: Topology, engine: Engine) -> DemandSource:
         from nearcopy.cluster.reading import open_shards  # Only actors that read need to load Polars.
 
         source = open_shards(self.directory, topology, engine)

@@ -9,7 +9,7 @@ import numpy as np
 from nearcopy.arrays import Ids
 from nearcopy.errors import NearcopyError, quoted
 from nearcopy.fleet.addresses import Address
-from nearcopy.hierarchy.hosting import divide
+from nearcopy.hierarchy.workers.managers_and_leaders import divide
 from nearcopy.model import Topology
 
 SITE_LABEL = "nearcopy/site"

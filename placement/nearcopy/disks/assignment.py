@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nearcopy.arrays import Ints
-from nearcopy.disks.problem import Copies, Problem
+from nearcopy.disks.problem import DiskCopies, PoolProblem
 from nearcopy.jit import kernel
 
 
-class _Network(NamedTuple):
+class _ClientNetwork(NamedTuple):
     """Disks and objects are vertices, disks first. Clients can always pass from an object to a disk
     that holds it, and back along a copy that has some."""
 
@@ -25,13 +25,13 @@ class _Network(NamedTuple):
     slack: Ints  # per vertex: a disk's spare load, or an object's unserved demand
 
 
-def assign(problem: Problem, copies: Copies) -> Copies:
+def assign(problem: PoolProblem, copies: DiskCopies) -> DiskCopies:
     """Serve the most clients from ``copies``, starting from those of their present clients that fit."""
     disk_count = len(problem.load)
     vertices = np.concatenate([copies.disks, copies.objects + disk_count])
     slack = np.concatenate([problem.load, problem.demand])
     starts = np.concatenate([[0], np.bincount(vertices, minlength=len(slack)).cumsum()])
-    network = _Network(
+    network = _ClientNetwork(
         disk_count,
         starts,
         np.argsort(vertices, kind="stable") % max(len(copies.disks), 1),
@@ -44,7 +44,7 @@ def assign(problem: Problem, copies: Copies) -> Copies:
 
 
 @kernel
-def _maximise(network: _Network, disks: Ints) -> None:
+def _maximise(network: _ClientNetwork, disks: Ints) -> None:
     """Dinic's method, except that a phase sends every object's clients along its own shortest paths."""
     clients, slack = network.clients, network.slack
     for copy, disk in enumerate(disks):
@@ -64,7 +64,7 @@ def _maximise(network: _Network, disks: Ints) -> None:
 
 
 @kernel
-def _distances(network: _Network) -> tuple[Ints, Ints]:
+def _distances(network: _ClientNetwork) -> tuple[Ints, Ints]:
     """Each vertex's steps to spare load, or -1; and the vertices that have a way there, nearest first."""
     distance = np.full(len(network.slack), -1)
     queue, count = np.empty_like(distance), 0
@@ -85,7 +85,7 @@ def _distances(network: _Network) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _send(network: _Network, source: int, distance: Ints, cursor: Ints, path: Ints) -> None:
+def _send(network: _ClientNetwork, source: int, distance: Ints, cursor: Ints, path: Ints) -> None:
     """Send the source's clients downhill until they are served or blocked. Odd steps take clients back."""
     clients, slack = network.clients, network.slack
     vertex, depth = source, 0

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from nearcopy.disks.problem import Problem
+from nearcopy.disks.problem import PoolProblem
 
 
-def upper_bound(problem: Problem) -> int:
+def upper_bound(problem: PoolProblem) -> int:
     """Clients that no plan can exceed.
 
     Split the disks in two. Some serve at most their load. The rest serve at most one piece of demand a
@@ -37,7 +37,7 @@ def worst_case(storage: int) -> float:
     return 1 - 1 / (1 + math.sqrt(storage)) ** 2
 
 
-def guarantee(problem: Problem) -> float | None:
+def guarantee(problem: PoolProblem) -> float | None:
     """The share of demand that Sliding-Window is proven to serve, or None where the proof does not apply."""
     disks = problem.working_disks()
     applies = (

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from nearcopy.disks.assignment import assign
-from nearcopy.disks.problem import Copies, Problem
+from nearcopy.disks.problem import DiskCopies, PoolProblem
 from nearcopy.errors import InputError, NearcopyError
 
 MAX_PAIRS = 20_000
@@ -15,7 +15,7 @@ MAX_CLIENTS = 10**9  # on one copy; beyond it the solver's tolerances swallow wh
 _INFEASIBLE = 2
 
 
-def check_size(problem: Problem) -> None:
+def check_size(problem: PoolProblem) -> None:
     disks, objects = problem.working_disks(), problem.contenders()
     if (pairs := len(disks) * len(objects)) > MAX_PAIRS:
         raise InputError(
@@ -29,7 +29,7 @@ def check_size(problem: Problem) -> None:
         )
 
 
-def solve(problem: Problem, known: Copies, bound: int, time_limit: float) -> tuple[Copies, int]:
+def solve(problem: PoolProblem, known: DiskCopies, bound: int, time_limit: float) -> tuple[DiskCopies, int]:
     """The best plan found and an upper bound, which meet unless time runs out.
 
     The program looks only for plans that beat ``known``. Its variables are, for each disk and object,
@@ -62,7 +62,7 @@ def solve(problem: Problem, known: Copies, bound: int, time_limit: float) -> tup
         raise NearcopyError(f"HiGHS could not solve the pool: {result.message}")
     if result.x is not None:
         rows, columns = np.nonzero(result.x[: len(most)].reshape(len(disks), -1) > 0.5)
-        found = assign(problem, Copies.idle(disks[rows], objects[columns]))
+        found = assign(problem, DiskCopies.idle(disks[rows], objects[columns]))
         known = found if found.served > known.served else known
     if result.mip_dual_bound is not None and math.isfinite(result.mip_dual_bound):
         bound = min(bound, math.floor(0.25 - result.mip_dual_bound))

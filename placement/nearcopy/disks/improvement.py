@@ -10,7 +10,7 @@ import numpy as np
 from nearcopy.arrays import Flags, Ints, pair_keys
 from nearcopy.disks.annealing import MAX_DISKS, Corner, anneal
 from nearcopy.disks.assignment import assign
-from nearcopy.disks.problem import Copies, Problem
+from nearcopy.disks.problem import DiskCopies, PoolProblem
 from nearcopy.disks.sliding_window import sliding_window
 
 _MAX_ROUNDS = 2000
@@ -34,7 +34,7 @@ class Goal(NamedTuple):
         new: Flags = self.in_place.take(np.searchsorted(self.in_place, keys), mode="clip") != keys
         return new
 
-    def prefers(self, copies: Copies, to: Copies) -> bool:
+    def prefers(self, copies: DiskCopies, to: DiskCopies) -> bool:
         mine, theirs = (int((self.is_new(c.disks, c.objects) & (c.clients > 0)).sum()) for c in (copies, to))
         return copies.served - to.served > self.move_cost * (mine - theirs)
 
@@ -42,7 +42,7 @@ class Goal(NamedTuple):
 MOST_CLIENTS = Goal(np.empty(0, np.int64), 0.0)
 
 
-def refill(problem: Problem, copies: Copies, goal: Goal) -> Copies:
+def refill(problem: PoolProblem, copies: DiskCopies, goal: Goal) -> DiskCopies:
     """Run Sliding-Window on what is left over, again and again.
 
     Idle copies give up their slots. So do the lightest copies on disks with spare load: first none, then
@@ -64,7 +64,7 @@ def refill(problem: Problem, copies: Copies, goal: Goal) -> Copies:
     return copies
 
 
-def search(problem: Problem, copies: Copies, goal: Goal, bound: int) -> Copies:
+def search(problem: PoolProblem, copies: DiskCopies, goal: Goal, bound: int) -> DiskCopies:
     """Anneal corners of the pool until ``bound`` is reached, gains dry up or the rounds run out."""
     if copies.served >= bound and not goal.move_cost:
         return copies
@@ -92,7 +92,7 @@ def search(problem: Problem, copies: Copies, goal: Goal, bound: int) -> Copies:
 class _Slots:
     """A plan that can be edited in place: every copy, and a few empty slots on each disk that has them."""
 
-    def __init__(self, problem: Problem, copies: Copies) -> None:
+    def __init__(self, problem: PoolProblem, copies: DiskCopies) -> None:
         copies = copies.busy().joined()
         free, self.spare, self.unserved = copies.left_over(problem)
         self.disks = problem.working_disks()
@@ -105,9 +105,9 @@ class _Slots:
         self.objects[places], self.clients[places] = copies.objects, copies.clients
         self.random = np.random.default_rng(0)
 
-    def copies(self) -> Copies:
+    def copies(self) -> DiskCopies:
         disks = np.repeat(np.arange(len(self.counts)), self.counts)
-        return Copies(disks, self.objects, self.clients).busy().joined()
+        return DiskCopies(disks, self.objects, self.clients).busy().joined()
 
     def rearrange(self, waiting: Ints, goal: Goal) -> int | None:
         """Anneal one corner. Return the clients gained, or None if nothing changed."""
@@ -116,7 +116,7 @@ class _Slots:
         slots = np.concatenate(picked)
         slot_disks = np.repeat(np.arange(len(disks)), [len(some) for some in picked])
         objects = np.unique(np.concatenate([[_EMPTY], self.objects[slots], self._pick_newcomers(waiting)]))
-        before = Copies(slot_disks, np.searchsorted(objects, self.objects[slots]), self.clients[slots])
+        before = DiskCopies(slot_disks, np.searchsorted(objects, self.objects[slots]), self.clients[slots])
 
         # The corner may share out anew whatever its slots serve now, and whatever is left over.
         storage, load, demand = before.usage(len(disks), len(objects))
@@ -133,7 +133,7 @@ class _Slots:
         if np.array_equal(contents, before.objects):
             return None
 
-        part = Problem(storage, load, demand)
+        part = PoolProblem(storage, load, demand)
         after = assign(part, before._replace(objects=contents))
         _, self.spare[disks], unserved = after.left_over(part)
         self.unserved[objects[1:]] = unserved[1:]

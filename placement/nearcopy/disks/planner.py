@@ -10,7 +10,7 @@ from nearcopy.arrays import Ints, pair_keys
 from nearcopy.disks import bounds
 from nearcopy.disks.assignment import assign
 from nearcopy.disks.improvement import MOST_CLIENTS, Goal, refill, search
-from nearcopy.disks.problem import Copies, Problem
+from nearcopy.disks.problem import DiskCopies, PoolProblem
 from nearcopy.disks.scheme import approximate
 from nearcopy.disks.sliding_window import sliding_window
 from nearcopy.errors import InputError, NearcopyError, quoted
@@ -48,7 +48,7 @@ def place(
     seconds run out first: ``upper_bound`` is then above ``served``. ``improve`` adds a search of
     bounded length that never serves fewer.
 
-    Copies of ``previous`` stay unless a change gains more than ``move_cost`` clients for each new copy,
+    DiskCopies of ``previous`` stay unless a change gains more than ``move_cost`` clients for each new copy,
     or the algorithm's promise needs it. It may name disks that are gone or have shrunk.
 
     >>> result = place([Disk("d1", 2, 10), Disk("d2", 2, 10)], {"hit": 14, "a": 4, "b": 2})
@@ -65,10 +65,10 @@ def place(
     problem = named.problem
     bound, guarantee = bounds.upper_bound(problem), bounds.guarantee(problem)
 
-    def improved(copies: Copies, goal: Goal) -> Copies:
+    def improved(copies: DiskCopies, goal: Goal) -> DiskCopies:
         return search(problem, refill(problem, copies, goal), goal, bound) if improve else copies
 
-    def afresh() -> Copies:
+    def afresh() -> DiskCopies:
         nonlocal bound
         if algorithm != "exact":
             first = approximate(problem, epsilon) if algorithm == "ptas" else sliding_window(problem)
@@ -104,7 +104,7 @@ def reassign(
 ) -> PoolResult:
     """Serve the most clients that the copies of ``plan`` can, moving no data.
 
-    Copies on disks that are not listed are lost. A disk that has shrunk keeps its busiest copies.
+    DiskCopies on disks that are not listed are lost. A disk that has shrunk keeps its busiest copies.
 
     >>> plan = PoolPlan.from_rows([("d1", "a", 4), ("d2", "a", 4), ("d2", "b", 2)])
     >>> list(reassign([Disk("d1", 2, 10)], {"a": 8, "b": 2}, plan).plan)
@@ -133,33 +133,33 @@ class _Named:
             clients = np.zeros(len(self.objects), np.int64)
             clients[_ids(demand.objects, self.objects)] = demand.clients
         storage, load = np.array([(disk.storage, disk.load) for disk in listed], np.int64).reshape(-1, 2).T
-        self.problem = Problem(storage.copy(), load.copy(), clients)
+        self.problem = PoolProblem(storage.copy(), load.copy(), clients)
         found = self._surviving(previous or PoolPlan.from_rows([]))
         self.in_place = pair_keys(found.disks, found.objects)
         busiest = -np.minimum(found.clients, clients[found.objects])
         self.previous = found.where(found.ranks(busiest) < storage[found.disks])
 
-    def _surviving(self, plan: PoolPlan) -> Copies:
+    def _surviving(self, plan: PoolPlan) -> DiskCopies:
         disks = _ids(plan.disks, self.disks)[plan.disk_ids]
         objects = _ids(plan.objects, self.objects)[plan.object_ids]
-        return Copies(disks, objects, plan.clients).where(disks >= 0).joined()
+        return DiskCopies(disks, objects, plan.clients).where(disks >= 0).joined()
 
-    def result(self, copies: Copies, bound: int, guarantee: float | None) -> PoolResult:
+    def result(self, copies: DiskCopies, bound: int, guarantee: float | None) -> PoolResult:
         copies = copies.busy()
         moves = len(copies.disks)
         if len(self.in_place):
             moves = int(Goal(self.in_place, 0).is_new(copies.disks, copies.objects).sum())
             copies = self._with_idle(copies)
         objects, disks, clients = merged_rows(copies.objects, copies.disks, copies.clients)
-        used = Copies(disks, objects, clients).usage(len(self.disks), len(self.objects))
+        used = DiskCopies(disks, objects, clients).usage(len(self.disks), len(self.objects))
         plan = sorted_plan(self.disks, self.objects, disks, objects, clients)
         if plan.served > bound or any(map(np.any, map(np.greater, used, self.problem))):
             raise NearcopyError("the planner made a plan that breaks a limit of the pool; this is a bug")
         return PoolResult(plan, plan.served, self.total, bound, guarantee, moves)
 
-    def _with_idle(self, busy: Copies) -> Copies:
+    def _with_idle(self, busy: DiskCopies) -> DiskCopies:
         """Keep as many of the previous copies as there are free slots, the most wanted first."""
-        both = busy.joined(Copies.idle(self.previous.disks, self.previous.objects))
+        both = busy.joined(DiskCopies.idle(self.previous.disks, self.previous.objects))
         priority = np.where(both.clients > 0, -MAX_TOTAL - 1, -self.problem.demand[both.objects])
         return both.where(both.ranks(priority) < self.problem.storage[both.disks])
 

@@ -9,7 +9,7 @@ from nearcopy.jit import kernel
 from nearcopy.model.pools import merged_rows
 
 
-class Problem(NamedTuple):
+class PoolProblem(NamedTuple):
     storage: Ints  # per disk
     load: Ints  # per disk
     demand: Ints  # per object
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
         return wanted[np.argsort(-self.demand[wanted], kind="stable")[: min(self.slots(), len(wanted))]]
 
 
-class Copies(NamedTuple):
+class DiskCopies(NamedTuple):
     """One entry per copy."""
 
     disks: Ints
@@ -43,22 +43,22 @@ class Copies(NamedTuple):
     clients: Ints
 
     @classmethod
-    def idle(cls, disks: Ints, objects: Ints) -> "Copies":
+    def idle(cls, disks: Ints, objects: Ints) -> "DiskCopies":
         return cls(disks, objects, np.zeros(len(disks), np.int64))
 
     @property
     def served(self) -> int:
         return int(self.clients.sum())
 
-    def where(self, chosen: Flags | Ints) -> "Copies":
-        return Copies(self.disks[chosen], self.objects[chosen], self.clients[chosen])
+    def where(self, chosen: Flags | Ints) -> "DiskCopies":
+        return DiskCopies(self.disks[chosen], self.objects[chosen], self.clients[chosen])
 
-    def busy(self) -> "Copies":
+    def busy(self) -> "DiskCopies":
         return self if self.clients.all() else self.where(self.clients > 0)
 
-    def joined(self, *others: "Copies") -> "Copies":
+    def joined(self, *others: "DiskCopies") -> "DiskCopies":
         """These copies and others, each once, sorted by disk and then object."""
-        return Copies(*merged_rows(*map(np.concatenate, zip(self, *others, strict=True))))
+        return DiskCopies(*merged_rows(*map(np.concatenate, zip(self, *others, strict=True))))
 
     def ranks(self, priority: Ints) -> Ints:
         """Each copy's place on its disk, from 0 for the lowest ``priority``."""
@@ -67,20 +67,20 @@ class Copies(NamedTuple):
         ranks[order] = np.arange(len(order)) - np.searchsorted(disks, disks)
         return ranks
 
-    def left_over(self, problem: Problem) -> Problem:
+    def left_over(self, problem: PoolProblem) -> PoolProblem:
         """The free slots, spare load and unserved demand."""
         used = self.usage(len(problem.load), len(problem.demand))
-        return Problem(*map(np.subtract, problem, used))
+        return PoolProblem(*map(np.subtract, problem, used))
 
-    def usage(self, disks: int, objects: int) -> Problem:
+    def usage(self, disks: int, objects: int) -> PoolProblem:
         """The slots, load and demand that these copies take up."""
-        used = Problem(*(np.zeros(count, np.int64) for count in (disks, disks, objects)))
+        used = PoolProblem(*(np.zeros(count, np.int64) for count in (disks, disks, objects)))
         _add_up(self.disks, self.objects, self.clients, used)
         return used
 
 
 @kernel
-def _add_up(disks: Ints, objects: Ints, clients: Ints, used: Problem) -> None:
+def _add_up(disks: Ints, objects: Ints, clients: Ints, used: PoolProblem) -> None:
     for copy in range(len(disks)):
         used.storage[disks[copy]] += 1
         used.load[disks[copy]] += clients[copy]

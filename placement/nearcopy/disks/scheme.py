@@ -20,7 +20,7 @@ import numpy as np
 
 from nearcopy.disks.assignment import assign
 from nearcopy.disks.bounds import worst_case
-from nearcopy.disks.problem import Copies, Problem
+from nearcopy.disks.problem import DiskCopies, PoolProblem
 from nearcopy.disks.sliding_window import sliding_window
 from nearcopy.errors import InputError
 
@@ -39,17 +39,17 @@ class _State(NamedTuple):
     large: tuple[int, ...]  # the grains left of each large object, largest first: the paper's vector v
 
 
-class _Step(NamedTuple):
+class _DiskChoice(NamedTuple):
     """The best way found to a state: one heavy disk's contents, after those of another step."""
 
     served: int
-    before: "_Step | None" = None
+    before: "_DiskChoice | None" = None
     disk: _Shape = _Shape(0, 0)
     small: int = 0
     large: tuple[tuple[int, int], ...] = ()  # (grains that the object had, grains taken)
 
 
-def approximate(problem: Problem, epsilon: float) -> Copies:
+def approximate(problem: PoolProblem, epsilon: float) -> DiskCopies:
     """A plan that serves at least ``1 - epsilon`` of the optimum, or a refusal if that is too much work."""
     if not problem.has_uniform_ratio():
         raise InputError(
@@ -81,7 +81,7 @@ class _Instance:
     small: list[tuple[int, int]]  # (clients, real object), largest first
     large: list[tuple[int, int]]  # (grains, real object), largest first
 
-    def heavy_steps(self, state: _State, last: _Step) -> Iterator[tuple[_State, _Step]]:
+    def heavy_steps(self, state: _State, last: _DiskChoice) -> Iterator[tuple[_State, _DiskChoice]]:
         """Every useful way to fill one more heavy disk."""
         for disk in dict.fromkeys(state.disks):
             at = state.disks.index(disk)
@@ -91,7 +91,10 @@ class _Instance:
                 served = last.served + sum(size for size, _ in self.small[state.small : state.small + count])
                 for taken, left in _selections(state.large, disk.storage - count, room):
                     total = served + self.grain * sum(grains for _, grains in taken)
-                    yield _State(others, state.small + count, left), _Step(total, last, disk, count, taken)
+                    yield (
+                        _State(others, state.small + count, left),
+                        _DiskChoice(total, last, disk, count, taken),
+                    )
 
     def step_count(self, state: _State) -> int:
         """An estimate of the work of ``heavy_steps``, in steps on short vectors."""
@@ -108,7 +111,7 @@ class _Instance:
         slots = sum(disk.storage for disk in state.disks)
         return sum(min(size, cap) for size in sorted(sizes, reverse=True)[:slots])
 
-    def copies(self, last: _Step) -> Copies:
+    def copies(self, last: _DiskChoice) -> DiskCopies:
         """Replay the steps on the real disks and objects, then fill the light disks."""
         steps = []
         while last.before is not None:
@@ -126,10 +129,10 @@ class _Instance:
         rest = sorted([(grains * self.grain, item) for grains, item in large] + small, reverse=True)
         light_slots = [disk for shape, disk in disks for _ in range(shape.storage)]
         pairs += [(disk, item) for disk, (_, item) in zip(light_slots, rest, strict=False)]
-        return Copies.idle(*np.array(pairs, np.int64).reshape(-1, 2).T).joined()
+        return DiskCopies.idle(*np.array(pairs, np.int64).reshape(-1, 2).T).joined()
 
 
-def _bounded(problem: Problem, target: float) -> _Instance:
+def _bounded(problem: PoolProblem, target: float) -> _Instance:
     # Each lemma that is used loses a factor of 1 - ε. Lemma 4.4, the fourth, is needed only if it cuts.
     epsilon = 1 - (1 - target) ** (1 / 4)
     disks = _cut_disks(problem, epsilon)
@@ -150,7 +153,7 @@ def _bounded(problem: Problem, target: float) -> _Instance:
     return _Instance(epsilon, grain, disks, small, large)
 
 
-def _cut_disks(problem: Problem, epsilon: float) -> list[tuple[_Shape, int]]:
+def _cut_disks(problem: PoolProblem, epsilon: float) -> list[tuple[_Shape, int]]:
     """Lemma 4.4: cut disks into pieces that Sliding-Window could fill to within ε."""
     disks = [(_Shape(int(problem.storage[d]), int(problem.load[d])), int(d)) for d in problem.working_disks()]
     least = disks[0][0]
@@ -164,12 +167,12 @@ def _cut_disks(problem: Problem, epsilon: float) -> list[tuple[_Shape, int]]:
     return sorted(pieces)
 
 
-def _best_steps(instance: _Instance, floor: int, remedy: str) -> _Step:
+def _best_steps(instance: _Instance, floor: int, remedy: str) -> _DiskChoice:
     """The dynamic program, one heavy disk a layer. States that cannot beat ``floor`` are dropped."""
     shapes = tuple(shape for shape, _ in instance.disks)
     light_cap = math.floor(instance.epsilon * shapes[-1].load)
-    layer = {_State(shapes, 0, tuple(grains for grains, _ in instance.large)): _Step(0)}
-    best, most, spent = _Step(0), -1, 0
+    layer = {_State(shapes, 0, tuple(grains for grains, _ in instance.large)): _DiskChoice(0)}
+    best, most, spent = _DiskChoice(0), -1, 0
     for disks_left in range(len(shapes), -1, -1):
         promising = []
         for state, step in layer.items():

@@ -14,13 +14,13 @@ import heapq
 import numpy as np
 
 from nearcopy.arrays import Ints, pair_keys
-from nearcopy.disks.problem import Copies, Problem
+from nearcopy.disks.problem import DiskCopies, PoolProblem
 from nearcopy.jit import kernel
 
 
-def sliding_window(problem: Problem) -> Copies:
+def sliding_window(problem: PoolProblem) -> DiskCopies:
     disks = problem.working_disks()
-    return Copies(*_fill(disks, problem.storage[disks], problem.load[disks], *_line(problem.demand)))
+    return DiskCopies(*_fill(disks, problem.storage[disks], problem.load[disks], *_line(problem.demand)))
 
 
 def _line(demand: Ints) -> tuple[Ints, Ints]:

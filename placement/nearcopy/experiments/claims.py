@@ -7,8 +7,8 @@ import numpy as np
 from nearcopy.experiments.scaling import Row
 from nearcopy.experiments.workloads import balanced_fleet, greedy_trap, tied, zipf_demand
 from nearcopy.hierarchy import plan
-from nearcopy.hierarchy.engine import LocalEngine
-from nearcopy.hierarchy.problem import Algorithm
+from nearcopy.hierarchy.problem.definition import Algorithm
+from nearcopy.hierarchy.workers.engines import LocalEngine
 
 _WORKERS = 8
 _SLOTS = 50

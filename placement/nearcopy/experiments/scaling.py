@@ -11,9 +11,9 @@ from nearcopy.cluster import RayEngine
 from nearcopy.cluster.engine import MAX_ACTORS
 from nearcopy.experiments.workloads import Workload
 from nearcopy.hierarchy import PlanResult, plan
-from nearcopy.hierarchy.engine import Engine, LocalEngine
-from nearcopy.hierarchy.problem import Options
-from nearcopy.hierarchy.team import Team
+from nearcopy.hierarchy.problem.definition import Options
+from nearcopy.hierarchy.workers.collectives import Team
+from nearcopy.hierarchy.workers.engines import Engine, LocalEngine
 from nearcopy.model.checks import check_number
 
 Row = dict[str, Any]

@@ -19,7 +19,7 @@ THETAS = (0.0, 0.5, 1.0)
 
 
 @dataclass(frozen=True)
-class Point:
+class ZipfPoint:
     """Clients served, of 500."""
 
     theta: float
@@ -40,7 +40,7 @@ def zipf_clients(objects: int, theta: float, clients: int) -> Ints:
     return whole
 
 
-def study(max_storage: int) -> Iterator[Point]:
+def study(max_storage: int) -> Iterator[ZipfPoint]:
     """One point for each θ and each storage, with as many objects as slots."""
     for theta in THETAS:
         for storage in range(1, max_storage + 1):
@@ -49,12 +49,12 @@ def study(max_storage: int) -> Iterator[Point]:
             demand = {f"object-{i:03}": count for i, count in enumerate(clients)}
             best = place(disks, demand, algorithm="exact")
             plain, improved = (place(disks, demand, improve=improve).served for improve in (False, True))
-            yield Point(
+            yield ZipfPoint(
                 theta, storage, CLIENTS * worst_case(storage), plain, improved, best.served, best.upper_bound
             )
 
 
-def draw(points: Sequence[Point], path: Path) -> None:
+def draw(points: Sequence[ZipfPoint], path: Path) -> None:
     """One panel for each θ, in the format that the file's name asks for."""
     lines = {
         "guarantee": ("guarantee", "--", "0.45"),

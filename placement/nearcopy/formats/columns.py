@@ -37,7 +37,7 @@ class Cells(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Wanted:
+class WantedColumns:
     """The named columns, and with ``others`` every other one, under its own name.
 
     With ``labels``, the first column is read as that, whatever the header calls it, unless

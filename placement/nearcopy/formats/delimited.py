@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 
 from nearcopy.errors import InputError
-from nearcopy.formats.columns import Cells, Column, Wanted, folded
+from nearcopy.formats.columns import Cells, Column, WantedColumns, folded
 from nearcopy.formats.streams import MAX_LINE_BYTES, Block, count_lines, line_too_long
 
 MAX_TITLE_LINES = 100
@@ -44,7 +44,7 @@ class _OpenQuote(InputError):
         self.start = start
 
 
-def read_delimited(first: Block, rest: Iterator[Block], wanted: Wanted) -> Iterator[Cells]:
+def read_delimited(first: Block, rest: Iterator[Block], wanted: WantedColumns) -> Iterator[Cells]:
     text = first.data[: 4 * MAX_LINE_BYTES].decode(errors="ignore")
     separator, header = _find_header(text, wanted)
     columns = wanted.match(header.cells, header.line)
@@ -71,7 +71,7 @@ def read_delimited(first: Block, rest: Iterator[Block], wanted: Wanted) -> Itera
         raise InputError(unclosed.cause, unclosed.remedy, line=unclosed.line)
 
 
-def _find_header(text: str, wanted: Wanted) -> _Header:
+def _find_header(text: str, wanted: WantedColumns) -> _Header:
     """The first record that names the columns, under the separator that makes it do so."""
     samples: dict[str, list[_Record]] = {separator: [] for separator in _SEPARATORS}
     for separator, sample in samples.items():

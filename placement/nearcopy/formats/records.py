@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from nearcopy.errors import InputError, quoted
-from nearcopy.formats.columns import Cells, Wanted, folded
+from nearcopy.formats.columns import Cells, WantedColumns, folded
 from nearcopy.formats.streams import Block, count_lines
 from nearcopy.model.checks import SURROGATE
 
@@ -20,7 +20,7 @@ _PARQUET_BATCH_ROWS = 1 << 20
 NUMBERS_AS_TEXT = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
 
 
-def read_parquet(data: bytes, wanted: Wanted) -> Iterator[Cells]:
+def read_parquet(data: bytes, wanted: WantedColumns) -> Iterator[Cells]:
     try:
         header = list(pl.read_parquet_schema(io.BytesIO(data)))
         columns = wanted.match(header, None)
@@ -33,13 +33,13 @@ def read_parquet(data: bytes, wanted: Wanted) -> Iterator[Cells]:
         yield Cells(list(columns.values()), frame.slice(start, _PARQUET_BATCH_ROWS), None)
 
 
-def read_json_lines(blocks: Iterable[Block], wanted: Wanted) -> Iterator[Cells]:
+def read_json_lines(blocks: Iterable[Block], wanted: WantedColumns) -> Iterator[Cells]:
     for block in blocks:
         if block.data.strip():
             yield _uniform(block, wanted) or _line_by_line(block, wanted)
 
 
-def _uniform(block: Block, wanted: Wanted) -> Cells | None:
+def _uniform(block: Block, wanted: WantedColumns) -> Cells | None:
     """Read with Polars a block whose lines all spell their keys as the first does, if this is one."""
     first = block.data[: block.data.find(b"\n")]
     with suppress(ValueError, RecursionError, pl.exceptions.PolarsError):
@@ -62,7 +62,7 @@ def _uniform(block: Block, wanted: Wanted) -> Cells | None:
     return None
 
 
-def _line_by_line(block: Block, wanted: Wanted) -> Cells:
+def _line_by_line(block: Block, wanted: WantedColumns) -> Cells:
     names = {column.name for column in wanted.named}
     lines, records = [], []
     for line, text in enumerate(block.data.splitlines(), block.line):

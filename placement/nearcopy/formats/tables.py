@@ -14,7 +14,7 @@ import polars as pl
 from nearcopy.arrays import Ids, Ints
 from nearcopy.errors import InputError, located, quoted
 from nearcopy.files import FilePath
-from nearcopy.formats.columns import Cells, Column, Wanted
+from nearcopy.formats.columns import Cells, Column, WantedColumns
 from nearcopy.formats.delimited import PADDING, read_delimited
 from nearcopy.formats.records import read_json_lines, read_parquet
 from nearcopy.formats.shards import partition_values
@@ -75,7 +75,7 @@ def read_table(
     With ``others``, every other column is read as that kind, under its own name. With ``labels``,
     the first column is read as that, whatever the header calls it.
     """
-    batches = list(_batches(path, Wanted(columns, others, labels)))
+    batches = list(_batches(path, WantedColumns(columns, others, labels)))
     lines = [batch.lines for batch in batches if batch.lines is not None]
     frame = pl.concat([batch.frame for batch in batches], how="diagonal", rechunk=True)
     table = Table(path, frame, np.concatenate(lines) if lines else None)
@@ -92,14 +92,14 @@ def read_table(
 
 def read_batches(path: FilePath, columns: Sequence[Column]) -> Iterator[Table]:
     """Read a table a few megabytes at a time. There is at least one batch, which may have no rows."""
-    return _batches(path, Wanted(columns))
+    return _batches(path, WantedColumns(columns))
 
 
 def no_rows(path: FilePath) -> InputError:
     return InputError("the table has no rows", "add some under the header", path)
 
 
-def _batches(path: FilePath, wanted: Wanted) -> Iterator[Table]:
+def _batches(path: FilePath, wanted: WantedColumns) -> Iterator[Table]:
     given = partition_values(path)
     implied = [column for column in wanted.named if column.name in given]
     wanted = replace(wanted, named=[replace(c, required=False) if c in implied else c for c in wanted.named])
@@ -121,7 +121,7 @@ def _batches(path: FilePath, wanted: Wanted) -> Iterator[Table]:
             )
 
 
-def _cells(path: FilePath, wanted: Wanted) -> Iterator[Cells]:
+def _cells(path: FilePath, wanted: WantedColumns) -> Iterator[Cells]:
     """Go mostly by the content, since names mislead."""
     source = chunks(path)
     head = next(source, b"")

@@ -1,6 +1,6 @@
 """Cache placement: which node holds which object, and how near to optimal that is."""
 
-from nearcopy.hierarchy.checking import check, cost
+from nearcopy.hierarchy.inspection.validity_and_cost import check, cost
 from nearcopy.hierarchy.planner import evaluate, independent_plan, plan
 from nearcopy.hierarchy.result import Evaluation, PlanResult
 

@@ -9,21 +9,21 @@ import numpy as np
 
 from nearcopy.arrays import Ids
 from nearcopy.errors import InputError, NearcopyError
-from nearcopy.hierarchy.catalog import Catalog, known
-from nearcopy.hierarchy.checking import check, check_plan, cost
-from nearcopy.hierarchy.columns import Copies, among, by_object, no_copies, take
-from nearcopy.hierarchy.engine import Engine, LocalEngine
-from nearcopy.hierarchy.fleet import fleet_of, shift_for, sizes_of
-from nearcopy.hierarchy.memory import available_memory, check_exact_fits
-from nearcopy.hierarchy.problem import Algorithm, Options, Problem
-from nearcopy.hierarchy.program import solve
-from nearcopy.hierarchy.refinement import most_requested
+from nearcopy.hierarchy.exact.memory_estimate import available_memory, check_exact_fits
+from nearcopy.hierarchy.first_plan.latency_rounding import guarantee
+from nearcopy.hierarchy.first_plan.top_down import most_requested
+from nearcopy.hierarchy.improvement.fewer_moves import with_forgotten
+from nearcopy.hierarchy.inspection.validity_and_cost import check, check_plan, cost
+from nearcopy.hierarchy.problem.definition import Algorithm, Options, Problem
+from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
+from nearcopy.hierarchy.problem.tables import Copies, among, by_object, no_copies, take
+from nearcopy.hierarchy.problem.tree_arrays import fleet_of, shift_for, sizes_of
 from nearcopy.hierarchy.result import Evaluation, PlanResult
-from nearcopy.hierarchy.rules import constrain, no_constraints
-from nearcopy.hierarchy.separation import guarantee
-from nearcopy.hierarchy.source import InMemory, Source, StoredDemand, Survey
-from nearcopy.hierarchy.stability import with_forgotten
-from nearcopy.hierarchy.team import Team
+from nearcopy.hierarchy.rule_constraints import constrain, no_constraints
+from nearcopy.hierarchy.worker_program import solve
+from nearcopy.hierarchy.workers.collectives import Team
+from nearcopy.hierarchy.workers.demand_loading import DemandSource, InMemory, StoredDemand, Survey
+from nearcopy.hierarchy.workers.engines import Engine, LocalEngine
 from nearcopy.model import Demand, Plan, Topology
 
 # Below this, fixed point would run out of exponent.
@@ -90,7 +90,7 @@ def evaluate(topology: Topology, demand: Demand, plan: Plan) -> Evaluation:
 
 def independent_plan(topology: Topology, demand: Demand) -> Plan:
     """What caches hold that do not cooperate: each its own most requested objects. Rules are ignored."""
-    source, catalog = InMemory(topology, demand), Catalog(demand.objects, demand.sizes)
+    source, catalog = InMemory(topology, demand), ObjectIds(demand.objects, demand.sizes)
     problem = _problem(topology, source.survey, catalog, Options(), LocalEngine(1)._hosts(topology)[1])
     fleet, team = fleet_of(topology.tree, problem.sizes, 0), Team.of_one()
     rows = source.loaders(problem, catalog, 1)[0](team)
@@ -101,7 +101,7 @@ def independent_plan(topology: Topology, demand: Demand) -> Plan:
 
 
 def plan_from(
-    topology: Topology, source: Source, options: Options, previous: Plan | None, engine: Engine
+    topology: Topology, source: DemandSource, options: Options, previous: Plan | None, engine: Engine
 ) -> PlanResult:
     started, survey = time.perf_counter(), source.survey
     if 0 < survey.requests < _LEAST_REQUESTS:
@@ -145,7 +145,7 @@ def plan_from(
     )
 
 
-def _problem(topology: Topology, survey: Survey, catalog: Catalog, options: Options, hosts: Ids) -> Problem:
+def _problem(topology: Topology, survey: Survey, catalog: ObjectIds, options: Options, hosts: Ids) -> Problem:
     tree, none = topology.tree, np.empty(0, np.int64)
     return Problem(
         tree=tree,
@@ -163,7 +163,7 @@ def _problem(topology: Topology, survey: Survey, catalog: Catalog, options: Opti
     )
 
 
-def _is_valid(topology: Topology, catalog: Catalog, copies: Copies) -> bool:
+def _is_valid(topology: Topology, catalog: ObjectIds, copies: Copies) -> bool:
     try:
         check_plan(topology, catalog, catalog.plan(topology, copies))
     except InputError:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from nearcopy.hierarchy.team import Meter
+from nearcopy.hierarchy.workers.collectives import WorkerStats
 from nearcopy.model import Plan
 
 
@@ -32,4 +32,4 @@ class PlanResult(Evaluation):
     stages: Mapping[str, float]  # the cost after `bottom_up`, `refined` and `improved`
     guarantee: float | None  # the factor of the optimum that the algorithm cannot exceed, if one holds
     solve_seconds: float = field(compare=False)
-    _meters: tuple[Meter, ...] = field(default=(), repr=False, compare=False)
+    _meters: tuple[WorkerStats, ...] = field(default=(), repr=False, compare=False)

@@ -21,7 +21,7 @@ _MAX_ROUNDS = 40
 _REACH = 256  # cells searched for the least overlap
 
 
-class _Step(NamedTuple):
+class _CopyStep(NamedTuple):
     """Steps compare by their fields in this order, and the greatest is the best."""
 
     is_move: bool
@@ -84,10 +84,10 @@ def _take_steps(line: Line, room: int, max_work: int) -> int:
 
 
 @kernel
-def _best_step(line: Line, end: int, may_copy: bool) -> _Step:
+def _best_step(line: Line, end: int, may_copy: bool) -> _CopyStep:
     """Try two places: the empty cell nearest to the rest of the group, and the one that fewest cover."""
     first, second, penultimate, last = line.ends[end // 2]
-    best = _Step(False, 0, 0, 0)
+    best = _CopyStep(False, 0, 0, 0)
     if first == last:
         return best
     source, start, stop, direction = (last, penultimate, first, -1) if end % 2 else (first, second, last, 1)
@@ -111,7 +111,7 @@ def _best_step(line: Line, end: int, may_copy: bool) -> _Step:
 
 
 @kernel
-def _appraise(line: Line, source: int, target: int, may_copy: bool) -> _Step:
+def _appraise(line: Line, source: int, target: int, may_copy: bool) -> _CopyStep:
     """The exact gain of moving the copy at ``source`` if that is above 0, or else of copying it."""
     unit = line.units[source]
     copy_gain = -int(line.overlaps[target])
@@ -123,8 +123,8 @@ def _appraise(line: Line, source: int, target: int, may_copy: bool) -> _Step:
             copy_gain += max(saving, 0)
             move_gain += saving - (0 if covers_source else 1)
     if move_gain > 0:
-        return _Step(True, move_gain, source, target)
-    return _Step(False, copy_gain if may_copy else 0, source, target)
+        return _CopyStep(True, move_gain, source, target)
+    return _CopyStep(False, copy_gain if may_copy else 0, source, target)
 
 
 @kernel
@@ -146,7 +146,7 @@ def _saving(line: Line, group: int, source: int, target: int) -> tuple[int, bool
 
 
 @kernel
-def _take(line: Line, step: _Step) -> list[int]:
+def _take(line: Line, step: _CopyStep) -> list[int]:
     """Carry out a step, and return the groups that changed to the new copy."""
     unit, changed = line.units[step.source], []
     for member in line.members.items[line.members.starts[unit] : line.members.starts[unit + 1]]:

@@ -8,7 +8,7 @@ from importlib.resources import files
 
 import jinja2
 
-from nearcopy.cli.output import figure
+from nearcopy.figures import figure
 from nearcopy.model import Plan
 from nearcopy.page.outline import outline
 from nearcopy.page.view import View, tone

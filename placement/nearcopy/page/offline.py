@@ -4,10 +4,10 @@ import numpy as np
 
 from nearcopy.arrays import pair_keys
 from nearcopy.errors import InputError, quoted
-from nearcopy.fleet.status import PlanSummary
+from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.hierarchy import Evaluation
-from nearcopy.hierarchy.catalog import Catalog
-from nearcopy.hierarchy.source import vertices_of
+from nearcopy.hierarchy.problem.object_ids import ObjectIds
+from nearcopy.hierarchy.workers.demand_loading import vertices_of
 from nearcopy.model import Demand, Plan, Topology
 from nearcopy.model.pools import PoolPlan
 from nearcopy.page.view import DiskView, PoolView, Usage, View
@@ -53,7 +53,7 @@ def _usage(topology: Topology, demand: Demand, plan: Plan) -> dict[str, Usage]:
     holders = vertices_of(topology, plan.nodes)[plan.node_ids]
     askers = vertices_of(topology, demand.nodes)[demand.node_ids]
     # An object that nobody asked for gets the id -1.
-    objects = Catalog(demand.objects, demand.sizes).ids(plan.objects)[plan.object_ids]
+    objects = ObjectIds(demand.objects, demand.sizes).ids(plan.objects)[plan.object_ids]
     held = pair_keys(holders[objects >= 0], objects[objects >= 0])
     local = np.isin(pair_keys(askers, demand.object_ids), held)
     space = np.maximum(np.append(demand.sizes, 0)[objects], 1) if topology.unit == "bytes" else None

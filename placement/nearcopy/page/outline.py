@@ -11,7 +11,7 @@ _OPEN_ROWS = 60  # Levels unfold for as long as no more rows than this show.
 
 
 @dataclass(frozen=True)
-class Entry:
+class OutlineEntry:
     """A node, or with ``children`` a group."""
 
     name: str
@@ -21,11 +21,11 @@ class Entry:
     usage: Usage
     state: str
     tones: Counter[str]  # how many of the nodes at or below it have each
-    children: tuple["Entry", ...]
+    children: tuple["OutlineEntry", ...]
     open: bool
 
 
-def outline(topology: Topology, usage: Mapping[str, Usage], states: Mapping[str, str]) -> Entry:
+def outline(topology: Topology, usage: Mapping[str, Usage], states: Mapping[str, str]) -> OutlineEntry:
     tree = topology.tree
     depths: list[int] = tree.depth.tolist()
     per_level, open_levels = Counter(depths), 1
@@ -33,7 +33,7 @@ def outline(topology: Topology, usage: Mapping[str, Usage], states: Mapping[str,
         open_levels < len(per_level) and sum(map(per_level.__getitem__, range(open_levels + 2))) <= _OPEN_ROWS
     ):
         open_levels += 1
-    below: dict[int, list[Entry]] = {}  # each group's children, last first
+    below: dict[int, list[OutlineEntry]] = {}  # each group's children, last first
     for vertex, name in reversed([*enumerate(topology.names)]):
         children, state = tuple(reversed(below.pop(vertex, []))), states.get(name, "")
         if children:
@@ -44,6 +44,8 @@ def outline(topology: Topology, usage: Mapping[str, Usage], states: Mapping[str,
         else:
             total, tones = usage.get(name, Usage()), Counter([tone(state)])
         depth, latency, capacity = depths[vertex], float(tree.latency[vertex]), int(tree.capacity[vertex])
-        entry = Entry(name, depth, latency, capacity, total, state, tones, children, depth < open_levels)
+        entry = OutlineEntry(
+            name, depth, latency, capacity, total, state, tones, children, depth < open_levels
+        )
         below.setdefault(int(tree.parent[vertex]), []).append(entry)
     return below[-1][0]

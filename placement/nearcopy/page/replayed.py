@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from nearcopy.adaptive.routing import Route
-from nearcopy.fleet.status import PlanSummary
+from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.model import Plan, Topology, Trace
 from nearcopy.page.offline import summary_of
 from nearcopy.page.view import Usage, View

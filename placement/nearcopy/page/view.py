@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from nearcopy.fleet.status import PlanSummary, Status
+from nearcopy.fleet.protocol.status_messages import PlanSummary, Status
 from nearcopy.model import Disk, Plan, Topology
 from nearcopy.model.allocation import Site
 

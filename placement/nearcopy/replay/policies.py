@@ -17,7 +17,7 @@ class Fills(NamedTuple):
     from_origin: int = 0
 
 
-class Policy(Protocol):
+class ReplayPolicy(Protocol):
     def serve(self, node: str, name: str, size: int) -> Route:
         """Serve a request that arrives at ``node``. ``size`` is in the topology's unit."""
 
@@ -170,7 +170,7 @@ class Nearcopy:
         return reactive / max(sum(capacities.values()), 1)
 
 
-POLICIES: Mapping[str, Callable[[Topology, Mapping[str, int]], Policy]] = {
+POLICIES: Mapping[str, Callable[[Topology, Mapping[str, int]], ReplayPolicy]] = {
     "lru": lambda topology, _: Lru(topology),
     "cooperative-lru": lambda topology, _: CooperativeLru(topology),
     "consistent-hash": lambda topology, _: ConsistentHash(topology),

@@ -12,7 +12,7 @@ from nearcopy.errors import InputError, quoted
 from nearcopy.model import Topology, Trace
 from nearcopy.model.checks import MAX_CAPACITY, check_number
 from nearcopy.model.demand import UNKNOWN_SIZE
-from nearcopy.replay.policies import POLICIES, Policy
+from nearcopy.replay.policies import POLICIES, ReplayPolicy
 
 MAX_REPLANS = 10_000
 WARM_UP = 0.25
@@ -61,7 +61,7 @@ def replay(
 def run_policies(
     topology: Topology,
     trace: Trace,
-    policies: Mapping[str, Callable[[Topology, Mapping[str, int]], Policy]],
+    policies: Mapping[str, Callable[[Topology, Mapping[str, int]], ReplayPolicy]],
     replans: int,
     interval: float | None,
     warm_up: float,
@@ -124,7 +124,7 @@ def _period_ends(trace: Trace, replans: int, interval: float | None) -> set[int]
 
 
 def _run(
-    policy: Policy,
+    policy: ReplayPolicy,
     trace: Trace,
     sizes: list[int],
     ends: set[int],

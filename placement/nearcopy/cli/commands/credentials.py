@@ -32,8 +32,8 @@ def credentials(
     as_json: JsonFlag = False,
 ) -> None:
     """Make the certificates and tokens for a fleet. Run it again to add nodes or to renew."""
-    from nearcopy.fleet.issuing import write_credentials
-    from nearcopy.fleet.pools import members
+    from nearcopy.fleet.protocol.pool_messages import members
+    from nearcopy.fleet.security.credentials_folder import write_credentials
     from nearcopy.formats import read_topology
 
     agents = _hosts(members(read_topology(topology)), domain, host or ())
@@ -51,7 +51,7 @@ def credentials(
 
 
 def _hosts(nodes: Sequence[str], domain: str | None, pairs: Sequence[str]) -> dict[str, list[str]]:
-    from nearcopy.fleet.authority import host_entry
+    from nearcopy.fleet.security.certificates import host_entry
 
     hosts: dict[str, list[str]] = {node: [] for node in nodes}
     for pair in pairs:

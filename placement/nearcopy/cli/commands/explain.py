@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nearcopy.cli.arguments import DemandFile, TopologyFile
-from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows, printable, progress
+from nearcopy.cli.output import JsonFlag, print_json, print_rows, printable, progress
 from nearcopy.errors import located
+from nearcopy.figures import figure
 
 if TYPE_CHECKING:
-    from nearcopy.hierarchy.explanation import Place
+    from nearcopy.hierarchy.inspection.explanation import Place
 
 _COPIES_SHOWN, _OTHERS_SHOWN = 20, 5
 
@@ -27,7 +28,7 @@ def explain(
 ) -> None:
     """Say why an object's copies are where they are, or why it has none."""
     from nearcopy import formats, hierarchy
-    from nearcopy.hierarchy import explanation
+    from nearcopy.hierarchy.inspection import explanation
 
     with progress("Reading") as show:
         topology = formats.read_topology(topology_file)

@@ -105,7 +105,7 @@ def list_groups(pack: _Location, token_file: _TokenFile = None, as_json: JsonFla
 
 
 def _open(location: str, token_file: Path | None) -> "Pack":
-    from nearcopy.fleet.security import read_token
+    from nearcopy.fleet.security.access import read_token
     from nearcopy.layout import Pack
 
     headers = None if token_file is None else {"Authorization": f"Bearer {read_token(token_file)}"}

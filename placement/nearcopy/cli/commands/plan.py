@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nearcopy.cli.arguments import DemandFile, PlanFile, TopologyFile
-from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows, progress
+from nearcopy.cli.output import JsonFlag, print_json, print_rows, progress
 from nearcopy.errors import InputError, located
+from nearcopy.figures import figure
 
 if TYPE_CHECKING:
     from nearcopy.hierarchy import Evaluation

@@ -11,8 +11,9 @@ import typer
 
 from nearcopy.cli.arguments import TopologyFile
 from nearcopy.cli.durations import seconds
-from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows, progress
+from nearcopy.cli.output import JsonFlag, print_json, print_rows, progress
 from nearcopy.errors import InputError, quoted
+from nearcopy.figures import figure
 
 if TYPE_CHECKING:
     from nearcopy.replay import Outcome

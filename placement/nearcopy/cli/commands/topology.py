@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows
+from nearcopy.cli.output import JsonFlag, print_json, print_rows
 from nearcopy.errors import InputError, located, quoted
+from nearcopy.figures import figure
 
 if TYPE_CHECKING:
     from nearcopy.model import LatencyMatrix, Topology

@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 
 import typer
 
-from nearcopy.cli.output import JsonFlag, figure, print_json, print_rows, progress
+from nearcopy.cli.output import JsonFlag, print_json, print_rows, progress
+from nearcopy.figures import figure
 
 
 def register(app: typer.Typer) -> None:

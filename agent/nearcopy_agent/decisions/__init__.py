@@ -1,0 +1,1 @@
+"""What the node should hold and fetch. Nothing here owns a socket, a disk or a clock."""

@@ -1,0 +1,30 @@
+"""What clients have asked of this node since its last report."""
+
+from collections import Counter
+
+from nearcopy.adaptive.cache import Margins
+from nearcopy.adaptive.tally import Tally
+from nearcopy.fleet.protocol.sync_messages import Traffic
+
+_TALLY_BYTES = 4 << 20  # about 16,000 objects; a report goes out early at half of that
+
+
+class RequestCounter:
+    def __init__(self) -> None:
+        self.by_object = False
+        self._tally, self._sources = Tally(_TALLY_BYTES), Counter[str]()
+
+    @property
+    def urgent(self) -> bool:
+        return self._tally.half_full
+
+    def count(self, name: str, size: int | None, source: str) -> None:
+        self._sources[source] += 1
+        if self.by_object and size is not None:
+            self._tally.add(name, 1, size)
+
+    def take(self, margins: Margins, reactive_room: int) -> Traffic:
+        sources, self._sources = self._sources, Counter()
+        return Traffic(
+            sources["local"], sources["peer"], sources["origin"], self._tally.take(), margins, reactive_room
+        )

@@ -1,0 +1,1 @@
+"""Gets bytes from peers and from the origin."""

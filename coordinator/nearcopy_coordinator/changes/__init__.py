@@ -1,0 +1,1 @@
+"""What makes a new version: operators, lost nodes and live traffic."""

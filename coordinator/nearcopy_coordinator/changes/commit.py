@@ -1,0 +1,210 @@
+"""Makes changes: each is planned, then committed to the store, and only then published."""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, replace
+from typing import Any, TypeVar
+
+from nearcopy.errors import NearcopyError, quoted
+from nearcopy.fleet.protocol.status_messages import PlanSummary, Status
+from nearcopy.fleet.protocol.sync_messages import ObjectInfo
+from nearcopy.fleet.runtime.daemon import log, running, warn
+from nearcopy_coordinator.changes.next_revision import (
+    Change,
+    apply_change,
+    roll_back_to,
+    target_of,
+    unchanged_summary,
+)
+from nearcopy_coordinator.changes.pool_rerouting import PoolRerouter
+from nearcopy_coordinator.errors import NotFoundError, StateError
+from nearcopy_coordinator.planning.process_handle import Planner
+from nearcopy_coordinator.rollout.decisions import Fleet, RolloutPolicy
+from nearcopy_coordinator.rollout.status import node_statuses
+from nearcopy_coordinator.rollout.streams import Hub
+from nearcopy_coordinator.storage.database import Revision, Store
+
+_T = TypeVar("_T")
+
+_CHECK_SECONDS = 0.1
+_FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 2.0, 300.0
+
+
+class Coordinator:
+    def __init__(self, store: Store, planner: Planner, policy: RolloutPolicy, *, adaptive: bool) -> None:
+        current = store.latest()
+        assert current is not None
+        self.store, self.current, self.planner = store, current, planner
+        fleet = Fleet(
+            target_of(store.incarnation, current),
+            store.catalog(),
+            policy,
+            time.monotonic(),
+            adaptive=adaptive,
+        )
+        self._router = PoolRerouter(fleet, planner, lambda: self.current)
+        self.hub = Hub(fleet)
+        self._store_thread = ThreadPoolExecutor(1, "store")
+        self._committing = asyncio.Lock()  # held from reading `current` until replacing it
+        self._uncancelled: set[asyncio.Task[Any]] = set()
+        self._jobs = 0
+        self.failure: NearcopyError | None = None  # why `run` could not make the plan that is due
+        self.loop_error = ""  # why the last plan from observed demand could not be made
+        self.suggestion: PlanSummary | None = None  # such a plan, if it waits for an operator
+        self._initial: tuple[Change, Callable[[], None]] | None = None
+
+    async def close(self) -> None:
+        await asyncio.to_thread(self.planner.close)
+        await asyncio.gather(*self._uncancelled, return_exceptions=True)
+        self._store_thread.shutdown()
+
+    def status(self) -> Status:
+        pools = self._router.statuses()
+        self.hub.step()  # So that lookups already show whatever this reports.
+        fleet = self.hub.fleet
+        return Status(
+            incarnation=fleet.target.version.incarnation,
+            version=fleet.target.version.sequence,
+            converged=fleet.converged() and not self._committing.locked() and not self.starting,
+            planning=self._jobs > 0,
+            planning_error=str(self.failure or self.loop_error),
+            wave=fleet.rollout.begun,
+            waves=len(fleet.rollout.waves),
+            plan=self.current.summary,
+            nodes=node_statuses(fleet),
+            pools=pools,
+            proposal=self.suggestion,
+        )
+
+    async def history(self) -> list[PlanSummary]:
+        return await self.stored(self.store.history)
+
+    async def propose(self, change: Change) -> PlanSummary:
+        base, sequence = self.current, self.hub.fleet.target.version.sequence
+        revision = await self._planned(base, change)
+        return (await self.stored(lambda: self.store.propose(revision, sequence))).summary
+
+    async def change(self, change: Change) -> PlanSummary:
+        """Plan and commit in one go. If that changes nothing, no version is made."""
+        unchanged = False
+
+        async def revise() -> Revision:
+            nonlocal unchanged
+            revision = await self._planned(self.current, change)
+            unchanged = replace(revision, summary=self.current.summary) == self.current
+            return self.current if unchanged else revision
+
+        summary = await self.commit(revise)
+        if unchanged:
+            return replace(unchanged_summary(summary), reason="no change")
+        return summary
+
+    async def apply(self, proposal: str) -> PlanSummary:
+        async def revise() -> Revision:
+            if (found := await self.stored(lambda: self.store.proposal(proposal))) is None:
+                raise NotFoundError(f"there is no proposal {quoted(proposal)}; propose again")
+            revision, base = found
+            if revision.summary == self.current.summary:  # A retry of a call that went through.
+                return self.current
+            if base != (version := self.current.summary.version):
+                raise StateError(
+                    f"the proposal is stale, for the fleet is now at version {version}; propose again"
+                )
+            return revision
+
+        return await self.commit(revise)
+
+    async def roll_back(self, sequence: int | None) -> PlanSummary:
+        async def revise() -> Revision:
+            now = self.hub.fleet.target
+            wanted = now.version.sequence - 1 if sequence is None else sequence
+            old = await self.stored(lambda: self.store.version(wanted))
+            if old is None or (old.plan is None and old.pools is None):
+                what = "no earlier version" if sequence is None else f"no version {sequence}"
+                raise NotFoundError(f"the store has {what} with a plan; `nearcopy history` lists what it has")
+            return await asyncio.to_thread(roll_back_to, old, self.current, now, time.time())
+
+        return await self.commit(revise)
+
+    async def update_catalog(self, entries: Mapping[str, ObjectInfo], *, purge: bool) -> None:
+        async def update() -> None:
+            self.hub.fleet.catalogue(
+                await self.stored(lambda: self.store.update_catalog(entries, purge=purge))
+            )
+            self.hub.step()
+            log("objects purged" if purge else "digests recorded", objects=len(entries))
+
+        await self._run_uncancelled(update())
+
+    def begin_with(self, change: Change, done: Callable[[], None]) -> None:
+        """Have ``run`` make this change first, then call ``done`` on the store's thread."""
+        self._initial = change, done
+
+    @property
+    def starting(self) -> bool:
+        return self._initial is not None
+
+    async def run(self) -> None:
+        async with running(self._router.run()):
+            await self._replan()
+
+    async def _replan(self) -> None:
+        """Replan whenever a node is lost or comes back. A failure leaves the last plan in force."""
+        failed_on, retry_at, pause = None, 0.0, _FIRST_RETRY_SECONDS
+        while True:
+            now = time.monotonic()
+            lost = self.hub.fleet.lost(now) - self.hub.fleet.target.unplanned
+            outdated = lost != self.current.lost
+            situation = (self.current.summary.version, lost)
+            if not (self._initial or outdated):
+                self.failure, pause = None, _FIRST_RETRY_SECONDS
+            elif not self._committing.locked() and (situation != failed_on or now >= retry_at):
+                try:
+                    await self.change(self._initial[0] if self._initial else Change())
+                    self.failure = None
+                except NearcopyError as error:
+                    warn("planning failed", error=str(error))
+                    self.failure, failed_on = error, situation
+                    retry_at, pause = time.monotonic() + pause, min(2 * pause, _LAST_RETRY_SECONDS)
+            await asyncio.sleep(_CHECK_SECONDS)
+
+    async def _planned(self, base: Revision, change: Change) -> Revision:
+        fleet = self.hub.fleet
+        lost = fleet.lost(time.monotonic())
+        returned = {node: [*fleet.nodes[node].present] for node in (base.lost - lost) & fleet.nodes.keys()}
+        self._jobs += 1
+        try:
+            return await asyncio.to_thread(
+                apply_change, base, change, lost, returned, self.planner, time.time()
+            )
+        finally:
+            self._jobs -= 1
+
+    async def commit(self, revise: Callable[[], Coroutine[Any, Any, Revision]]) -> PlanSummary:
+        async def commit() -> PlanSummary:
+            async with self._committing:
+                if (revision := await revise()) is not self.current:
+                    revision = await self.stored(lambda: self.store.commit(revision))
+                    target = await asyncio.to_thread(target_of, self.store.incarnation, revision)
+                    self.current, self.suggestion = revision, None
+                    self.hub.fleet.publish(target, time.monotonic())
+                    self.hub.step()
+                    log("version committed", **asdict(revision.summary))
+                # An operator's change, too, supersedes an initial one that could not be planned.
+                if self._initial:
+                    await self.stored(self._initial[1])
+                    self._initial = None
+                return revision.summary
+
+        return await self._run_uncancelled(commit())
+
+    async def stored(self, action: Callable[[], _T]) -> _T:
+        return await asyncio.get_running_loop().run_in_executor(self._store_thread, action)
+
+    async def _run_uncancelled(self, write: Coroutine[Any, Any, _T]) -> _T:
+        """A caller who hangs up must not leave a write stored but unpublished."""
+        self._uncancelled.add(task := asyncio.create_task(write))
+        task.add_done_callback(self._uncancelled.discard)
+        return await asyncio.shield(task)

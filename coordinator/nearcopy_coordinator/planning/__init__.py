@@ -1,0 +1,1 @@
+"""The planning process, and the jobs that it runs."""

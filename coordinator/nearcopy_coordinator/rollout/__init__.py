@@ -1,0 +1,1 @@
+"""Gets the committed plan onto the agents, and tracks what they hold."""

@@ -1,0 +1,79 @@
+"""The fleet's state as operators see it: per-node status, and Prometheus metrics."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+from prometheus_client import Metric
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from nearcopy.fleet.protocol.status_messages import Failure, NodeStatus, Status
+from nearcopy.fleet.protocol.wire import CHUNK_BYTES, text_bytes
+from nearcopy_coordinator.rollout.decisions import Fleet
+
+_FAILURES_PER_NODE = 100
+_NODE_GAUGES = {
+    "live": "Whether the node's agent is connected.",
+    "planned": "Objects that the plan gives the node.",
+    "present": "Planned objects that are present.",
+    "failed": "Planned objects whose last fetch failed.",
+    "extra": "Copies beyond the plan that are yet to go.",
+    "reactive": "The room that reactive copies take, in the topology's unit.",
+}
+
+
+def node_statuses(fleet: Fleet) -> tuple[NodeStatus, ...]:
+    target, room, statuses = fleet.target, CHUNK_BYTES, []
+    for name, node in fleet.nodes.items():
+        failed = [item for item in node.failed if item in node.share]
+        failures = []
+        for item in islice(failed, _FAILURES_PER_NODE):
+            if (room := room - text_bytes(item + node.failed[item])) > 0:
+                failures.append(Failure(object=item, reason=node.failed[item]))
+        accepted, session = node.accepted, node.session
+        ours = accepted is not None and accepted.incarnation == target.version.incarnation
+        statuses.append(
+            NodeStatus(
+                name=name,
+                url=node.url,
+                live=node.live,
+                lost=name in target.lost,
+                drained=name in target.drained,
+                accepted=accepted.sequence if accepted and ours else None,
+                rejection=session.rejection if session and session.rejected == target.version else "",
+                planned=len(node.share),
+                present=len(node.share) - len(node.missing),
+                failed=len(failed),
+                extra=len(node.extra),
+                failures=tuple(failures),
+                reactive=node.reactive,
+                hit_rate=node.hit_rate,
+                peer_rate=node.peer_rate,
+            )
+        )
+    return tuple(statuses)
+
+
+class StatusCollector(Collector):
+    """Reads the gauges off the status when they are scraped, so that no decision has to update them."""
+
+    def __init__(self, status: Callable[[], Status]) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status()
+        for name, text, value in (
+            ("version", "The sequence of the current version.", status.version),
+            ("converged", "Whether the fleet holds the current plan.", status.converged),
+            ("planning", "Whether a plan is being computed.", status.planning),
+            ("planning_failing", "Whether the last attempt to plan failed.", bool(status.planning_error)),
+            ("plan_cost", "The current plan's sum of count times latency.", status.plan.cost),
+            ("plan_gap", "The current plan's cost over its lower bound, minus 1.", status.plan.gap),
+        ):
+            if value is not None:
+                yield GaugeMetricFamily(f"nearcopy_{name}", text, value)
+        for name, text in _NODE_GAUGES.items():
+            family = GaugeMetricFamily(f"nearcopy_node_{name}", text, labels=["node"])
+            for node in status.nodes:
+                family.add_metric([node.name], getattr(node, name))
+            yield family

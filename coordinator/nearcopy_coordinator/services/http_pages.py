@@ -1,0 +1,146 @@
+"""The HTTP port: the status page, its search, metrics and health. Nothing here changes the fleet."""
+
+import asyncio
+import heapq
+import math
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
+
+from aiohttp import BasicAuth, web
+from prometheus_client import CollectorRegistry, ProcessCollector
+
+from nearcopy.fleet.protocol.status_messages import Status
+from nearcopy.fleet.runtime import daemon
+from nearcopy.fleet.security.access import Gate
+from nearcopy.model import Disk, Topology
+from nearcopy.page.html import MAX_MATCHES, render
+from nearcopy.page.view import DiskView, PoolView, Usage, View
+from nearcopy_coordinator.changes.commit import Coordinator
+from nearcopy_coordinator.rollout.node_records import NodeRecord
+from nearcopy_coordinator.rollout.status import StatusCollector
+from nearcopy_coordinator.services.call_guard import CallCounts
+from nearcopy_coordinator.storage.volume_ledger import Ledger
+
+FRESH_SECONDS = 1.0  # Readers within this time share one rendering, so that many cost no more than one.
+_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY"}
+
+
+class Pages:
+    def __init__(
+        self, coordinator: Coordinator, ledger: Ledger | None, gate: Gate, calls: CallCounts
+    ) -> None:
+        self._coordinator, self._ledger, self._gate = coordinator, ledger, gate
+        self._registry = CollectorRegistry()
+        for collector in (calls, StatusCollector(coordinator.status), ProcessCollector(registry=None)):
+            self._registry.register(collector)
+        self._page, self._rendered = b"", -math.inf
+        self._working = asyncio.Lock()  # Readers get one thread between them.
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        if request.path == "/healthz":
+            return web.Response(text="ok\n")
+        if self._gate.identify(_as_bearer(request.headers.get("Authorization", ""))) is None:
+            refusal = daemon.unauthorized()
+            refusal.headers.add("WWW-Authenticate", 'Basic realm="nearcopy: the password is your token"')
+            return refusal
+        if request.method not in ("GET", "HEAD"):
+            return web.Response(status=405, text="this port is read-only\n", headers={"Allow": "GET, HEAD"})
+        if request.path == "/metrics":
+            return daemon.metrics_response(self._registry)
+        if request.path == "/":
+            page = await asyncio.shield(self._fresh_page())
+            return web.Response(body=page, content_type="text/html", charset="utf-8", headers=_HEADERS)
+        if request.path == "/search":
+            async with self._working:
+                nodes = dict(self._coordinator.hub.fleet.nodes)
+                answer = await asyncio.to_thread(_search, nodes, request.query.get("q", ""))
+            return web.json_response(answer, headers=_HEADERS)
+        return web.Response(status=404, text="not found\n")
+
+    async def _fresh_page(self) -> bytes:
+        async with self._working:
+            if time.monotonic() - self._rendered >= FRESH_SECONDS:
+                self._page = await self._render()
+                self._rendered = time.monotonic()
+            return self._page
+
+    async def _render(self) -> bytes:
+        coordinator = self._coordinator
+        history = await coordinator.history()
+        sites = await coordinator.stored(self._ledger.sites) if self._ledger else ()
+        status, prices, fleet = coordinator.status(), coordinator.current.prices, coordinator.hub.fleet
+        topology, disks, nodes = fleet.target.topology, fleet.target.disks, dict(fleet.nodes)
+
+        def view() -> View:
+            closed = {node.name for node in status.nodes if node.lost or node.drained}
+            return View(
+                title="fleet",
+                note=f"as of {datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC",
+                topology=topology,
+                usage={name: _usage(nodes[name], topology) for name in topology.nodes},
+                plan=status.plan,
+                # A node that was left out of the plan is priced as if it had no capacity.
+                prices={node: price for node, price in prices.items() if node not in closed},
+                history=history,
+                pools=_pools(status, disks),
+                sites=sites,
+                status=status,
+            )
+
+        return await asyncio.to_thread(lambda: render(view()))
+
+
+def _as_bearer(authorization: str) -> str:
+    """A browser can ask its user only for a name and a password. The password is the token."""
+    with suppress(ValueError):
+        return f"Bearer {BasicAuth.decode(authorization).password}"
+    return authorization
+
+
+# The functions below run beside the event loop, which goes on changing the records. So they never loop
+# over a record's set, but over a copy, which is made in one step.
+
+
+def _usage(node: NodeRecord, topology: Topology) -> Usage:
+    share, missing = node.share, [*node.missing]
+    used = copies = len(node.present)
+    if topology.unit == "bytes":
+        used = sum(share.values()) - sum(share.get(name, 0) for name in missing) + node.reactive
+    return Usage(used, copies, node.requests, node.local_hits)
+
+
+def _pools(status: Status, disks: Mapping[str, Disk]) -> list[PoolView]:
+    copies = {node.name: node.present + node.extra for node in status.nodes}
+    return [
+        PoolView(
+            pool.name, [DiskView(disks[d.name], copies[d.name], d.clients) for d in pool.disks], pool.demand
+        )
+        for pool in status.pools
+    ]
+
+
+def _search(nodes: Mapping[str, NodeRecord], query: str) -> dict[str, object]:
+    """The objects, planned or present, whose names hold ``query`` in any case. An exact match comes first."""
+    needle, known = query.lower(), set[str]()
+    for node in nodes.values():
+        known.update(node.share, [*node.present])
+    found = [name for name in known if needle in name.lower()]
+    matches = [
+        {
+            "object": name,
+            "copies": [{"node": n, **c} for n, node in nodes.items() if (c := _copy(node, name))],
+        }
+        for name in heapq.nsmallest(MAX_MATCHES, found, key=lambda name: (name != query, name))
+    ]
+    return {"total": len(found), "matches": matches}
+
+
+def _copy(node: NodeRecord, name: str) -> dict[str, str] | None:
+    if name in node.present:
+        return {"state": "present" if node.live else "out of reach", "reason": ""}
+    if name not in node.share:
+        return None
+    reason = node.failed.get(name)
+    return {"state": "planned" if reason is None else "failed", "reason": reason or ""}

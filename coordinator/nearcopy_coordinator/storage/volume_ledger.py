@@ -1,0 +1,88 @@
+"""The volumes that are held: the allocator decides, and the store remembers."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from nearcopy.errors import InputError, quoted
+from nearcopy.model import LatencyMatrix
+from nearcopy.model.allocation import Allocation, Site
+from nearcopy.model.checks import check_name
+from nearcopy_coordinator.errors import ConflictError, ExhaustedError, NotFoundError
+from nearcopy_coordinator.storage.database import Store
+
+
+@dataclass(frozen=True)
+class Allocating:
+    """Where volumes may lie, and how a site is chosen."""
+
+    sites: Mapping[str, int]
+    latency: LatencyMatrix
+    policy: str = "priced"
+    expected_fill: float | None = None
+
+
+class Ledger:
+    """Call it on the store's thread alone. That puts calls in one order, so no room is given out twice.
+
+    Between calls, the allocator holds exactly what the store does.
+    """
+
+    def __init__(self, store: Store, settings: Allocating) -> None:
+        # Only a coordinator that has sites pays for loading Numba.
+        from nearcopy.volumes import Allocator
+        from nearcopy.volumes.pricing import load_kernels
+
+        self._store, self._capacities = store, settings.sites
+        with store.transaction() as db:
+            rows = db.execute("SELECT request, source, parts FROM volumes").fetchall()
+        try:
+            self._allocator = Allocator(
+                settings.sites,
+                settings.latency,
+                policy=settings.policy,
+                expected_fill=settings.expected_fill,
+                allocations=(Allocation(name, source, json.loads(parts)) for name, source, parts in rows),
+            )
+        except InputError as error:
+            raise InputError(f"cannot hold the volumes in the store: {error.cause}", error.remedy) from error
+        if settings.policy == "priced":
+            load_kernels()
+
+    def allocate(self, request: str, source: str, size: int, *, split: bool) -> Allocation:
+        from nearcopy.volumes import NoRoomError
+
+        repeated = request in self._allocator.allocations
+        try:
+            allocation = self._allocator.allocate(request, source, size, split=split)
+        except NoRoomError as error:
+            raise ExhaustedError(str(error)) from error
+        except InputError as error:
+            if repeated:
+                raise ConflictError(str(error)) from error
+            raise
+        if not repeated:
+            try:
+                with self._store.transaction() as db:
+                    db.execute(
+                        "REPLACE INTO volumes VALUES (?, ?, ?)",
+                        (request, source, json.dumps(allocation.parts)),
+                    )
+            except BaseException:
+                self._allocator.release(request)
+                raise
+        return allocation
+
+    def release(self, request: str) -> Allocation | None:
+        check_name(request, "a request")
+        with self._store.transaction() as db:
+            db.execute("DELETE FROM volumes WHERE request = ?", (request,))
+        return self._allocator.release(request)
+
+    def allocation(self, request: str) -> Allocation:
+        if (held := self._allocator.allocations.get(request)) is None:
+            raise NotFoundError(f"the request {quoted(request)} holds nothing")
+        return held
+
+    def sites(self) -> list[Site]:
+        return [Site(name, self._capacities[name], used) for name, used in self._allocator.used.items()]

@@ -1,0 +1,83 @@
+"""What a coordinator says about its plans and its fleet. proto/ documents each field."""
+
+from dataclasses import dataclass
+
+from nearcopy.fleet.protocol.pool_messages import PoolStatus, PoolSummary
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanSummary:
+    """What a plan costs and what it takes to get there. ``version`` is None until it is applied."""
+
+    version: int | None = None
+    proposal: str = ""
+    reason: str
+    created: float
+    cost_before: float | None = None
+    cost: float | None = None
+    lower_bound: float | None = None
+    gap: float | None = None
+    copies: int = 0
+    moves: int = 0
+    move_bytes: int = 0
+    pools: tuple[PoolSummary, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Failure:
+    """A planned object that its agent could not get, and why."""
+
+    object: str
+    reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodeStatus:
+    """``present`` and ``failed`` count among the ``planned`` objects, and ``extra`` beyond them."""
+
+    name: str
+    url: str
+    live: bool
+    lost: bool
+    drained: bool
+    accepted: int | None
+    rejection: str
+    planned: int
+    present: int
+    failed: int
+    extra: int
+    failures: tuple[Failure, ...]
+    reactive: int = 0
+    hit_rate: float | None = None
+    peer_rate: float | None = None
+
+    def state(self, version: int) -> str:
+        """In a word or two, how far it is from the plan committed as ``version``."""
+        if self.drained:
+            return "draining" if self.live and self.extra else "drained"
+        if not self.live:
+            return "lost" if self.lost else "down"
+        if self.rejection:
+            return "rejected"
+        if self.accepted != version or self.lost:
+            return "waiting"
+        if self.present + self.failed < self.planned:
+            return "filling"
+        return "failing" if self.failed else "handing over" if self.extra else "ready"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status:
+    """How far the fleet is from the plan committed as ``version``."""
+
+    incarnation: str
+    version: int
+    converged: bool
+    planning: bool
+    planning_error: str
+    wave: int
+    waves: int
+    plan: PlanSummary
+    nodes: tuple[NodeStatus, ...]  # the disks too
+    pools: tuple[PoolStatus, ...] = ()
+    proposal: PlanSummary | None = None  # a plan from observed demand that waits to be applied

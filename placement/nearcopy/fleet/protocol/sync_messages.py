@@ -1,0 +1,114 @@
+"""What agents and the coordinator tell each other, as plain values. proto/ documents each field."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from nearcopy.adaptive.cache import Margins
+from nearcopy.adaptive.tally import Asked
+from nearcopy.errors import InputError, NearcopyError, quoted
+from nearcopy.fleet.protocol.pool_messages import Routes
+from nearcopy.model import Topology
+from nearcopy.model.checks import MAX_TOTAL, check_name, check_number
+
+HEARTBEAT_SECONDS = 2.0
+SHA256 = re.compile(r"[0-9a-f]{64}")
+
+
+class ProtocolError(NearcopyError):
+    """The other side sent something that cannot follow what came before. The stream must start over."""
+
+
+class Version(NamedTuple):
+    incarnation: str
+    sequence: int
+
+
+class ObjectInfo(NamedTuple):
+    """A catalog entry. The defaults describe an object of which nothing is known."""
+
+    generation: str = ""
+    sha256: str = ""
+    size: int | None = None
+
+    def is_current(self, generation: str) -> bool:
+        # With no purge on record any copy will do, so a new or restored store discards nothing.
+        return not self.generation or generation == self.generation
+
+    def admits(self, generation: str, sha256: str, size: int) -> bool:
+        return self.is_current(generation) and self.sha256 in ("", sha256) and self.size in (None, size)
+
+    def check(self, name: str) -> None:
+        check_name(name, "an object")
+        if self.sha256 and not SHA256.fullmatch(self.sha256):
+            raise InputError(f"the SHA-256 of {quoted(name)} is malformed", "give 64 hexadecimal digits")
+        if self.size is not None:
+            check_number(self.size, f"the size of {quoted(name)}", MAX_TOTAL, whole=True)
+
+
+UNKNOWN = ObjectInfo()
+
+
+class Member(NamedTuple):
+    url: str
+    live: bool
+
+
+class Holdings(NamedTuple):
+    node: str
+    added: Sequence[str]
+    removed: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class DirectoryUpdate:
+    snapshot: bool = False
+    topology: Topology | None = None
+    members: Mapping[str, Member] = field(default_factory=dict)
+    holdings: Sequence[Holdings] = ()
+    catalog: Mapping[str, ObjectInfo] = field(default_factory=dict)
+    routes: Mapping[str, Routes] = field(default_factory=dict)  # by pool
+
+
+class Wanted(NamedTuple):
+    size: int
+    seeder: str = ""
+
+
+@dataclass(frozen=True)
+class Assignment:
+    serial: int
+    version: Version
+    base: Version | None  # None makes it a snapshot
+    capacity: int
+    counts_bytes: bool
+    added: Mapping[str, Wanted]
+    removed: Sequence[str] = ()
+    keep: Sequence[str] = ()
+
+
+class Mode(NamedTuple):
+    reactive: bool = False
+    counting: bool = False
+
+
+@dataclass(frozen=True)
+class Traffic:
+    local: int = 0
+    peer: int = 0
+    origin: int = 0
+    asked: Mapping[str, Asked] = field(default_factory=dict)
+    margins: Margins = field(default_factory=Margins)
+    reactive_room: int = 0
+
+
+@dataclass(frozen=True)
+class Report:
+    serial: int
+    answered: int = 0
+    rejection: str = ""
+    present: Mapping[str, str] = field(default_factory=dict)  # each copy's generation
+    failed: Mapping[str, str] = field(default_factory=dict)  # each failure's reason
+    absent: Sequence[str] = ()
+    traffic: Traffic = field(default_factory=Traffic)

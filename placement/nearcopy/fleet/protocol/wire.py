@@ -1,0 +1,301 @@
+"""The border between protobuf and plain values, and the chunking that keeps messages small."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from nearcopy.adaptive.cache import Margins
+from nearcopy.adaptive.tally import Asked
+from nearcopy.errors import InputError
+from nearcopy.fleet.protocol.pool_messages import Routes
+from nearcopy.fleet.protocol.sync_messages import (
+    Assignment,
+    DirectoryUpdate,
+    Holdings,
+    Member,
+    ObjectInfo,
+    ProtocolError,
+    Report,
+    Traffic,
+    Version,
+    Wanted,
+)
+from nearcopy.model import Demand, Topology
+from nearcopy.model.checks import MAX_NAME_LENGTH, MAX_TOTAL
+from nearcopy.model.document import topology_from_dict, topology_to_dict
+from nearcopy.model.pools import PoolDemand
+from nearcopy.v1 import admin_pb2, common_pb2, pools_pb2, sync_pb2
+
+CHUNK_BYTES = 1 << 20
+MAX_TOPOLOGY_BYTES = 2 << 20
+MAX_TRANSFER_BYTES = 1 << 30
+MAX_BATCH = 10_000
+MAX_LOOKUP_HOLDERS = 1_000_000
+
+_MAX_UINT32 = (1 << 32) - 1
+_MAX_MARGIN = 1e100  # so that sums of margins stay finite
+
+_Chunked = TypeVar("_Chunked", common_pb2.DirectoryUpdate, sync_pb2.Assignment, sync_pb2.Report)
+
+
+def text_bytes(text: str) -> int:
+    """An upper bound on what a string takes in a message, framing included."""
+    return 8 + len(text) * (1 if text.isascii() else 4)
+
+
+def batches(names: Iterable[str], *, extra: int = 0, most: int | None = None) -> Iterator[list[str]]:
+    """Runs of names that fit a chunk if each brings ``extra`` more bytes, and number at ``most``."""
+    batch: list[str] = []
+    room = CHUNK_BYTES
+    for name in names:
+        if room <= 0 or len(batch) == most:
+            yield batch
+            batch, room = [], CHUNK_BYTES
+        batch.append(name)
+        room -= text_bytes(name) + extra
+    if batch:
+        yield batch
+
+
+class _Chunker(Generic[_Chunked]):
+    """Spreads the repeated fields of one message over as many chunks as they need."""
+
+    def __init__(self, first: _Chunked) -> None:
+        self.chunks: list[_Chunked] = [first]
+        self._used: int = first.ByteSize()
+
+    def room_for(self, size: int) -> _Chunked:
+        if self._used and self._used + size > CHUNK_BYTES:
+            self.chunks[-1].more = True
+            self.chunks.append(type(self.chunks[0])())
+            self._used = 0
+        self._used += size
+        return self.chunks[-1]
+
+
+class Assembler(Generic[_Chunked]):
+    """Puts chunks together again."""
+
+    def __init__(self) -> None:
+        self._whole: _Chunked | None = None
+        self._size = 0
+
+    def add(self, chunk: _Chunked) -> _Chunked | None:
+        """The whole message, once ``chunk`` completes it."""
+        if self._whole is None:
+            self._whole, self._size = chunk, 0
+        else:
+            self._size += chunk.ByteSize()
+            if self._size > MAX_TRANSFER_BYTES:
+                raise ProtocolError(f"a run of chunks exceeds {MAX_TRANSFER_BYTES:,} bytes")
+            self._whole.MergeFrom(chunk)
+        if chunk.more:
+            return None
+        whole, self._whole = self._whole, None
+        return whole
+
+
+def encode_topology(topology: Topology) -> str:
+    text = json.dumps(topology_to_dict(topology), separators=(",", ":"))
+    if len(text) > MAX_TOPOLOGY_BYTES:
+        raise InputError(
+            "the topology is too large for a fleet", f"the limit is {MAX_TOPOLOGY_BYTES:,} bytes"
+        )
+    return text
+
+
+def decode_topology(text: str | bytes) -> Topology:
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the topology is not valid JSON ({error})") from error
+    return topology_from_dict(document)
+
+
+def encode_demand(demand: Demand) -> Iterator[admin_pb2.DemandRows]:
+    """At least one chunk, even for no rows."""
+    nodes, objects = np.array(demand.nodes, object), np.array(demand.objects, object)
+    node_bytes, object_bytes = (np.fromiter(map(text_bytes, names), np.int64) for names in (nodes, objects))
+    ends = np.cumsum(node_bytes[demand.node_ids] + object_bytes[demand.object_ids] + 18)
+    cuts = [0, *(np.flatnonzero(np.diff(ends // CHUNK_BYTES)) + 1).tolist(), len(demand)]
+    for start, stop in pairwise(cuts):
+        ids = demand.object_ids[start:stop]
+        yield admin_pb2.DemandRows(
+            nodes=nodes[demand.node_ids[start:stop]].tolist(),
+            objects=objects[ids].tolist(),
+            counts=demand.counts[start:stop].tolist(),
+            sizes=demand.sizes[ids].tolist(),
+        )
+
+
+def encode_pool_demand(pools: Mapping[str, PoolDemand]) -> Iterator[pools_pb2.PoolDemandRows]:
+    """At least one chunk for each pool, even for no rows."""
+    for pool, demand in pools.items():
+        start = 0
+        for names in [*batches(demand.objects, extra=8)] or [[]]:
+            clients = demand.clients[start : (start := start + len(names))]
+            yield pools_pb2.PoolDemandRows(pool=pool, objects=names, clients=clients.tolist())
+
+
+def encode_version(version: Version | None) -> common_pb2.Version | None:
+    return None if version is None else common_pb2.Version(**version._asdict())
+
+
+def decode_version(message: common_pb2.Version) -> Version | None:
+    return Version(message.incarnation, message.sequence) if message.incarnation else None
+
+
+def optional(message: Any, field: str) -> Any:
+    """A field's value, or None if the field can be absent and is."""
+    absent = message.DESCRIPTOR.fields_by_name[field].has_presence and not message.HasField(field)
+    return None if absent else getattr(message, field)
+
+
+def decode_catalog(entries: Iterable[common_pb2.ObjectInfo]) -> Mapping[str, ObjectInfo]:
+    return {
+        entry.name: ObjectInfo(entry.generation, entry.sha256, optional(entry, "size")) for entry in entries
+    }
+
+
+def encode_directory(update: DirectoryUpdate) -> list[common_pb2.DirectoryUpdate]:
+    topology = encode_topology(update.topology) if update.topology else ""
+    out = _Chunker(common_pb2.DirectoryUpdate(snapshot=update.snapshot, topology_json=topology))
+    for node, (url, live) in update.members.items():
+        out.room_for(text_bytes(node + url) + 8).members.add(node=node, url=url, live=live)
+    for node, added, removed in update.holdings:
+        for field, names in (("added", added), ("removed", removed)):
+            for batch in batches(names):
+                holdings = common_pb2.Holdings(node=node)
+                getattr(holdings, field).extend(batch)
+                out.room_for(holdings.ByteSize() + 8).holdings.append(holdings)
+    for name, info in update.catalog.items():
+        out.room_for(text_bytes(name) + 128).catalog.add(name=name, **info._asdict())
+    for pool, routes in update.routes.items():
+        for part in _encode_routes(pool, routes):
+            out.room_for(part.ByteSize() + 8).routes.append(part)
+    return out.chunks
+
+
+def _encode_routes(pool: str, routes: Routes) -> Iterator[pools_pb2.PoolRoutes]:
+    yield pools_pb2.PoolRoutes(pool=pool, first=True, stand_ins=routes.stand_ins)
+    part, used = pools_pb2.PoolRoutes(pool=pool), 0
+    for name, copies in routes.clients.items():
+        for disk, clients in copies.items():
+            if used > CHUNK_BYTES:
+                yield part
+                part, used = pools_pb2.PoolRoutes(pool=pool), 0
+            part.objects.append(name)
+            part.disks.append(disk)
+            part.clients.append(clients)
+            used += text_bytes(name + disk) + 16
+    yield part
+
+
+def _decode_routes(parts: Iterable[pools_pb2.PoolRoutes]) -> dict[str, Routes]:
+    routes: dict[str, Routes] = {}
+    clients: dict[str, dict[str, int]] = {}
+    for part in parts:
+        if part.first:
+            routes[part.pool] = Routes(clients := {}, part.stand_ins[:])
+        for name, disk, count in zip(part.objects, part.disks, part.clients, strict=True):
+            clients.setdefault(name, {})[disk] = count
+    return routes
+
+
+def decode_directory(message: common_pb2.DirectoryUpdate) -> DirectoryUpdate:
+    return DirectoryUpdate(
+        message.snapshot,
+        decode_topology(message.topology_json) if message.topology_json else None,
+        {member.node: Member(member.url, member.live) for member in message.members},
+        [Holdings(part.node, part.added[:], part.removed[:]) for part in message.holdings],
+        decode_catalog(message.catalog),
+        _decode_routes(message.routes),
+    )
+
+
+def encode_assignment(assignment: Assignment) -> list[sync_pb2.Assignment]:
+    out = _Chunker(
+        sync_pb2.Assignment(
+            serial=assignment.serial,
+            version=encode_version(assignment.version),
+            base=encode_version(assignment.base),
+            capacity=assignment.capacity,
+            counts_bytes=assignment.counts_bytes,
+        )
+    )
+    for name, (size, seeder) in assignment.added.items():
+        out.room_for(text_bytes(name + seeder) + 24).added.add(name=name, size=size, seeder=seeder)
+    for name in assignment.removed:
+        out.room_for(text_bytes(name)).removed.append(name)
+    for name in assignment.keep:
+        out.room_for(text_bytes(name)).keep.append(name)
+    return out.chunks
+
+
+def decode_assignment(message: sync_pb2.Assignment) -> Assignment:
+    return Assignment(
+        message.serial,
+        Version(message.version.incarnation, message.version.sequence),
+        decode_version(message.base),
+        message.capacity,
+        message.counts_bytes,
+        {wanted.name: Wanted(wanted.size, wanted.seeder) for wanted in message.added},
+        message.removed[:],
+        message.keep[:],
+    )
+
+
+def encode_report(report: Report) -> list[sync_pb2.Report]:
+    traffic = report.traffic
+    totals = sync_pb2.Traffic(
+        local=traffic.local,
+        peer=traffic.peer,
+        origin=traffic.origin,
+        planned_margin=traffic.margins.planned,
+        reactive_margin=traffic.margins.reactive,
+        reactive_room=traffic.reactive_room,
+    )
+    out = _Chunker(
+        sync_pb2.Report(
+            serial=report.serial, answered=report.answered, rejection=report.rejection, traffic=totals
+        )
+    )
+    for name, (requests, size) in traffic.asked.items():
+        out.room_for(text_bytes(name) + 24).traffic.asked.add(
+            name=name, requests=min(requests, _MAX_UINT32), size=min(size, MAX_TOTAL)
+        )
+    for name, generation in report.present.items():
+        out.room_for(text_bytes(name + generation) + 8).copies.add(name=name, generation=generation)
+    for name, reason in report.failed.items():
+        out.room_for(text_bytes(name + reason) + 8).copies.add(name=name, failure=reason)
+    for name in report.absent:
+        out.room_for(text_bytes(name) + 8).copies.add(name=name)
+    return out.chunks
+
+
+def decode_report(message: sync_pb2.Report) -> Report:
+    present, failed, absent = {}, {}, []
+    for copy in message.copies:
+        state = copy.WhichOneof("state")
+        if state == "generation":
+            present[copy.name] = copy.generation
+        elif state == "failure":
+            failed[copy.name] = copy.failure
+        else:
+            absent.append(copy.name)
+    traffic = _decode_traffic(message.traffic)
+    return Report(message.serial, message.answered, message.rejection, present, failed, absent, traffic)
+
+
+def _decode_traffic(message: sync_pb2.Traffic) -> Traffic:
+    """One agent's nonsense is refused here, before it can spoil the forecast of the whole fleet."""
+    margins = Margins(message.planned_margin, message.reactive_margin)
+    asked = {entry.name: Asked(entry.requests, entry.size) for entry in message.asked}
+    if not all(0 <= margin < _MAX_MARGIN for margin in margins) or not all(
+        0 < len(name) <= MAX_NAME_LENGTH and entry.size <= MAX_TOTAL for name, entry in asked.items()
+    ):
+        raise ProtocolError("the report's traffic is malformed")
+    return Traffic(message.local, message.peer, message.origin, asked, margins, message.reactive_room)

@@ -1,0 +1,126 @@
+"""Command-line settings that several commands share. Each is a flag, a NEARCOPY_* variable or a key."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from nearcopy.errors import InputError, quoted
+
+if TYPE_CHECKING:
+    from nearcopy.fleet.security.access import Credentials, Gate
+
+_Command = Callable[..., Any]
+
+
+def setting(name: str, text: str, **details: Any) -> Any:
+    """The flag ``--name``, which the variable NEARCOPY_NAME can set too."""
+    return typer.Option(
+        f"--{name}", envvar=f"NEARCOPY_{name.upper().replace('-', '_')}", help=text, **details
+    )
+
+
+def number_setting(name: str, text: str, least: float = 0, most: float = 1e15) -> Any:
+    def check(value: float) -> float:
+        if not least <= value <= most:  # NaN fails this too, but passes Typer's own bounds.
+            raise typer.BadParameter(f"use a number from {least:g} to {most:g}")
+        return value
+
+    return setting(name, text, callback=check)
+
+
+def composed(**builders: Callable[..., object]) -> Callable[[_Command], _Command]:
+    """Give a command the options of each builder, and pass it what the builder makes of them."""
+
+    def decorate(command: _Command) -> _Command:
+        own = [p for p in inspect.signature(command).parameters.values() if p.name not in builders]
+        parts = {name: inspect.signature(build).parameters for name, build in builders.items()}
+
+        @functools.wraps(command)
+        def run(**values: Any) -> Any:
+            built = {name: builders[name](**{key: values.pop(key) for key in parts[name]}) for name in parts}
+            return command(**values, **built)
+
+        every = [*own, *(parameter for part in parts.values() for parameter in part.values())]
+        run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in every])  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
+        return run
+
+    return decorate
+
+
+def _load_config(context: typer.Context, path: Path | None) -> None:
+    """Make the file's values the defaults, so that flags and variables win over it."""
+    if path is None:
+        return
+    import yaml
+
+    try:
+        document = yaml.load(path.read_bytes(), yaml.BaseLoader) or {}
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(f"cannot read the settings ({' '.join(str(error).split())})", path=path) from error
+    if not isinstance(document, dict) or not all(isinstance(value, str) for value in document.values()):
+        raise InputError("the settings are not `name: value` pairs", "name each as its flag is named", path)
+    known = {flag[2:]: option.name for option in context.command.params for flag in option.opts}
+    defaults = {}
+    for key, value in document.items():
+        if (name := known.get(key.replace("_", "-"))) is None:
+            raise InputError(f"the setting {quoted(key)} is unknown", "see --help for the names", path)
+        defaults[name] = value
+    context.default_map = defaults
+
+
+class LogLevel(StrEnum):
+    DEBUG = "debug"
+    INFO = "info"
+    WARNING = "warning"
+    ERROR = "error"
+
+
+ConfigFile = Annotated[
+    Path | None, setting("config", "A YAML file of settings.", callback=_load_config, is_eager=True)
+]
+LogLevelOption = Annotated[LogLevel, setting("log-level", "The least severe events to log.")]
+CoordinatorAddress = Annotated[str, setting("coordinator", "The coordinator's HOST:PORT.")]
+OriginOption = Annotated[str, setting("origin", "The directory or HTTP(S) URL that has every object.")]
+
+_SECURITY = {"rich_help_panel": "Security"}
+
+
+def credential_options(
+    token_file: Annotated[
+        Path | None,
+        setting("token-file", "A file with the token to present; else NEARCOPY_TOKEN.", **_SECURITY),
+    ] = None,
+    tls_ca: Annotated[
+        Path | None, setting("tls-ca", "The certificate authority to trust.", **_SECURITY)
+    ] = None,
+    tls_cert: Annotated[Path | None, setting("tls-cert", "The certificate to present.", **_SECURITY)] = None,
+    tls_key: Annotated[Path | None, setting("tls-key", "That certificate's key.", **_SECURITY)] = None,
+    insecure: Annotated[
+        bool, setting("insecure", "Go beyond loopback without credentials.", **_SECURITY)
+    ] = False,
+) -> "Credentials":
+    from nearcopy.fleet.security.access import Credentials, read_token
+
+    # There is no flag for the token itself, because every user of a machine can read flags.
+    token = read_token(token_file) if token_file else os.environ.get("NEARCOPY_TOKEN", "").strip() or None
+    return Credentials(token=token, tls_ca=tls_ca, tls_cert=tls_cert, tls_key=tls_key, insecure=insecure)
+
+
+@composed(credentials=credential_options)
+def gate_options(
+    credentials: "Credentials",
+    tokens: Annotated[Path | None, setting("tokens", "A YAML file of accepted tokens.", **_SECURITY)] = None,
+    mutual_tls: Annotated[
+        bool, setting("mutual-tls", "Require a certificate of callers.", **_SECURITY)
+    ] = False,
+) -> "Gate":
+    from nearcopy.fleet.security.access import Gate, read_tokens
+
+    return Gate(credentials, read_tokens(tokens) if tokens else None, mutual_tls)

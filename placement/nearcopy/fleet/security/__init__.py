@@ -1,0 +1,1 @@
+"""Credentials: who may call, and how they are issued."""

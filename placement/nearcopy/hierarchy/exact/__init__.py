@@ -1,0 +1,1 @@
+"""The optimal plan as a minimum-cost flow, where that fits in memory."""

@@ -1,0 +1,251 @@
+"""The greedy and amortizing algorithms (Section 4), run by managers and leaders (Section 7).
+
+All vertices of one depth are processed together. The manager of (vertex, object) knows the
+object's requests under the vertex and its primary copy there. A secondary stays with the
+manager that demoted it, and each leader keeps the potential of its vertex.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nearcopy.arrays import Floats, Ids, Ints, pair_keys
+from nearcopy.hierarchy.problem.tables import Copies, Rows, concat, sums, take
+from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, density, size_of, sizes_of
+from nearcopy.hierarchy.workers.collectives import Team
+from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, crew_for, managers
+from nearcopy.hierarchy.workers.splitter_selection import Items, select
+from nearcopy.jit import kernel
+
+_MISSING = -1
+
+
+class Method(NamedTuple):
+    amortize: bool
+    step: Floats  # per vertex: the integer value of one fixed-point request
+
+
+class Level(NamedTuple):
+    """What the managers of one depth keep for refinement: who asked them for what."""
+
+    keys: Ints  # the (group, object) pairs managed here, ascending
+    pair: Ids  # per report from a child: an index into ``keys``
+    child: Ids
+    requests: Ints
+
+
+class _Records(NamedTuple):
+    vertex: Ids
+    object: Ids
+    requests: Ints
+    benefit: Ints  # of the primary; 0 if the object is missing
+    home: Ids  # the vertex at which the primary was swapped in, or _MISSING
+
+
+class _Secondaries(NamedTuple):
+    vertex: Ids  # the vertex now being processed
+    object: Ids
+    benefit: Ints
+    home: Ids
+
+
+class _Amounts(NamedTuple):
+    vertex: Ids
+    amount: Ints
+
+
+def bottom_up(
+    team: Team, fleet: TreeArrays, hosting: Hosting, method: Method, rows: Rows
+) -> tuple[Copies, list[Level]]:
+    """From the rows of the nodes hosted here, this worker's part of the placement, and its levels."""
+    records = _leaf_records(take(rows, slice(0)))
+    secondaries = _Secondaries(records.vertex, records.object, records.benefit, records.home)
+    potential = np.zeros(len(fleet.parent), np.int64)
+    levels: list[Level] = []
+    row_depth = fleet.depth[rows.vertex]
+    for depth in range(int(fleet.depth.max()), -1, -1):
+        here = fleet.depth == depth
+        crew = crew_for(team, hosting, here, hosting.leader[here])
+        records, demoted, level = _combine(crew, fleet, hosting, records)
+        secondaries = concat([secondaries._replace(vertex=fleet.parent[secondaries.vertex]), demoted])
+        below = np.flatnonzero((fleet.depth == depth + 1) & (potential > 0))
+        potential = _at_leaders(crew, hosting, _Amounts(fleet.parent[below], potential[below]))
+        records = concat([records, _leaf_records(take(rows, row_depth == depth))])
+        secondaries = _swap(crew, fleet, hosting, method, records, secondaries, potential)
+        levels.insert(0, level)
+        team.meter.managed += len(level.keys)
+    held = records.home != _MISSING
+    primaries = Copies(records.home[held], records.object[held])
+    return concat([primaries, Copies(secondaries.home, secondaries.object)]), levels
+
+
+def _leaf_records(rows: Rows) -> _Records:
+    return _Records(
+        *rows, np.zeros(len(rows.vertex), np.int64), np.full(len(rows.vertex), _MISSING, np.int32)
+    )
+
+
+def _at_leaders(team: Team, hosting: Hosting, amounts: _Amounts) -> Ints:
+    """Per vertex, the sum of everyone's amounts, at its leader; 0 elsewhere."""
+    local = sums(*amounts, len(hosting.leader))
+    vertices = np.flatnonzero(local).astype(np.int32)
+    return sums(*team.report(_Amounts(vertices, local[vertices]), hosting.leader[vertices]), len(local))
+
+
+def _combine(
+    team: Team, fleet: TreeArrays, hosting: Hosting, records: _Records
+) -> tuple[_Records, _Secondaries, Level]:
+    """Each manager reports to the object's manager one vertex up."""
+    if len(team.peers) > 1:
+        records = team.route(records, managers(hosting, fleet.parent[records.vertex], records.object))
+    keys = pair_keys(fleet.parent[records.vertex], records.object)
+    # The reports come as sorted runs, which a stable sort merges rather than sorts.
+    merged, demoted, pair = _merge(records, keys, np.argsort(keys, kind="stable"))
+    demoted = np.flatnonzero(demoted)
+    secondaries = _Secondaries(
+        fleet.parent[records.vertex[demoted]],
+        records.object[demoted],
+        records.benefit[demoted],
+        records.home[demoted],
+    )
+    level = Level(pair_keys(merged.vertex, merged.object), pair, records.vertex, records.requests)
+    return merged, secondaries, level
+
+
+@kernel
+def _merge(reports: _Records, keys: Ints, order: Ints) -> tuple[_Records, np.ndarray, Ids]:
+    """Add up the requests for each key. The best primary stays one; the rest are demoted (Fact 4.6)."""
+    count = len(order)
+    vertex, item, home = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, np.int32)
+    requests, benefit = np.empty(count, np.int64), np.empty(count, np.int64)
+    demoted, pair = reports.home != _MISSING, np.empty(count, np.int32)
+    pairs = position = 0
+    while position < count:
+        best = order[position]
+        key, total = keys[best], 0
+        while position < count and keys[order[position]] == key:
+            report = order[position]
+            total += reports.requests[report]
+            pair[report] = pairs
+            lead = reports.benefit[report] - reports.benefit[best]
+            if lead > 0 or (lead == 0 and reports.home[report] < reports.home[best]):
+                best = report
+            position += 1
+        demoted[best] = False
+        vertex[pairs], item[pairs], requests[pairs] = key >> 32, reports.object[best], total
+        benefit[pairs], home[pairs] = reports.benefit[best], reports.home[best]
+        pairs += 1
+    merged = _Records(vertex[:pairs], item[:pairs], requests[:pairs], benefit[:pairs], home[:pairs])
+    return merged, demoted, pair
+
+
+def _swap(
+    team: Team,
+    fleet: TreeArrays,
+    hosting: Hosting,
+    method: Method,
+    records: _Records,
+    secondaries: _Secondaries,
+    potential: Ints,
+) -> _Secondaries:
+    """The whole swap loop of Figure 3, as two selections. Updates ``records`` and ``potential``.
+
+    Swapping the cheapest copy for the best candidate until that no longer pays leaves just
+    the best of copies and candidates together, so the second phase selects those.
+    """
+    _add_values(records, method.step)
+    discount = np.zeros(len(secondaries.vertex), np.int64)
+    if method.amortize:
+        secondaries, discount = _amortize(team, fleet, hosting, method, secondaries, potential)
+
+    # At equal benefit the copy stays, except that amortizing gives up a secondary for a candidate.
+    candidate_rank, secondary_rank = (1, 2) if method.amortize else (2, 1)
+    contenders = _contenders(records, fleet, candidate_rank, len(secondaries.vertex))
+    tail = slice(len(records.vertex), None)
+    contenders.vertex[tail] = secondaries.vertex
+    contenders.major[tail] = -density(fleet, secondaries.benefit - discount, secondaries.object)
+    contenders.minor[tail] = _tie_key(secondary_rank, secondaries.object, secondaries.home)
+    contenders.weight[tail] = sizes_of(fleet, secondaries.object)
+    kept = select(team, contenders, fleet.capacity, hosting.leader).taken
+
+    lost = _settle(records, kept, fleet)
+    if method.amortize:
+        # Δ is the value of what stays missing, plus the benefit of each primary that went.
+        spent = ~kept[tail] & (discount > 0)
+        lost -= sums(secondaries.vertex[spent], discount[spent], len(lost))
+        potential += _at_leaders(team, hosting, _Amounts(np.arange(len(lost), dtype=np.int32), lost))
+    return take(secondaries, kept[tail])
+
+
+def _amortize(
+    team: Team,
+    fleet: TreeArrays,
+    hosting: Hosting,
+    method: Method,
+    secondaries: _Secondaries,
+    potential: Ints,
+) -> tuple[_Secondaries, Ints]:
+    """Spend the potential on the cheapest secondaries. What is left of it discounts the next one."""
+    # A group as slow as its parent is only a part of that parent, and passes its potential on.
+    budget = np.where(method.step > 0, potential, 0)
+    cheapest_first = Items(
+        secondaries.vertex,
+        density(fleet, secondaries.benefit, secondaries.object),
+        -_tie_key(0, secondaries.object, secondaries.home),
+        secondaries.benefit,
+    )
+    gone, boundary, left = select(team, cheapest_first, budget, hosting.leader)
+    potential -= np.where(budget > 0, budget - left, 0)
+    discount = np.zeros(len(gone), np.int64)
+    discount[boundary] = left[secondaries.vertex[boundary]]
+    return take(secondaries, ~gone), discount[~gone]
+
+
+@kernel
+def _tie_key(rank: int, item: Any, home: Any) -> Any:
+    """Orders contenders of equal benefit: by rank, then by the names of object and home."""
+    return (np.int64(rank) << 56) + item * np.int64(1 << 24) + home
+
+
+@kernel
+def _add_values(records: _Records, step: Floats) -> None:
+    """A primary gains its object's value at the vertex. For a missing object, that is all there is."""
+    for i, vertex in enumerate(records.vertex):
+        if step[vertex] > 0:
+            records.benefit[i] += max(1, int(np.rint(records.requests[i] * step[vertex])))
+
+
+@kernel
+def _contenders(records: _Records, fleet: TreeArrays, candidate_rank: int, spare: int) -> Items:
+    """Primaries and candidates, best first, with ``spare`` unset rows at the end."""
+    count = len(records.vertex) + spare
+    items = Items(
+        np.empty(count, np.int32),
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+    )
+    for i, vertex in enumerate(records.vertex):
+        item, benefit = records.object[i], records.benefit[i]
+        size = size_of(fleet.sizes, item)
+        if len(fleet.sizes):
+            benefit = np.float64(benefit / size).view(np.int64)
+        rank = candidate_rank if records.home[i] == _MISSING else 0
+        items.vertex[i], items.major[i], items.minor[i] = vertex, -benefit, _tie_key(rank, item, 0)
+        # What cannot or need not be held weighs nothing, so that it keeps nothing else out.
+        items.weight[i] = size if benefit > 0 and size <= fleet.largest[vertex] else 0
+    return items
+
+
+@kernel
+def _settle(records: _Records, kept: np.ndarray, fleet: TreeArrays) -> Ints:
+    """Swap the kept candidates in and the other primaries out. Returns the benefit lost, per vertex."""
+    lost = np.zeros(len(fleet.parent), np.int64)
+    for i, vertex in enumerate(records.vertex):
+        size = size_of(fleet.sizes, records.object[i])
+        if not (kept[i] and records.benefit[i] > 0 and size <= fleet.largest[vertex]):
+            lost[vertex] += records.benefit[i]
+            records.benefit[i], records.home[i] = 0, _MISSING
+        elif records.home[i] == _MISSING:
+            records.home[i] = vertex
+    return lost

@@ -1,0 +1,1 @@
+"""What can be worked out for one object alone: its tree of demand, and its best copies."""

@@ -1,0 +1,127 @@
+"""Each object's tree of demand, kept by the object's manager at the root.
+
+An entry is a vertex under which the object is requested, or at which a rule or a previous
+plan gives it a reason to be. Memory follows the demand rows, never nodes × objects.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nearcopy.arrays import Ids, Ints
+from nearcopy.hierarchy.problem.seeded_random import uniform
+from nearcopy.hierarchy.problem.tables import Copies, Rows, take
+from nearcopy.hierarchy.problem.tree_arrays import DEPTHS, TreeArrays
+from nearcopy.jit import kernel
+
+# What putting a copy at an entry means.
+NEW = 0  # a move
+HELD = 1  # the previous plan has it already
+BLOCKED = 2  # not allowed
+PINNED = 3  # required
+
+DITHER_RANGE = 256
+_DITHER_SEED = 3
+
+
+class Forest(NamedTuple):
+    objects: Ids  # ascending
+    start: Ints  # the entries of objects[i] are start[i] to start[i + 1] - 1, in preorder
+    vertex: Ids
+    requests: Ints  # at or under the vertex
+    mark: NDArray[np.uint8]
+    dither: NDArray[np.int8]  # a fixed random number, which parts entries that would tie
+
+
+def forest_of(fleet: TreeArrays, rows: Rows, objects: int) -> Forest:
+    """Repeated rows add up. A row may name a group, and may have no requests."""
+    if (rows.vertex[1:] < rows.vertex[:-1]).any():
+        rows = take(rows, np.argsort(rows.vertex, kind="stable"))
+    counts = np.bincount(rows.object, minlength=objects)
+    present, first = np.flatnonzero(counts).astype(np.int32), np.cumsum(counts) - counts
+    starts = np.append(first[present], len(rows.object))
+    return _grow(fleet, present, starts, *_by_object(rows, first))
+
+
+@kernel
+def _by_object(rows: Rows, cursor: Ints) -> tuple[Ids, Ints]:
+    """A stable counting sort. ``cursor`` says where the rows of each object start, and is used up."""
+    vertex, requests = np.empty(len(rows.object), np.int32), np.empty(len(rows.object), np.int64)
+    for row, item in enumerate(rows.object):
+        vertex[cursor[item]], requests[cursor[item]] = rows.vertex[row], rows.requests[row]
+        cursor[item] += 1
+    return vertex, requests
+
+
+@kernel
+def _grow(fleet: TreeArrays, objects: Ids, first: Ints, row_vertex: Ids, row_requests: Ints) -> Forest:
+    """Add each row's ancestors. In preorder, the new ones are those past the row before."""
+    start = np.zeros(len(first), np.int64)
+    for i in range(len(objects)):
+        last, entries = -1, 0
+        for row in range(first[i], first[i + 1]):
+            entries += _fresh(fleet.parent, row_vertex[row], last)
+            last = row_vertex[row]
+        start[i + 1] = start[i] + entries
+    vertex, requests = np.empty(start[-1], np.int32), np.zeros(start[-1], np.int64)
+    dither = np.empty(start[-1], np.int8)
+    under = np.zeros(DEPTHS, np.int64)
+    for i, item in enumerate(objects):
+        last, entry = -1, start[i] - 1
+        for row in range(first[i], first[i + 1]):
+            above = row_vertex[row]
+            fresh = _fresh(fleet.parent, above, last)
+            last = above
+            for offset in range(fresh, 0, -1):
+                vertex[entry + offset], above = above, fleet.parent[above]
+            entry += fresh
+            requests[entry] += row_requests[row]
+        for entry in range(start[i + 1] - 1, start[i] - 1, -1):
+            depth = fleet.depth[vertex[entry]]
+            requests[entry] += under[depth + 1]
+            under[depth + 1] = 0
+            under[depth] += requests[entry]
+            dither[entry] = int(uniform(_DITHER_SEED, item, vertex[entry]) * DITHER_RANGE) - DITHER_RANGE // 2
+        under[0] = 0
+    return Forest(objects, start, vertex, requests, np.zeros(start[-1], np.uint8), dither)
+
+
+@kernel
+def _fresh(parent: Ids, vertex: int, last: int) -> int:
+    count = 0
+    while vertex > last:
+        vertex, count = parent[vertex], count + 1
+    return count
+
+
+def entries_of(forest: Forest, copies: Copies) -> Ints:
+    """The entry of each copy, which must have one."""
+    return _entries_of(forest, copies) if len(copies.object) else np.empty(0, np.int64)
+
+
+@kernel
+def _entries_of(forest: Forest, copies: Copies) -> Ints:
+    entries = np.empty(len(copies.object), np.int64)
+    for i, item in enumerate(copies.object):
+        index = np.searchsorted(forest.objects, item)
+        low, high = forest.start[index], forest.start[index + 1]
+        entries[i] = low + np.searchsorted(forest.vertex[low:high], copies.vertex[i])
+    return entries
+
+
+@kernel
+def missed(fleet: TreeArrays, forest: Forest, copies: Copies) -> Ints:
+    """Per vertex, the requests that find no copy under it. ``copies`` is sorted by object, then vertex."""
+    leaving = np.zeros(len(fleet.parent), np.int64)
+    copy, count = 0, len(copies.object)
+    for i, item in enumerate(forest.objects):
+        while copy < count and copies.object[copy] < item:
+            copy += 1
+        for entry in range(forest.start[i], forest.start[i + 1]):
+            vertex = forest.vertex[entry]
+            while copy < count and copies.object[copy] == item and copies.vertex[copy] < vertex:
+                copy += 1
+            if copy == count or copies.object[copy] != item or copies.vertex[copy] >= fleet.end[vertex]:
+                leaving[vertex] += forest.requests[entry]
+    return leaving

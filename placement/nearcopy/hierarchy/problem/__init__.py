@@ -1,0 +1,1 @@
+"""The problem as kernels see it: ids, flat arrays, options and constraints."""

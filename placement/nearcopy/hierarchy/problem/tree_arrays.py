@@ -1,0 +1,107 @@
+"""The tree and the objects as kernels see them, and the arithmetic over them."""
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from nearcopy.arrays import Floats, Ids, Ints
+from nearcopy.hierarchy.problem.tables import Copies, sums
+from nearcopy.jit import kernel
+from nearcopy.model.checks import MAX_DEPTH
+from nearcopy.model.topology import Tree
+
+# The length of a kernel's array by depth, with one place to spare below the deepest node.
+DEPTHS = MAX_DEPTH + 2
+
+
+class TreeArrays(NamedTuple):
+    """All arrays but ``sizes`` are per vertex, in the preorder of ``Tree``."""
+
+    parent: Ids
+    end: Ids
+    depth: Ids
+    capacity: Ints
+    largest: Ints  # the capacity of the largest node under the vertex
+    step: Floats  # the latency that leaving the vertex adds to one fixed-point request
+    sizes: Ints  # per object; empty when capacities count objects
+
+
+def fleet_of(tree: Tree, sizes: Ints, shift: int) -> TreeArrays:
+    """One request is ``2 ** shift`` fixed-point requests."""
+    # Copies, because Numba compiles a kernel again for read-only arrays.
+    parent, end, capacity = tree.parent.copy(), tree.end.copy(), tree.capacity.copy()
+    step = np.ldexp(tree.miss - tree.latency, -shift)
+    largest = largest_in(parent, end, capacity)
+    return TreeArrays(parent, end, tree.depth.copy(), capacity, largest, step, sizes.copy())
+
+
+def shift_for(total: float) -> int:
+    """The binary shift that leaves the most precision while sums up to ``total`` stay below 2⁶¹."""
+    return min(61 - math.frexp(total)[1], 900)
+
+
+def exact_cost(tree: Tree, missed: Ints | Floats, shift: int) -> float:
+    """The cost when ``missed[v]`` fixed-point requests leave each vertex. A whole cost is an exact int."""
+    levels, level = np.unique(np.stack([tree.miss, tree.latency]), axis=1, return_inverse=True)
+    totals: list[int | Fraction] = [0] * levels.shape[1]
+    for index, requests in zip(level.ravel().tolist(), missed.tolist(), strict=True):
+        totals[index] += requests if isinstance(requests, int) else Fraction(requests)
+    steps = [Fraction(repr(miss)) - Fraction(repr(latency)) for miss, latency in levels.T.tolist()]
+    cost = sum(map(Fraction.__mul__, steps, totals), Fraction()) / Fraction(2) ** shift
+    return int(cost) if cost.denominator == 1 else float(cost)
+
+
+def nodes_of(fleet: TreeArrays) -> np.ndarray:
+    """Which vertices are nodes."""
+    is_node: np.ndarray = fleet.end == np.arange(1, len(fleet.end) + 1)
+    return is_node
+
+
+def sizes_of(fleet: TreeArrays, objects: Ids) -> Ints:
+    return fleet.sizes[objects] if len(fleet.sizes) else np.ones(len(objects), np.int64)
+
+
+def load_of(fleet: TreeArrays, copies: Copies) -> Ints:
+    """The capacity that the copies use at or under each vertex."""
+    return sum_below(fleet.parent, sums(copies.vertex, sizes_of(fleet, copies.object), len(fleet.parent)))
+
+
+def density(fleet: TreeArrays, amounts: Ints, objects: Ids) -> Ints:
+    """Integers that are ordered as amount per unit of capacity is."""
+    if not len(fleet.sizes):
+        return amounts
+    return (amounts / fleet.sizes[objects]).view(np.int64)  # Positive floats sort as their bits do.
+
+
+@kernel
+def size_of(sizes: Ints, item: int) -> int:
+    return int(sizes[item]) if len(sizes) else 1
+
+
+@kernel
+def sum_below(parent: Ids, own: np.ndarray) -> np.ndarray:
+    total = own.copy()
+    for vertex in range(len(parent) - 1, 0, -1):
+        total[parent[vertex]] += total[vertex]
+    return total
+
+
+@kernel
+def largest_in(parent: Ids, end: Ids, room: Ints) -> Ints:
+    """Per vertex, the most room on any one node under it."""
+    most = room.copy()
+    for vertex in range(len(parent)):
+        most[vertex] *= end[vertex] == vertex + 1
+    for vertex in range(len(parent) - 1, 0, -1):
+        most[parent[vertex]] = max(most[parent[vertex]], most[vertex])
+    return most
+
+
+@kernel
+def sum_above(parent: Ids, own: Floats) -> Floats:
+    total = own.copy()
+    for vertex in range(1, len(parent)):
+        total[vertex] += total[parent[vertex]]
+    return total

@@ -1,0 +1,1 @@
+"""How workers get their rows, divide the tree among themselves, and exchange data."""

@@ -1,1 +1,0 @@
-from tests.fleet.harness import rig  # noqa: F401

@@ -1,0 +1,179 @@
+"""Reactive copies and the loop that follows traffic. All tests but the last end periods themselves."""
+
+import asyncio
+
+import aiohttp
+import pytest
+from aiohttp import web
+
+from benchmarks import live
+from nearcopy.errors import NearcopyError
+from nearcopy.model import Pin
+from nearcopy_agent.fetching.shared_fetch import WINDOW_BYTES
+from nearcopy_coordinator.changes.traffic_loop import Learning
+from tests.system.harness import content, flat, sha256, until, wants
+
+NEVER = 1e6
+LARGE = content("large", 2 * WINDOW_BYTES + 1)
+
+
+async def start(rig, topology, demand=None, manual=False):
+    await rig.start_coordinator(topology, learning=Learning(NEVER, manual))
+    for node in topology.nodes:
+        await rig.start_agent(node)
+    await until(lambda: all(agent.node.directory.topology for agent in rig.agents.values()))
+    if demand is not None:
+        await rig.roll_out(demand)
+
+
+async def ask(rig, node, names):
+    """What answered each request. Returns once the agent's news is at the coordinator."""
+    record, sources = rig.running.coordinator.hub.fleet.nodes[node], []
+    for name in names:
+        answer = await rig.get(node, name)
+        assert answer.body == content(name)
+        sources.append(answer.headers["Nearcopy-Source"])
+        await until(lambda: not rig.agents[node].node.incoming)
+    reports = record.session.reports
+    await until(lambda: record.session.reports > reports + 1)
+    return sources
+
+
+async def end_period(rig):
+    await rig.running.learner.end_period()
+    return await rig.client.status()
+
+
+@pytest.fixture(autouse=True)
+def quick_heartbeats(monkeypatch):
+    monkeypatch.setattr("nearcopy_agent.coordinator_stream.HEARTBEAT_SECONDS", 0.05)
+
+
+async def test_a_miss_is_fetched_once_kept_and_found_by_peers(rig):
+    await start(rig, flat("ab", 2), wants(a="p", b="qr"))
+    assert await ask(rig, "a", "xx") == ["origin", "local"]
+    await until(lambda: "x" in rig.agents["b"].node.directory)
+    assert await ask(rig, "b", "x") == ["peer"]
+    assert rig.origin.hits["x"] == 1 and rig.holds("a", "px") and rig.holds("b", "qr")
+    assert (await rig.client.status()).converged
+
+    hub = rig.running.coordinator.hub
+    asked, margins = hub.take_period()
+    assert asked == {"a": {"x": (2, 1000)}, "b": {"x": (1, 1000)}}
+    assert margins["a"] == (0, 100 + (100 - 10))
+    a, b = hub.fleet.nodes.values()
+    assert (a.hit_rate, a.reactive, b.peer_rate, b.reactive) == (pytest.approx(0.5, abs=0.05), 1, 1, 0)
+
+
+@pytest.mark.parametrize(("headers", "fetches"), [({}, 1), ({"Range": "bytes=0-9"}, 2)])
+async def test_a_large_miss_is_kept_whole(rig, tmp_path, headers, fetches):
+    (tmp_path / "large").write_bytes(LARGE)
+
+    async def from_file(_):
+        return web.FileResponse(tmp_path / "large")
+
+    rig.origin.objects["x"] = from_file
+    await start(rig, flat("a", 1))
+    assert (await rig.get("a", "x", headers=headers)).body == (LARGE[:10] if headers else LARGE)
+    await until(lambda: "x" in rig.agents["a"].node.space.held)
+    assert (await rig.get("a", "x")).body == LARGE and rig.origin.hits["x"] == fetches
+
+
+async def test_what_is_wrong_missing_or_purged_is_not_kept(rig):
+    await start(rig, flat("a", 3))
+    await rig.admin.record_digests({"wrong": sha256(LARGE)})
+    await until(lambda: "wrong" in rig.agents["a"].node.directory)
+    rig.origin.objects |= {"wrong": LARGE[:-1] + b"?", "missing": None}
+    with pytest.raises(aiohttp.ClientError):
+        await rig.get("a", "wrong")
+    assert (await rig.get("a", "missing")).status == 404
+
+    gate = rig.origin.hold("x")
+    reader = asyncio.create_task(rig.get("a", "x"))
+    await until(lambda: rig.origin.hits["x"])
+    await rig.admin.purge("x")
+    await until(lambda: "x" in rig.agents["a"].node.directory)
+    gate.set()
+    await reader
+    await ask(rig, "a", "y")
+    assert rig.holds("a", "y")
+    await rig.admin.purge("y")
+    await until(lambda: rig.holds("a", ""))
+
+
+async def test_in_manual_mode_a_plan_waits_for_the_operator(rig):
+    await start(rig, flat("a", 4), manual=True)
+    assert (await end_period(rig)).proposal is None
+    await ask(rig, "a", "xxxyyz")
+    status = await end_period(rig)
+    assert status.version == 0 and status.proposal.copies == 2
+    await rig.admin.apply(status.proposal.proposal)
+    assert (await rig.converged()).proposal is None
+    assert (await rig.client.plan()).objects == ("x", "y") and rig.holds("a", "xyz")
+
+
+async def test_an_uploaded_plan_stands_until_traffic_shows_a_better_one(rig):
+    await start(rig, flat("a", 4), wants(a="pqrs"))
+    for names, version in (("xxx", 1), ("pqrs" * 10, 1), ("x" * 60, 2)):
+        await ask(rig, "a", names)
+        assert (await end_period(rig)).version == version
+    await rig.converged()
+    assert "x" in (await rig.client.plan()).objects and await ask(rig, "a", "x") == ["local"]
+
+
+async def test_a_drain_empties_a_node_and_leaves_the_others_their_reactive_share(rig):
+    await start(rig, flat("ab", 4))
+    await ask(rig, "a", "pqrs" * 3)
+    await ask(rig, "b", "wxyz" * 3)
+    await end_period(rig)
+    await rig.admin.propose(drain=["b"], apply=True)
+    status = await rig.converged()
+    assert 0 < status.nodes[0].planned < 4
+    await ask(rig, "b", "kk")
+    assert rig.holds("b", "")
+    await rig.admin.propose(undrain=["b"], apply=True)
+    await rig.converged()
+    assert await ask(rig, "b", "kk") == ["origin", "local"]
+
+
+async def test_a_restart_costs_neither_the_plan_nor_the_reactive_copies(rig):
+    await start(rig, flat("a", 4))
+    await ask(rig, "a", "xxyyzw")
+    version = (await end_period(rig)).version
+    await rig.converged()
+    await rig.stop()
+    await rig.stop("a")
+    await start(rig, flat("a", 4))
+    await rig.converged()
+    assert await ask(rig, "a", "z") == ["local"]
+    assert (await end_period(rig)).version == version == 1 and rig.holds("a", "xyzw")
+
+
+async def test_a_period_that_cannot_be_planned_is_reported_and_the_next_is_tried(rig, monkeypatch):
+    await start(rig, flat("a", 5000, unit="bytes", rules=[Pin(name="needed", object="p", node="a")]))
+    await ask(rig, "a", "xx")
+    assert "'p'" in (await end_period(rig)).planning_error  # Nothing has told its size yet.
+
+    def crash(_):
+        raise NearcopyError("the planner broke")
+
+    await ask(rig, "a", "x")
+    with monkeypatch.context() as patch:
+        patch.setattr(rig.running.coordinator.planner, "run", crash)
+        assert (await end_period(rig)).planning_error == "the planner broke"
+    await ask(rig, "a", "p")
+    assert not (await end_period(rig)).planning_error
+    assert (await rig.client.plan()).objects == ("p", "x")
+
+
+def test_on_a_real_fleet_copies_follow_the_traffic_and_hit_rates_agree_with_replay(tmp_path):
+    run = live.run(tmp_path, requests=3000, rate=200)
+    before, after = ([name[:3] for _, name in plan] for plan in run.plans)
+    assert set(before) == {"old"} and after.count("new") > max(0.75 * len(after), 20)
+    assert run.live == pytest.approx(run.replayed, abs=0.05)
+
+
+@pytest.mark.parametrize("interval", ["0", "soon", "-1m", "9" * 400])
+def test_a_bad_interval_is_refused(cli, tmp_path, interval):
+    outcome = cli("coordinator", "--state", tmp_path, f"--interval={interval}")
+    assert outcome.code == 2 and "--interval is" in outcome.err
