@@ -116,3 +116,17 @@ def test_links_lead_somewhere_and_every_page_is_linked():
     linked = {page: re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()) for page in PAGES}
     assert [(page.name, to) for page in PAGES for to in linked[page] if not (page.parent / to).exists()] == []
     assert {ROOT / to for to in linked[PAGES[0]]} >= set(PAGES[1:])
+
+
+def test_links_to_sections_find_their_headings():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    broken = [
+        (page.name, to, anchor)
+        for page in PAGES
+        for to, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", page.read_text())
+        if anchor not in anchors(page.parent / (to or page.name))
+    ]
+    assert broken == []
