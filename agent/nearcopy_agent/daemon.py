@@ -17,6 +17,7 @@ from nearcopy.fleet.addresses import Address, check_agent_url
 from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate
 from nearcopy.fleet.runtime import daemon
 from nearcopy.fleet.runtime.grpc_channels import open_async_channel
+from nearcopy.fleet.runtime.http_listener import listening
 from nearcopy.fleet.security.access import Gate, client_tls, uses_tls
 from nearcopy.model.checks import check_name
 from nearcopy_agent.coordinator_stream import CoordinatorStream
@@ -82,9 +83,7 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
         cache = Cache(node, folder, sources, counts, settings.rate)
         await stack.enter_async_context(daemon.running(cache.run(settings.audit_interval)))
         server = Server(cache, settings.gate, counts)
-        bound = await stack.enter_async_context(
-            daemon.listening(settings.listen, settings.gate, server.handle)
-        )
+        bound = await stack.enter_async_context(listening(settings.listen, settings.gate, server.handle))
         url = settings.advertise or bound
         # The stream ends first, so that peers are told to go elsewhere while the last answers finish.
         await stack.enter_async_context(

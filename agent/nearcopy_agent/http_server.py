@@ -13,7 +13,8 @@ from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector
 
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
-from nearcopy.fleet.runtime.daemon import metrics_response, unauthorized, warn
+from nearcopy.fleet.runtime.daemon import warn
+from nearcopy.fleet.runtime.http_listener import metrics_response, unauthorized
 from nearcopy.fleet.security.access import Gate, bearer_token
 from nearcopy.model.checks import MAX_LATENCY, MAX_NAME_LENGTH
 from nearcopy_agent.decisions.quota import Copy

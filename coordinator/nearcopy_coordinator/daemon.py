@@ -21,6 +21,7 @@ from nearcopy.fleet.protocol import wire
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.fleet.runtime import daemon
 from nearcopy.fleet.runtime.grpc_channels import SERVER_OPTIONS, server_credentials
+from nearcopy.fleet.runtime.http_listener import listening
 from nearcopy.fleet.security.access import Gate
 from nearcopy.model import Demand, Topology
 from nearcopy.model.pools import PoolDemand
@@ -87,9 +88,7 @@ async def serving(
         url = None
         if settings.http:
             pages = Pages(coordinator, ledger, settings.gate, calls)
-            url = await stack.enter_async_context(
-                daemon.listening(settings.http, settings.gate, pages.handle)
-            )
+            url = await stack.enter_async_context(listening(settings.http, settings.gate, pages.handle))
         await stack.enter_async_context(
             daemon.running(coordinator.hub.run(), coordinator.run(), learner.run())
         )

@@ -1,6 +1,7 @@
 """The commands that ask a running coordinator."""
 
 import time
+from collections import Counter
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -65,6 +66,11 @@ def _print_status(status: Status) -> None:
         _print_pool(pool)
     problems = [(node.name, "rejected the plan", node.rejection) for node in status.nodes if node.rejection]
     problems += [(node.name, item.object, item.reason) for node in status.nodes for item in node.failures]
+    avoided = Counter(peer for node in status.nodes for peer in node.avoids)
+    problems[:0] = [
+        (peer, f"avoided by {count:,} of its peers", "reads from its HTTP port failed; their logs say how")
+        for peer, count in avoided.most_common()
+    ]
     if problems:
         print()
         print_rows([("node", "problem", "reason"), *problems[:_FAILURES_SHOWN]])

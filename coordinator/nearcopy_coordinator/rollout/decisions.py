@@ -152,6 +152,7 @@ class Fleet:
             self._hang_up(node, ProtocolError("a report was skipped"))
             return
         session.reports, session.heard, node.last_live = report.serial, now, now
+        session.avoids = report.avoids
         if report.serial == 1:
             node.failed.clear()
             for name in node.present.difference(report.present):

@@ -1,6 +1,6 @@
 """What the coordinator knows about one node."""
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -31,6 +31,7 @@ class Session:
     keep: int | None = None  # how many extra copies the agent was last told to keep
     rejected: Version | None = None
     rejection: str = ""
+    avoids: Sequence[str] = ()  # the peers that the agent does not read from
 
 
 @dataclass

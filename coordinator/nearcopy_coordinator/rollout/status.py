@@ -11,7 +11,7 @@ from nearcopy.fleet.protocol.status_messages import Failure, NodeStatus, Status
 from nearcopy.fleet.protocol.wire import CHUNK_BYTES, text_bytes
 from nearcopy_coordinator.rollout.decisions import Fleet
 
-_FAILURES_PER_NODE = 100
+_FAILURES_PER_NODE, _AVOIDED_PER_NODE = 100, 10
 _NODE_GAUGES = {
     "live": "Whether the node's agent is connected.",
     "planned": "Objects that the plan gives the node.",
@@ -24,6 +24,7 @@ _NODE_GAUGES = {
 
 def node_statuses(fleet: Fleet) -> tuple[NodeStatus, ...]:
     target, room, statuses = fleet.target, CHUNK_BYTES, []
+    live = {name for name, node in fleet.nodes.items() if node.live}
     for name, node in fleet.nodes.items():
         failed = [item for item in node.failed if item in node.share]
         failures = []
@@ -32,6 +33,7 @@ def node_statuses(fleet: Fleet) -> tuple[NodeStatus, ...]:
                 failures.append(Failure(object=item, reason=node.failed[item]))
         accepted, session = node.accepted, node.session
         ours = accepted is not None and accepted.incarnation == target.version.incarnation
+        avoids = [peer for peer in (session.avoids if session else ()) if peer in live]
         statuses.append(
             NodeStatus(
                 name=name,
@@ -49,6 +51,7 @@ def node_statuses(fleet: Fleet) -> tuple[NodeStatus, ...]:
                 reactive=node.reactive,
                 hit_rate=node.hit_rate,
                 peer_rate=node.peer_rate,
+                avoids=tuple(avoids[:_AVOIDED_PER_NODE]),
             )
         )
     return tuple(statuses)

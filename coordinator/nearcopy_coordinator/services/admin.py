@@ -9,6 +9,7 @@ from pathlib import Path
 from nearcopy.errors import InputError
 from nearcopy.fleet.protocol import wire
 from nearcopy.fleet.protocol.status_messages import PlanSummary
+from nearcopy.fleet.protocol.sync_messages import spellings
 from nearcopy.v1 import admin_pb2 as pb
 from nearcopy.v1 import common_pb2
 from nearcopy_coordinator.changes.next_revision import Change
@@ -73,6 +74,8 @@ class AdminService(Service):
         entries = wire.decode_catalog(request.objects)
         for name, info in entries.items():
             info.check(name)
+        # Where a call names both spellings of an object, each keeps its own entry.
+        entries = {other: info for name, info in entries.items() for other in spellings(name)} | dict(entries)
         await self.coordinator.update_catalog(entries, purge=request.purge)
         return pb.UpdateCatalogResponse()
 

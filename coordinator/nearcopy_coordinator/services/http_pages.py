@@ -12,7 +12,7 @@ from aiohttp import BasicAuth, web
 from prometheus_client import CollectorRegistry, ProcessCollector
 
 from nearcopy.fleet.protocol.status_messages import Status
-from nearcopy.fleet.runtime import daemon
+from nearcopy.fleet.runtime.http_listener import metrics_response, unauthorized
 from nearcopy.fleet.security.access import Gate
 from nearcopy.model import Disk, Topology
 from nearcopy.page.html import MAX_MATCHES, render
@@ -42,13 +42,13 @@ class Pages:
         if request.path == "/healthz":
             return web.Response(text="ok\n")
         if self._gate.identify(_as_bearer(request.headers.get("Authorization", ""))) is None:
-            refusal = daemon.unauthorized()
+            refusal = unauthorized()
             refusal.headers.add("WWW-Authenticate", 'Basic realm="nearcopy: the password is your token"')
             return refusal
         if request.method not in ("GET", "HEAD"):
             return web.Response(status=405, text="this port is read-only\n", headers={"Allow": "GET, HEAD"})
         if request.path == "/metrics":
-            return daemon.metrics_response(self._registry)
+            return metrics_response(self._registry)
         if request.path == "/":
             page = await asyncio.shield(self._fresh_page())
             return web.Response(body=page, content_type="text/html", charset="utf-8", headers=_HEADERS)

@@ -83,7 +83,12 @@ def summary(message: common_pb2.PlanSummary) -> PlanSummary:
 
 def status(response: pb.GetStatusResponse) -> Status:
     nodes = tuple(
-        _record(NodeStatus, node, failures=tuple(_record(Failure, failure) for failure in node.failures))
+        _record(
+            NodeStatus,
+            node,
+            failures=tuple(_record(Failure, failure) for failure in node.failures),
+            avoids=tuple(node.avoids),
+        )
         for node in response.nodes
     )
     pools = tuple(

@@ -464,6 +464,7 @@ class NodeStatus(_message.Message):
     REACTIVE_FIELD_NUMBER: _builtins.int
     HIT_RATE_FIELD_NUMBER: _builtins.int
     PEER_RATE_FIELD_NUMBER: _builtins.int
+    AVOIDS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The node's name."""
     url: _builtins.str
@@ -498,6 +499,10 @@ class NodeStatus(_message.Message):
     def failures(self) -> _containers.RepeatedCompositeFieldContainer[Global___Failure]:
         """Some of the failures: up to 100 for a node, and about 1 MiB for the fleet."""
 
+    @_builtins.property
+    def avoids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Up to 10 live nodes that its agent does not read from now, because their HTTP ports failed it."""
+
     def __init__(
         self,
         *,
@@ -516,10 +521,11 @@ class NodeStatus(_message.Message):
         reactive: _builtins.int = ...,
         hit_rate: _builtins.float | None = ...,
         peer_rate: _builtins.float | None = ...,
+        avoids: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "accepted", b"accepted", "hit_rate", b"hit_rate", "peer_rate", b"peer_rate"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "accepted", b"accepted", "drained", b"drained", "extra", b"extra", "failed", b"failed", "failures", b"failures", "hit_rate", b"hit_rate", "live", b"live", "lost", b"lost", "name", b"name", "peer_rate", b"peer_rate", "planned", b"planned", "present", b"present", "reactive", b"reactive", "rejection", b"rejection", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "accepted", b"accepted", "avoids", b"avoids", "drained", b"drained", "extra", b"extra", "failed", b"failed", "failures", b"failures", "hit_rate", b"hit_rate", "live", b"live", "lost", b"lost", "name", b"name", "peer_rate", b"peer_rate", "planned", b"planned", "present", b"present", "reactive", b"reactive", "rejection", b"rejection", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__accepted: _TypeAlias = _typing.Literal["accepted"]  # noqa: Y015
     _WhichOneofArgType__accepted: _TypeAlias = _typing.Literal["_accepted", b"_accepted"]  # noqa: Y015

@@ -299,6 +299,7 @@ class Report(_message.Message):
     COPIES_FIELD_NUMBER: _builtins.int
     MORE_FIELD_NUMBER: _builtins.int
     TRAFFIC_FIELD_NUMBER: _builtins.int
+    AVOIDS_FIELD_NUMBER: _builtins.int
     serial: _builtins.int
     """Counts the reports of this stream from 1."""
     answered: _builtins.int
@@ -315,6 +316,10 @@ class Report(_message.Message):
     def traffic(self) -> Global___Traffic:
         """The requests since the last report."""
 
+    @_builtins.property
+    def avoids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The peers that the agent does not read from now, because they failed it. At most 100."""
+
     def __init__(
         self,
         *,
@@ -324,10 +329,11 @@ class Report(_message.Message):
         copies: _abc.Iterable[Global___CopyState] | None = ...,
         more: _builtins.bool = ...,
         traffic: Global___Traffic | None = ...,
+        avoids: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["traffic", b"traffic"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered", "copies", b"copies", "more", b"more", "rejection", b"rejection", "serial", b"serial", "traffic", b"traffic"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered", "avoids", b"avoids", "copies", b"copies", "more", b"more", "rejection", b"rejection", "serial", b"serial", "traffic", b"traffic"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

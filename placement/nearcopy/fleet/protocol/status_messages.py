@@ -50,6 +50,7 @@ class NodeStatus:
     reactive: int = 0
     hit_rate: float | None = None
     peer_rate: float | None = None
+    avoids: tuple[str, ...] = ()
 
     def state(self, version: int) -> str:
         """In a word or two, how far it is from the plan committed as ``version``."""

@@ -13,6 +13,7 @@ from nearcopy.model import Topology
 from nearcopy.model.checks import MAX_TOTAL, check_name, check_number
 
 HEARTBEAT_SECONDS = 2.0
+MAX_AVOIDED = 100
 SHA256 = re.compile(r"[0-9a-f]{64}")
 
 
@@ -48,6 +49,13 @@ class ObjectInfo(NamedTuple):
 
 
 UNKNOWN = ObjectInfo()
+
+
+def spellings(name: str) -> tuple[str, ...]:
+    """The names of one object at the origin: as given, and with or without the slash that logs put first."""
+    if name == "/" or name.startswith("//"):
+        return (name,)
+    return name, name[1:] if name.startswith("/") else f"/{name}"
 
 
 class Member(NamedTuple):
@@ -112,3 +120,4 @@ class Report:
     failed: Mapping[str, str] = field(default_factory=dict)  # each failure's reason
     absent: Sequence[str] = ()
     traffic: Traffic = field(default_factory=Traffic)
+    avoids: Sequence[str] = ()

@@ -12,6 +12,7 @@ from nearcopy.adaptive.tally import Asked
 from nearcopy.errors import InputError
 from nearcopy.fleet.protocol.pool_messages import Routes
 from nearcopy.fleet.protocol.sync_messages import (
+    MAX_AVOIDED,
     Assignment,
     DirectoryUpdate,
     Holdings,
@@ -260,7 +261,11 @@ def encode_report(report: Report) -> list[sync_pb2.Report]:
     )
     out = _Chunker(
         sync_pb2.Report(
-            serial=report.serial, answered=report.answered, rejection=report.rejection, traffic=totals
+            serial=report.serial,
+            answered=report.answered,
+            rejection=report.rejection,
+            traffic=totals,
+            avoids=report.avoids[:MAX_AVOIDED],
         )
     )
     for name, (requests, size) in traffic.asked.items():
@@ -287,7 +292,16 @@ def decode_report(message: sync_pb2.Report) -> Report:
         else:
             absent.append(copy.name)
     traffic = _decode_traffic(message.traffic)
-    return Report(message.serial, message.answered, message.rejection, present, failed, absent, traffic)
+    return Report(
+        message.serial,
+        message.answered,
+        message.rejection,
+        present,
+        failed,
+        absent,
+        traffic,
+        message.avoids[:MAX_AVOIDED],
+    )
 
 
 def _decode_traffic(message: sync_pb2.Traffic) -> Traffic:

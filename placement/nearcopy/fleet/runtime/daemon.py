@@ -1,4 +1,4 @@
-"""What both daemons need: logs, signals, an exclusive folder, an HTTP listener and metrics."""
+"""What both daemons need: logs, signals and an exclusive folder."""
 
 import asyncio
 import fcntl
@@ -6,23 +6,15 @@ import json
 import logging
 import os
 import signal
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
+from collections.abc import AsyncIterator, Coroutine, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
-
 from nearcopy.errors import InputError, NearcopyError
-from nearcopy.fleet.addresses import Address
-from nearcopy.fleet.security.access import Gate
-from nearcopy.model.checks import MAX_NAME_LENGTH
 
-# A character of a name is at most four bytes, and an escaped byte three characters.
-_MAX_REQUEST_LINE = 12 * MAX_NAME_LENGTH + 256
-_SHUTDOWN_SECONDS = 3.0
+_WARNINGS_PER_WINDOW, _WINDOW_SECONDS = 20, 10.0
 
 _logger = logging.getLogger("nearcopy")
 
@@ -48,10 +40,31 @@ class _JsonLines(logging.Formatter):
         return json.dumps({**line, **self._constant, **getattr(record, "fields", {})}, default=str)
 
 
+class _RateLimit(logging.Filter):
+    """Passes a few warnings of each kind in a window. The next to pass says how many were left out."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._windows: dict[str, tuple[float, int]] = {}  # when each began, and the warnings in it
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:
+            return True
+        kind = str(record.msg) if record.name == _logger.name else record.name
+        began, count = self._windows.get(kind, (record.created, 0))
+        if not 0 <= record.created - began < _WINDOW_SECONDS:
+            if count > _WARNINGS_PER_WINDOW:
+                record.fields = {**getattr(record, "fields", {}), "left_out": count - _WARNINGS_PER_WINDOW}
+            began, count = record.created, 0
+        self._windows[kind] = began, count + 1
+        return count < _WARNINGS_PER_WINDOW
+
+
 def log_as_json(level: str, **constant: str) -> None:
     """Write one JSON object a line to standard error, with ``constant`` in each."""
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonLines(constant))
+    handler.addFilter(_RateLimit())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     _logger.setLevel(level.upper())
 
@@ -112,32 +125,3 @@ def exclusive(folder: Path, owner: str) -> Iterator[None]:
         yield
     finally:
         os.close(descriptor)
-
-
-@asynccontextmanager
-async def listening(
-    address: Address, gate: Gate, handler: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
-) -> AsyncIterator[str]:
-    """Serve HTTP, or HTTPS if the gate has a certificate. Yields the URL, with the port that was bound."""
-    gate.check_exposure(address)
-    tls = gate.server_tls()
-    server = web.Server(handler, access_log=None, max_line_size=_MAX_REQUEST_LINE, handler_cancellation=True)
-    runner = web.ServerRunner(server, shutdown_timeout=_SHUTDOWN_SECONDS)
-    await runner.setup()
-    try:
-        try:
-            await web.TCPSite(runner, address.host, address.port, ssl_context=tls, backlog=1024).start()
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
-            raise InputError(f"cannot listen on {address} ({cause})", "choose another address") from error
-        yield f"{'https' if tls else 'http'}://{Address(address.host, runner.addresses[0][1])}"
-    finally:
-        await runner.cleanup()
-
-
-def metrics_response(registry: CollectorRegistry) -> web.Response:
-    return web.Response(body=generate_latest(registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
-
-
-def unauthorized() -> web.Response:
-    return web.Response(status=401, text="a valid token is needed\n", headers={"WWW-Authenticate": "Bearer"})
