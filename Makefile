@@ -16,6 +16,7 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python scripts/stubs.py --check
+	for image in tests/release/recorded/*/proto.binpb; do $(BIN)/buf breaking proto --against $$image || exit; done
 
 # Also needs Debian's docker-compose, nginx, prometheus, shellcheck and systemd.
 check-deploy: $(READY)-deploy
