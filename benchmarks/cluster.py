@@ -97,7 +97,9 @@ def write_shards(table, folder, shards):
 
 
 def selections(result):
-    lengths, taken = zip(*(entry for meter in result._meters for entry in meter.selections), strict=True)
+    lengths, taken = zip(
+        *(entry for stats in result._worker_stats for entry in stats.selections), strict=True
+    )
     spread = ", ".join(f"{count:,} took {rounds}" for rounds, count in sorted(Counter(taken).items()))
     return f"of {len(taken):,} selections on lists of up to {max(lengths):,}, {spread} rounds"
 
@@ -105,12 +107,13 @@ def selections(result):
 def report(result, actors):
     print(f"{actors} actors: {result.solve_seconds:.1f} s, cost {result.cost:,}, gap {result.gap:.3%}")
     print(f"{'phase':<12}{'seconds':>8}{'rounds':>8}{'messages':>10}{'MB':>8}{'most MB from one':>18}")
-    meters = result._meters
+    worker_stats = result._worker_stats
     for phase in PHASES:
-        sent = [meter.bytes_sent[phase] / 1e6 for meter in meters]
+        sent = [stats.bytes_sent[phase] / 1e6 for stats in worker_stats]
         print(
-            f"{phase:<12}{meters[0].seconds[phase]:8.1f}{max(m.collectives[phase] for m in meters):8}"
-            f"{sum(m.messages[phase] for m in meters):10,}{sum(sent):8.1f}{max(sent):18.1f}"
+            f"{phase:<12}{worker_stats[0].seconds[phase]:8.1f}"
+            f"{max(m.collectives[phase] for m in worker_stats):8}"
+            f"{sum(m.messages[phase] for m in worker_stats):10,}{sum(sent):8.1f}{max(sent):18.1f}"
         )
     print(selections(result))
 

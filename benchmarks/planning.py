@@ -22,7 +22,7 @@ from nearcopy.hierarchy import cost, plan
 from nearcopy.hierarchy.exact import min_cost_flow
 from nearcopy.hierarchy.per_object.rule_marks import marked_forest
 from nearcopy.hierarchy.problem.tables import Rows, no_copies
-from nearcopy.hierarchy.problem.tree_arrays import fleet_of
+from nearcopy.hierarchy.problem.tree_arrays import unsized_arrays
 from nearcopy.hierarchy.rule_constraints import no_constraints
 from nearcopy.hierarchy.workers.demand_loading import vertices_of
 from nearcopy.model import Demand
@@ -40,14 +40,14 @@ def command_run(*files):
 
 def peer_run(python, topology, demand):
     """OR-Tools' seconds and optimum, on the network of `--algorithm exact`."""
-    fleet = fleet_of(topology.tree, np.empty(0, np.int64), 0)
+    tree = unsized_arrays(topology.tree)
     askers = vertices_of(topology, demand.nodes)[demand.node_ids]
     rows = Rows(askers, demand.object_ids.copy(), demand.counts.astype(np.int64))
     forest, quotas = marked_forest(
-        fleet, rows, len(demand.objects), no_constraints(), no_copies(), lambda ids: ids >= 0
+        tree, rows, len(demand.objects), no_constraints(), no_copies(), lambda ids: ids >= 0
     )
-    values = forest.requests * fleet.step[forest.vertex]
-    network = min_cost_flow._network(fleet, forest, quotas, values, 0)
+    values = forest.requests * tree.step[forest.vertex]
+    network = min_cost_flow._network(tree, forest, quotas, values, 0)
     arcs = network.arcs
     with TemporaryDirectory() as folder:
         path = Path(folder, "network.npz")
@@ -70,7 +70,7 @@ def speed(files, peer):
         warm = [plan(topology, demand) for _ in range(RUNS)]
         seconds = np.median([result.solve_seconds for result in warm])
         first = np.median(
-            [max(m.seconds["bottom_up"] + m.seconds["refinement"] for m in r._meters) for r in warm]
+            [max(m.seconds["bottom_up"] + m.seconds["refinement"] for m in r._worker_stats) for r in warm]
         )
         rows = [
             (pair[1], f"{len(demand):,} rows"),
@@ -109,8 +109,8 @@ def moves(topology_file, demand_file):
         return label, f"{moved:,}", f"{100 * moved / len(previous):.1f} %", f"{100 * over:.2f} %"
 
     rows = [("replanning", "moves", "of copies", "cost over bound"), row("from nothing", fresh.plan)]
-    tolls = [{"move_cost": share * topology.origin_latency} for share in (0, 0.1, 0.5, 2, 5)]
-    for options in [*tolls, {"max_moves": len(previous) // 100}]:
+    move_costs = [{"move_cost": share * topology.origin_latency} for share in (0, 0.1, 0.5, 2, 5)]
+    for options in [*move_costs, {"max_moves": len(previous) // 100}]:
         label = " ".join(f"--{key.replace('_', '-')} {value:g}" for key, value in options.items())
         rows.append(row(label, plan(topology, demand, previous=previous, **options).plan))
     print_rows([*rows, row("not at all", previous)])

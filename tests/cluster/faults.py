@@ -1,4 +1,4 @@
-"""Makes a fault strike in the middle of a plan, at the moment when one actor is about to send a parcel.
+"""Makes a fault strike in the middle of a plan, at the moment when one actor is about to send a message.
 
 `python -m tests.cluster.faults MARKER ARGUMENT…` runs nearcopy with the last actor stalled in the
 bottom-up pass, once. It writes the name of that actor's test host to MARKER.
@@ -26,13 +26,13 @@ def run_with(strike, rank, phase, marker=None):
         def struck(team, *own):
             post = team._post
 
-            def posting(*parcel):
-                due = team.rank == rank % team.size and team.meter.phase == phase
+            def posting(*message):
+                due = team.rank == rank % team.size and team.stats.phase == phase
                 if due and not (marker and marker.exists()):
                     if marker:
                         marker.touch()
                     strike()
-                post(*parcel)
+                post(*message)
 
             team._post = posting
             return program(team, *own)

@@ -10,9 +10,9 @@ def first_plan(problem, workers):
 
 
 def test_selections_do_not_make_every_worker_talk_to_every_other():
-    meters = first_plan(Workload(64, 5000, 3, 0.8).generate(), 16)._meters
+    worker_stats = first_plan(Workload(64, 5000, 3, 0.8).generate(), 16)._worker_stats
     messages, rounds = (
-        sum(getattr(m, count)["bottom_up"] for m in meters) for count in ("messages", "collectives")
+        sum(getattr(m, count)["bottom_up"] for m in worker_stats) for count in ("messages", "collectives")
     )
     assert 0 < messages < 3 * rounds  # It would be 15 a round.
 

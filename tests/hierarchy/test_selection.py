@@ -12,13 +12,13 @@ def selected(items, budget, workers, rng):
     leader = rng.integers(workers, size=len(budget)).astype(np.int32)
 
     def program(team, own):
-        return select(team, own, budget, leader).taken, team.meter
+        return select(team, own, budget, leader).taken, team.stats
 
     outcomes = LocalEngine(workers)._run(program, [(take(items, holder == rank),) for rank in range(workers)])
     taken = np.zeros(len(holder), bool)
     for rank, (own, _) in enumerate(outcomes):
         taken[holder == rank] = own
-    return taken, max((rounds for _, meter in outcomes for _, rounds in meter.selections), default=0)
+    return taken, max((rounds for _, stats in outcomes for _, rounds in stats.selections), default=0)
 
 
 @pytest.mark.parametrize("workers", [1, 2, 5])

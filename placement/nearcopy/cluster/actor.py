@@ -1,4 +1,4 @@
-"""The Ray actor: one worker of the team. Parcels go from actor to actor, never through the driver."""
+"""The Ray actor: one worker of the team. Messages go from actor to actor, never through the driver."""
 
 import pickle
 import threading
@@ -30,9 +30,9 @@ class Worker:
     ) -> Any:
         """A known failure is returned rather than raised, since Ray would wrap it in a traceback."""
 
-        def post(peer: int, tag: Tag, parcel: Any) -> None:
-            # Ray passes bytes on as they are. Its own serializer costs more than most parcels' journey.
-            delivery = peers[peer].deliver.remote(pickle.dumps((run, tag, parcel), pickle.HIGHEST_PROTOCOL))
+        def post(peer: int, tag: Tag, message: Any) -> None:
+            # Ray passes bytes on as they are. Its own serializer takes longer than sending most messages.
+            delivery = peers[peer].deliver.remote(pickle.dumps((run, tag, message), pickle.HIGHEST_PROTOCOL))
             with self._lock:
                 if run == self._run:
                     self._deliveries.append(delivery)
@@ -45,11 +45,11 @@ class Worker:
             return NearcopyError("an actor ran out of memory; use more actors, on more machines")
 
     def deliver(self, packed: bytes) -> None:
-        run, tag, parcel = pickle.loads(packed)
-        self._mailbox_of(run).put(tag, parcel)
+        run, tag, message = pickle.loads(packed)
+        self._mailbox_of(run).put(tag, message)
 
     def pulse(self, run: int) -> str | None:
-        """Why a parcel from here was lost, if one was: its receiver would wait for ever."""
+        """Why a message from here was lost, if one was: its receiver would wait for ever."""
         import ray
 
         self._mailbox_of(run)

@@ -24,7 +24,13 @@ from nearcopy.hierarchy.problem.definition import Problem
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
 from nearcopy.hierarchy.problem.tables import Rows, concat, take
 from nearcopy.hierarchy.workers.collectives import Team
-from nearcopy.hierarchy.workers.demand_loading import DemandSource, Loader, Survey, fixed_point, vertices_of
+from nearcopy.hierarchy.workers.demand_loading import (
+    DemandSource,
+    DemandSummary,
+    Loader,
+    fixed_point,
+    vertices_of,
+)
 from nearcopy.hierarchy.workers.engines import Engine
 from nearcopy.model import Topology
 from nearcopy.model.checks import MAX_TOTAL
@@ -33,10 +39,10 @@ from nearcopy.model.demand import UNKNOWN_SIZE, summed_rows
 
 def open_shards(directory: Path, topology: Topology, engine: Engine) -> DemandSource:
     shares = deal(list_shards(directory), engine._hosts(topology)[0])
-    source = _Stored(topology, shares, engine._run(_survey, [(topology, share) for share in shares]))
-    if not source.survey.rows.any():
+    source = _Stored(topology, shares, engine._run(_summarize, [(topology, share) for share in shares]))
+    if not source.summary.rows.any():
         raise no_rows(directory)
-    if source.survey.requests > MAX_TOTAL:
+    if source.summary.requests > MAX_TOTAL:
         cause = f"the counts add up to more than {MAX_TOTAL:,}"
         raise InputError(cause, "divide them all by one factor", directory)
     return source
@@ -81,7 +87,7 @@ class _Report(NamedTuple):
 _KEPT: dict[int, _WorkerRows] = {}
 
 
-def _survey(team: Team, topology: Topology, shards: Sequence[Path]) -> _Report:
+def _summarize(team: Team, topology: Topology, shards: Sequence[Path]) -> _Report:
     _KEPT.pop(team.rank, None)
     share = _KEPT[team.rank] = _read(topology, shards)
     return _Report(
@@ -134,7 +140,7 @@ def _pool_names(team: Team, objects: pl.DataFrame) -> tuple[pl.DataFrame, list[I
     ranks = (objects["name"].hash() % team.size).to_numpy().astype(np.int32)
     sent = [rows for (rows,) in team.split(_Index(np.arange(len(ranks))), ranks)]
     received = team.exchange([_packed(objects[rows]) for rows in sent])
-    return *_distinct([_unpacked(parcel) for parcel in received]), np.concatenate(sent)
+    return *_distinct([_unpacked(message) for message in received]), np.concatenate(sent)
 
 
 class _Index(NamedTuple):
@@ -146,15 +152,15 @@ def _packed(objects: pl.DataFrame) -> bytes:
     return objects.write_ipc(None, compat_level=pl.CompatLevel.oldest()).getvalue()
 
 
-def _unpacked(parcel: bytes) -> pl.DataFrame:
-    return pl.read_ipc(BytesIO(parcel))
+def _unpacked(message: bytes) -> pl.DataFrame:
+    return pl.read_ipc(BytesIO(message))
 
 
 class _Stored:
     def __init__(self, topology: Topology, shares: list[list[Path]], reports: Sequence[_Report]) -> None:
         self._topology, self._shares, self._digests = topology, shares, [r.digest for r in reports]
         objects, self._ids = _distinct([_unpacked(report.objects) for report in reports])
-        self.survey = Survey(
+        self.summary = DemandSummary(
             ObjectIds(objects["name"].to_list(), objects["size"].to_numpy()),
             np.sum([report.rows for report in reports], axis=0),
             math.fsum(total for report in reports for total in report.totals),
@@ -162,8 +168,8 @@ class _Stored:
             min(report.least for report in reports),
         )
 
-    def loaders(self, problem: Problem, catalog: ObjectIds, workers: int) -> Sequence[Loader]:
-        ids = catalog.ids(self.survey.catalog.names)  # Rules may have added objects.
+    def loaders(self, problem: Problem, objects: ObjectIds, workers: int) -> Sequence[Loader]:
+        ids = objects.ids(self.summary.objects.names)  # Rules may have added objects.
         host = problem.hosts[np.cumsum(problem.tree.is_node) - 1]
         return [
             _Loader(self._topology, shards, digest, ids[own], host, problem.shift)
@@ -185,7 +191,7 @@ class _Loader:
         ranks = self.host[counts.vertex]
         leaving = int(np.sum(ranks != team.rank))
         counts = team.route(counts, ranks)
-        team.meter.holding(len(counts.vertex) + leaving)
+        team.stats.holding(len(counts.vertex) + leaving)
         vertices, objects, amounts = summed_rows(*counts)
         return take(Rows(vertices, objects, fixed_point(amounts, self.shift)), amounts > 0)
 

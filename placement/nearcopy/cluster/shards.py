@@ -27,5 +27,5 @@ class Shards:
         from nearcopy.cluster.reading import open_shards  # Only actors that read need to load Polars.
 
         source = open_shards(self.directory, topology, engine)
-        self.total = source.survey.requests
+        self.total = source.summary.requests
         return source

@@ -57,16 +57,18 @@ def sweep(points: Sequence[Point], gap: float, seed: int, on_ray: bool, address:
 
 
 def counted(result: PlanResult) -> Row:
-    """What the workers' meters say. A phase takes as long as it does on rank 0, which waits for all."""
-    meters = result._meters
+    """The workers' times and counts. A phase takes as long as it does on rank 0, which waits for all."""
+    worker_stats = result._worker_stats
     return {
         "seconds": result.solve_seconds,
-        **{f"{phase}_seconds": meters[0].seconds.get(phase, 0.0) for phase in PHASES},
-        "rounds": max(meter.collectives.total() for meter in meters),
-        "selection_rounds": max((rounds for meter in meters for _, rounds in meter.selections), default=0),
-        "messages": sum(meter.messages.total() for meter in meters),
-        "bytes": sum(meter.bytes_sent.total() for meter in meters),
-        "peak_rows": max(meter.peak_rows for meter in meters),
+        **{f"{phase}_seconds": worker_stats[0].seconds.get(phase, 0.0) for phase in PHASES},
+        "rounds": max(stats.collectives.total() for stats in worker_stats),
+        "selection_rounds": max(
+            (rounds for stats in worker_stats for _, rounds in stats.selections), default=0
+        ),
+        "messages": sum(stats.messages.total() for stats in worker_stats),
+        "bytes": sum(stats.bytes_sent.total() for stats in worker_stats),
+        "peak_rows": max(stats.peak_rows for stats in worker_stats),
         "gap": result.gap,
     }
 

@@ -12,17 +12,17 @@ from nearcopy.errors import InputError, NearcopyError
 from nearcopy.hierarchy.exact.memory_estimate import available_memory, check_exact_fits
 from nearcopy.hierarchy.first_plan.latency_rounding import guarantee
 from nearcopy.hierarchy.first_plan.top_down import most_requested
-from nearcopy.hierarchy.improvement.fewer_moves import with_forgotten
+from nearcopy.hierarchy.improvement.fewer_moves import keep_unrequested_copies
 from nearcopy.hierarchy.inspection.validity_and_cost import check, check_plan, cost
 from nearcopy.hierarchy.problem.definition import Algorithm, Options, Problem
 from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
 from nearcopy.hierarchy.problem.tables import Copies, among, by_object, no_copies, take
-from nearcopy.hierarchy.problem.tree_arrays import fleet_of, shift_for, sizes_of
+from nearcopy.hierarchy.problem.tree_arrays import arrays_of, shift_for, sizes_of
 from nearcopy.hierarchy.result import Evaluation, PlanResult
 from nearcopy.hierarchy.rule_constraints import constrain, no_constraints
 from nearcopy.hierarchy.worker_program import solve
 from nearcopy.hierarchy.workers.collectives import Team
-from nearcopy.hierarchy.workers.demand_loading import DemandSource, InMemory, StoredDemand, Survey
+from nearcopy.hierarchy.workers.demand_loading import DemandSource, DemandSummary, InMemory, StoredDemand
 from nearcopy.hierarchy.workers.engines import Engine, LocalEngine
 from nearcopy.model import Demand, Plan, Topology
 
@@ -56,8 +56,8 @@ def plan(
     ``max_move_bytes`` cap them. It may name nodes that have since shrunk or gone.
 
     >>> from nearcopy.model import Group, Node
-    >>> fleet = Topology(Group("eu", 10, (Node("ams", 1), Node("fra", 1))), origin_latency=200)
-    >>> result = plan(fleet, Demand.from_rows([("ams", "a", 9), ("fra", "a", 5), ("fra", "b", 2)]))
+    >>> topology = Topology(Group("eu", 10, (Node("ams", 1), Node("fra", 1))), origin_latency=200)
+    >>> result = plan(topology, Demand.from_rows([("ams", "a", 9), ("fra", "a", 5), ("fra", "b", 2)]))
     >>> list(result.plan), result.cost, result.gap
     ([('ams', 'a'), ('fra', 'b')], 50, 0.0)
     """
@@ -66,7 +66,7 @@ def plan(
     engine = engine or LocalEngine.sized_for(len(demand) if isinstance(demand, Demand) else sys.maxsize)
     source = InMemory(topology, demand) if isinstance(demand, Demand) else demand._source(topology, engine)
     result = plan_from(topology, source, options, previous, engine)
-    if isinstance(demand, Demand) and not source.survey.whole:
+    if isinstance(demand, Demand) and not source.summary.whole:
         # Fixed point has cut the counts' last digits, which matters if the large ones are all served locally.
         true_cost = cost(topology, demand, result.plan)
         stages = {
@@ -89,95 +89,99 @@ def evaluate(topology: Topology, demand: Demand, plan: Plan) -> Evaluation:
 
 
 def independent_plan(topology: Topology, demand: Demand) -> Plan:
-    """What caches hold that do not cooperate: each its own most requested objects. Rules are ignored."""
-    source, catalog = InMemory(topology, demand), ObjectIds(demand.objects, demand.sizes)
-    problem = _problem(topology, source.survey, catalog, Options(), LocalEngine(1)._hosts(topology)[1])
-    fleet, team = fleet_of(topology.tree, problem.sizes, 0), Team.of_one()
-    rows = source.loaders(problem, catalog, 1)[0](team)
-    rows = take(rows, sizes_of(fleet, rows.object) <= fleet.capacity[rows.vertex])
-    return catalog.plan(
-        topology, most_requested(team, fleet, np.zeros_like(fleet.parent), rows, fleet.capacity)
+    """The plan of caches that do not cooperate: each has its own most requested objects. Ignores rules."""
+    source, objects = InMemory(topology, demand), ObjectIds(demand.objects, demand.sizes)
+    problem = _problem(topology, source.summary, objects, Options(), LocalEngine(1)._hosts(topology)[1])
+    tree, team = arrays_of(topology.tree, problem.sizes, 0), Team.of_one()
+    rows = source.loaders(problem, objects, 1)[0](team)
+    rows = take(rows, sizes_of(tree, rows.object) <= tree.capacity[rows.vertex])
+    return objects.plan_of(
+        topology, most_requested(team, tree, np.zeros_like(tree.parent), rows, tree.capacity)
     )
 
 
 def plan_from(
     topology: Topology, source: DemandSource, options: Options, previous: Plan | None, engine: Engine
 ) -> PlanResult:
-    started, survey = time.perf_counter(), source.survey
-    if 0 < survey.requests < _LEAST_REQUESTS:
+    """A checked plan for demand that is in memory or in shards. ``plan`` documents the options."""
+    started, summary = time.perf_counter(), source.summary
+    if 0 < summary.requests < _LEAST_REQUESTS:
         raise InputError(
             f"the counts add up to less than {_LEAST_REQUESTS}", "multiply them all by one factor"
         )
-    catalog = survey.catalog.with_ruled(topology)
+    objects = summary.objects.with_required(topology)
     if options.algorithm == "exact":
         if topology.unit == "bytes":
             raise InputError("the exact algorithm needs capacities that count objects", "use the default one")
-        check_exact_fits(topology.tree, survey.rows, len(catalog.names), available_memory())
+        check_exact_fits(topology.tree, summary.rows, len(objects.names), available_memory())
     workers, hosts = engine._hosts(topology)
-    problem = constrain(_problem(topology, survey, catalog, options, hosts), topology, catalog.names)
+    problem = constrain(_problem(topology, summary, objects, options, hosts), topology, objects.names)
     if previous is not None:
-        held = by_object(known(catalog.copies(topology, previous)))
-        problem = problem._replace(previous=held, keepable=_is_valid(topology, catalog, held))
+        held = by_object(known(objects.copies_of(topology, previous)))
+        problem = problem._replace(previous=held, previous_is_valid=_is_valid(topology, objects, held))
 
-    outcomes = engine._run(solve, [(problem, load) for load in source.loaders(problem, catalog, workers)])
+    outcomes = engine._run(solve, [(problem, load) for load in source.loaders(problem, objects, workers)])
     solution = outcomes[0][0]
     assert solution is not None
     if previous is None:
-        chosen = catalog.plan(topology, solution.copies)
+        chosen = objects.plan_of(topology, solution.copies)
     else:
-        chosen = with_forgotten(topology, catalog, solution.copies, previous)
+        chosen = keep_unrequested_copies(topology, objects, solution.copies, previous)
     try:
-        check_plan(topology, catalog, chosen)
+        check_plan(topology, objects, chosen)
     except InputError as error:
         raise NearcopyError(f"a fault in the planner made an invalid plan: {error.cause}") from error
     moved = solution.copies.object[~among(solution.copies, problem.previous)]
     return PlanResult(
         cost=solution.cost,
-        lower_bound=max(0, solution.bound - _overcount(topology, survey, problem.shift)),
+        lower_bound=max(0, solution.bound - _overcount(topology, summary, problem.shift)),
         prices=dict(zip(topology.nodes, solution.prices[topology.tree.is_node].tolist(), strict=True)),
         plan=chosen,
         moves=len(moved),
-        move_bytes=int(np.maximum(catalog.sizes[moved], 0).sum(dtype=float)),
+        move_bytes=int(np.maximum(objects.sizes[moved], 0).sum(dtype=float)),
         stages={"bottom_up": solution.bottom_up, "refined": solution.refined, "improved": solution.cost},
         guarantee=_guarantee(topology, options, solution.cost <= solution.refined),
         solve_seconds=time.perf_counter() - started,
-        _meters=tuple(meter for _, meter in outcomes),
+        _worker_stats=tuple(stats for _, stats in outcomes),
     )
 
 
-def _problem(topology: Topology, survey: Survey, catalog: ObjectIds, options: Options, hosts: Ids) -> Problem:
+def _problem(
+    topology: Topology, summary: DemandSummary, objects: ObjectIds, options: Options, hosts: Ids
+) -> Problem:
     tree, none = topology.tree, np.empty(0, np.int64)
     return Problem(
         tree=tree,
         hosts=hosts,
-        objects=len(catalog.names),
-        sizes=catalog.known_sizes("capacities count bytes") if topology.unit == "bytes" else none,
-        move_sizes=none if options.max_move_bytes is None else catalog.known_sizes("the cap counts bytes"),
-        requests=survey.requests,
-        shift=shift_for(survey.requests),
-        whole=survey.whole and not (tree.miss % 1).any(),
+        objects=len(objects.names),
+        sizes=objects.known_sizes("capacities count bytes") if topology.unit == "bytes" else none,
+        move_sizes=none if options.max_move_bytes is None else objects.known_sizes("the cap counts bytes"),
+        requests=summary.requests,
+        shift=shift_for(summary.requests),
+        whole=summary.whole and not (tree.miss % 1).any(),
         constraints=no_constraints(),
         previous=no_copies(),
-        keepable=False,
+        previous_is_valid=False,
         options=options,
     )
 
 
-def _is_valid(topology: Topology, catalog: ObjectIds, copies: Copies) -> bool:
+def _is_valid(topology: Topology, objects: ObjectIds, copies: Copies) -> bool:
     try:
-        check_plan(topology, catalog, catalog.plan(topology, copies))
+        check_plan(topology, objects, objects.plan_of(topology, copies))
     except InputError:
         return False
     return True
 
 
-def _overcount(topology: Topology, survey: Survey, shift: int) -> float:
+def _overcount(topology: Topology, summary: DemandSummary, shift: int) -> float:
     """The most that counts too small for fixed point, and so rounded up, can have added to a bound."""
     unit = math.ldexp(1, -shift)
-    return unit * int(survey.rows.sum()) * topology.origin_latency if survey.least < unit else 0
+    return unit * int(summary.rows.sum()) * topology.origin_latency if summary.least < unit else 0
 
 
 def _guarantee(topology: Topology, options: Options, no_costlier: bool) -> float | None:
+    """The factor of the optimum that this plan cannot exceed, or None if none is proven."""
     if options.algorithm == "exact" and not options.move_cost:
         return 1.0
     plain = topology.unit == "objects" and not topology.rules

@@ -93,7 +93,7 @@ def run_until_signalled(main: Coroutine[Any, Any, None]) -> None:
 
 @asynccontextmanager
 async def running(*loops: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
-    """Run endless loops beside the block. If one fails, so does the block."""
+    """Run endless loops in the background during the block. If one fails, so does the block."""
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(loop) for loop in loops]
         yield

@@ -10,7 +10,7 @@ _KEEPALIVE = (("grpc.keepalive_time_ms", 10_000), ("grpc.keepalive_timeout_ms", 
 _CHANNEL_OPTIONS = (
     *_KEEPALIVE,
     ("grpc.http2.max_pings_without_data", 0),
-    ("grpc.enable_http_proxy", 0),  # `http_proxy` would capture even loopback
+    ("grpc.enable_http_proxy", 0),  # or even loopback calls would go to `http_proxy`
     ("grpc.initial_reconnect_backoff_ms", 100),
     ("grpc.max_reconnect_backoff_ms", 1000),  # the default grows to two minutes
     ("grpc.use_local_subchannel_pool", 1),  # a new channel does not inherit another's backoff

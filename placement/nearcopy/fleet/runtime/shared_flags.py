@@ -35,7 +35,10 @@ def number_setting(name: str, text: str, least: float = 0, most: float = 1e15) -
 
 
 def composed(**builders: Callable[..., object]) -> Callable[[_Command], _Command]:
-    """Give a command the options of each builder, and pass it what the builder makes of them."""
+    """A decorator that adds each builder's parameters to a command, as options.
+
+    The command gets each builder's result as the argument of that name.
+    """
 
     def decorate(command: _Command) -> _Command:
         own = [p for p in inspect.signature(command).parameters.values() if p.name not in builders]

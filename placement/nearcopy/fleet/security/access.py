@@ -27,9 +27,10 @@ class Identity(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Credentials:
-    """How to prove who one is, and whom to trust. Giving ``tls_ca`` or ``tls_cert`` turns TLS on.
+    """A caller's token and certificate, and the authority that it trusts.
 
-    ``insecure`` allows plain text to and from addresses other than loopback.
+    Giving ``tls_ca`` or ``tls_cert`` turns TLS on. ``insecure`` allows plain text to and from addresses
+    other than loopback.
     """
 
     token: str | None = field(default=None, repr=False)
@@ -94,7 +95,7 @@ def token_digest(token: str) -> str:
 
 
 def read_tokens(path: FilePath) -> dict[str, Identity]:
-    """The identity behind each token's digest. Errors never quote the file, which holds secrets."""
+    """Each token's identity, by the token's digest. Errors never quote the file, which holds secrets."""
     try:
         document = yaml.load(read_secret(path), yaml.BaseLoader)
     except yaml.YAMLError as error:
@@ -131,7 +132,7 @@ def _token_entry(entry: Any, number: int) -> tuple[str, Identity]:
 
 @dataclass(frozen=True)
 class Gate:
-    """Decides who is calling a server. With tokens they decide; else a client certificate does."""
+    """Identifies a server's callers: by token if it has tokens, or else by client certificate."""
 
     credentials: Credentials = field(default_factory=Credentials)
     tokens: Mapping[str, Identity] | None = field(default=None, repr=False)
@@ -146,6 +147,7 @@ class Gate:
         return self.tokens is None and not self.mutual_tls
 
     def check_exposure(self, address: Address) -> None:
+        """Refuse to listen beyond loopback without TLS and a way to identify callers."""
         locked = self.credentials.tls_cert is not None and not self.is_open
         if not (address.is_loopback or locked or self.credentials.insecure):
             raise InputError(
@@ -154,7 +156,7 @@ class Gate:
             )
 
     def identify(self, authorization: str, common_names: Iterable[str] = ()) -> Identity | None:
-        """The caller behind an Authorization header, or behind a verified certificate's names."""
+        """The caller's identity, or None for a bad token. ``common_names`` must be verified already."""
         if self.tokens is not None:
             # Looking up digests leaks nothing about the tokens through timing.
             return self.tokens.get(token_digest(bearer_token(authorization)))

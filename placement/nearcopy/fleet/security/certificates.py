@@ -23,7 +23,7 @@ _MAX_COMMON_NAME_BYTES = 64
 
 
 def host_entry(host: str) -> x509.GeneralName:
-    """How a certificate names ``host``."""
+    """The entry for ``host`` among a certificate's alternative names."""
     with suppress(ValueError):
         return x509.IPAddress(ip_address(host))
     if not _HOST_NAME.fullmatch(host):
@@ -66,7 +66,7 @@ def new_authority(now: datetime) -> KeyPair:
 
 
 def issue(authority: KeyPair, name: str, hosts: Iterable[str], now: datetime, expires: datetime) -> KeyPair:
-    """A pair that serves as ``hosts``, and calls as ``name``."""
+    """A new key and certificate, valid as a server for ``hosts`` and as a client called ``name``."""
     if len(name.encode()) > _MAX_COMMON_NAME_BYTES:
         raise InputError(
             f"{quoted(name)} is longer than the {_MAX_COMMON_NAME_BYTES} bytes that a certificate holds",
@@ -86,7 +86,7 @@ def _signed(
     expires: datetime,
     extensions: Iterable[x509.ExtensionType],
 ) -> KeyPair:
-    """Without an ``authority`` the pair signs itself, and is one."""
+    """A new key and its certificate. Without an ``authority``, it is a self-signed authority."""
     key, is_root = ec.generate_private_key(ec.SECP256R1()), authority is None
     subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
     issuer, signer = (authority.certificate.subject, authority.key) if authority else (subject, key)

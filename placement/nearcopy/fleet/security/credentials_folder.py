@@ -32,7 +32,10 @@ class Issued(NamedTuple):
 def write_credentials(
     folder: Path, coordinator: Sequence[str], agents: Mapping[str, Sequence[str]], now: datetime, days: int
 ) -> Issued:
-    """``coordinator`` and the values of ``agents`` are hosts. Nothing is written unless all is valid."""
+    """Write the folder, and return when its certificates expire and which tokens are new.
+
+    ``coordinator`` and the values of ``agents`` are hosts. Nothing is written unless all is valid.
+    """
     try:
         authority, files = _authority(folder, now)
         if (expires := min(now + timedelta(days), authority.expires)) <= now:
@@ -87,7 +90,7 @@ def _write(folder: Path, files: Mapping[str, bytes]) -> None:
 
 @contextmanager
 def _private() -> Iterator[None]:
-    """What is created within is never readable by others, not even for a moment."""
+    """Make the files created in the block private to this user from the start."""
     before = os.umask(0o077)
     try:
         yield

@@ -16,7 +16,8 @@ _BYTES_PER_ARC = 300
 
 
 def check_exact_fits(tree: Tree, rows: Ints, objects: int, available: int) -> None:
-    """``rows`` is per vertex. An entry at a node is one arc, and one at a group is three."""
+    """Raise ``InputError`` if the network needs over ``available`` bytes. ``rows`` is per vertex."""
+    # An entry at a node is one arc, and one at a group is three.
     entries = np.minimum(sum_below(tree.parent.copy(), rows), objects)
     arcs = int(np.sum(entries * np.where(tree.is_node, 1, 3)))
     if arcs * _BYTES_PER_ARC > available:

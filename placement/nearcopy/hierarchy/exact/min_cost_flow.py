@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearcopy.arrays import Floats, Ids, Ints
-from nearcopy.hierarchy.per_object.best_copies import Quotas, Quote, choose, room_for_chains
+from nearcopy.hierarchy.per_object.best_copies import Quotas, Quote, choose, empty_chains
 from nearcopy.hierarchy.per_object.demand_trees import BLOCKED, NEW, PINNED, Forest
 from nearcopy.hierarchy.per_object.rule_marks import marked_forest
 from nearcopy.hierarchy.problem.definition import Problem
@@ -41,33 +41,33 @@ class _FlowNetwork(NamedTuple):
 
 
 def optimum(
-    problem: Problem, fleet: TreeArrays, rows: Rows, previous: Copies, move_cost: float, ceiling: float
+    problem: Problem, tree: TreeArrays, rows: Rows, previous: Copies, move_cost: float, ceiling: float
 ) -> tuple[Copies, Floats]:
     """An optimal plan, and the least multipliers that prove it. ``ceiling`` is some plan's objective."""
     forest, quotas = marked_forest(
-        fleet, rows, problem.objects, problem.constraints, previous, lambda ids: np.ones(len(ids), np.bool_)
+        tree, rows, problem.objects, problem.constraints, previous, lambda ids: np.ones(len(ids), np.bool_)
     )
     # No optimal plan forgoes more than the ceiling, so capping values there saves precision for the rest.
     cap = 2 * ceiling + 1 if problem.whole else 2 * ceiling or math.inf
-    values = np.minimum(forest.requests * fleet.step[forest.vertex], cap)
-    network = _network(fleet, forest, quotas, values, min(move_cost, cap))
+    values = np.minimum(forest.requests * tree.step[forest.vertex], cap)
+    network = _network(tree, forest, quotas, values, min(move_cost, cap))
     costs, unit = _whole_costs(network)
     flows, potentials = _solve(network, costs)
-    chosen = _useful(fleet, forest, quotas, network.exits[flows[: len(network.exits)] > 0])
-    free = np.where(nodes_of(fleet), fleet.capacity, 0)
-    deepest_first = np.lexsort((-fleet.depth[chosen.vertex], ~nodes_of(fleet)[chosen.vertex]))
+    chosen = _useful(tree, forest, quotas, network.exits[flows[: len(network.exits)] > 0])
+    free = np.where(nodes_of(tree), tree.capacity, 0)
+    deepest_first = np.lexsort((-tree.depth[chosen.vertex], ~nodes_of(tree)[chosen.vertex]))
     chosen = take(chosen, deepest_first)
-    prices = _savings(network, costs, flows, potentials)[_ROOMS : _ROOMS + len(free)] * unit
-    multipliers = np.maximum(prices - np.append(0, prices[fleet.parent[1:]]), 0)
+    prices = _marginal_savings(network, costs, flows, potentials)[_ROOMS : _ROOMS + len(free)] * unit
+    multipliers = np.maximum(prices - np.append(0, prices[tree.parent[1:]]), 0)
     return by_object(Copies(_first_free(chosen.vertex, free), chosen.object)), multipliers
 
 
-def _useful(fleet: TreeArrays, forest: Forest, quotas: Quotas, entries: Ints) -> Copies:
-    """Leave out the copies that earn nothing: the flow does not mind them, but the fleet must fetch them."""
+def _useful(tree: TreeArrays, forest: Forest, quotas: Quotas, entries: Ints) -> Copies:
+    """The copies at ``entries``, without those that earn nothing, which would be fetched in vain."""
     mark = np.full_like(forest.mark, BLOCKED)
     mark[entries] = forest.mark[entries]
-    free = Quote(np.zeros(len(fleet.parent)), np.zeros(len(fleet.parent)), fleet.largest)
-    chains, _ = choose(fleet, forest._replace(mark=mark), quotas, fleet.sizes, free, room_for_chains(forest))
+    free = Quote(np.zeros(len(tree.parent)), np.zeros(len(tree.parent)), tree.largest)
+    chains, _ = choose(tree, forest._replace(mark=mark), quotas, tree.sizes, free, empty_chains(forest))
     return Copies(forest.vertex[chains.entry], chains.object)
 
 
@@ -78,16 +78,16 @@ def _arcs(tail: Any, head: Any, most: Any, cost: Any = 0.0, least: Any = 0) -> _
 
 
 def _network(
-    fleet: TreeArrays, forest: Forest, quotas: Quotas, values: Floats, move_cost: float
+    tree: TreeArrays, forest: Forest, quotas: Quotas, values: Floats, move_cost: float
 ) -> _FlowNetwork:
-    """Points are the source, the sink, the rooms, a hub per quota, and the entries at groups."""
-    vertices, is_node = np.arange(len(fleet.parent)), nodes_of(fleet)
+    """The flow network. Its points are the source, the sink, the rooms, quotas' hubs and groups' entries."""
+    vertices, is_node = np.arange(len(tree.parent)), nodes_of(tree)
     hubs = _ROOMS + len(vertices) + np.arange(len(quotas.object))
     at_group = ~is_node[forest.vertex]
     point = _ROOMS + len(vertices) + len(hubs) - 1 + np.cumsum(at_group)
-    above, door = _links(fleet, forest, quotas, hubs, point)
+    above, inlet = _links(tree, forest, quotas, hubs, point)
     # One unit more than can be placed keeps the source and sink joined in the residual network.
-    supply = int(min(fleet.capacity[0], len(values))) + 1
+    supply = int(min(tree.capacity[0], len(values))) + 1
     last_quota = np.append(quotas.object[1:] != quotas.object[:-1], True)[: len(hubs)]
     exits, groups = np.flatnonzero(forest.mark != BLOCKED), np.flatnonzero(at_group)
     arcs = [
@@ -99,23 +99,23 @@ def _network(
             forest.mark[exits] == PINNED,
         ),
         _arcs(above[groups], point[groups], 1, -values[groups]),
-        _arcs(door[groups], point[groups], supply),
+        _arcs(inlet[groups], point[groups], supply),
         _arcs(np.where(last_quota, _SOURCE, hubs + 1), hubs, supply, least=quotas.copies),
-        _arcs(_ROOMS + fleet.parent[1:], _ROOMS + vertices[1:], supply),
-        _arcs(_ROOMS + vertices[is_node], _SINK, np.minimum(fleet.capacity[is_node], supply)),
+        _arcs(_ROOMS + tree.parent[1:], _ROOMS + vertices[1:], supply),
+        _arcs(_ROOMS + vertices[is_node], _SINK, np.minimum(tree.capacity[is_node], supply)),
         _arcs(_SOURCE, _SINK, supply + 1),
     ]
     return _FlowNetwork(_ROOMS + len(vertices) + len(hubs) + len(groups), supply, exits, concat(arcs))
 
 
 @kernel
-def _links(fleet: TreeArrays, forest: Forest, quotas: Quotas, hubs: Ints, point: Ints) -> tuple[Ints, Ints]:
+def _links(tree: TreeArrays, forest: Forest, quotas: Quotas, hubs: Ints, point: Ints) -> tuple[Ints, Ints]:
     """Per entry: the point above it, and the one from which further copies enter below it.
 
     An object's hubs form a line from the source, deepest quota first. A copy that passes a
     hub enters above that quota's depth, so it lies in a group there that no other such copy does.
     """
-    above, door = np.empty(len(point), np.int64), np.empty(len(point), np.int64)
+    above, inlet = np.empty(len(point), np.int64), np.empty(len(point), np.int64)
     path = np.zeros(DEPTHS, np.int64)
     first = 0
     for index in range(len(forest.objects)):
@@ -124,14 +124,14 @@ def _links(fleet: TreeArrays, forest: Forest, quotas: Quotas, hubs: Ints, point:
             stop += 1
         path[0] = hubs[first] if stop > first else _SOURCE
         for entry in range(forest.start[index], forest.start[index + 1]):
-            depth = fleet.depth[forest.vertex[entry]]
+            depth = tree.depth[forest.vertex[entry]]
             quota = first
             while quota < stop and quotas.depth[quota] <= depth:
                 quota += 1
-            above[entry], door[entry] = path[depth], hubs[quota] if quota < stop else _SOURCE
+            above[entry], inlet[entry] = path[depth], hubs[quota] if quota < stop else _SOURCE
             path[depth + 1] = point[entry]
         first = stop
-    return above, door
+    return above, inlet
 
 
 def _whole_costs(network: _FlowNetwork) -> tuple[Ints, float]:
@@ -143,6 +143,7 @@ def _whole_costs(network: _FlowNetwork) -> tuple[Ints, float]:
 
 
 def _solve(network: _FlowNetwork, costs: Ints) -> tuple[Ints, Ints]:
+    """The flow on each arc, and the potential of each point."""
     from pylmcf.pylmcf_cpp import lmcf_cost_scaling
 
     arcs, supply = network.arcs, np.zeros(network.points, np.int64)
@@ -160,7 +161,7 @@ def _solve(network: _FlowNetwork, costs: Ints) -> tuple[Ints, Ints]:
     return flows, potentials
 
 
-def _savings(network: _FlowNetwork, costs: Ints, flows: Ints, potentials: Ints) -> Floats:
+def _marginal_savings(network: _FlowNetwork, costs: Ints, flows: Ints, potentials: Ints) -> Floats:
     """What one more arc to the sink would save at each point: a shortest path in the residual network."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
@@ -181,7 +182,7 @@ def _savings(network: _FlowNetwork, costs: Ints, flows: Ints, potentials: Ints) 
 
 @kernel
 def _first_free(vertices: Ids, free: Ints) -> Ids:
-    """For each vertex in turn, take a slot on the first node under it that has one."""
+    """For each vertex in turn, the first node under it with a free slot. Uses up ``free``."""
     nodes, cursor = np.empty_like(vertices), np.arange(len(free))
     for i, vertex in enumerate(vertices):
         while free[cursor[vertex]] == 0:

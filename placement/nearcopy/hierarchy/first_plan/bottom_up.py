@@ -13,7 +13,7 @@ from nearcopy.arrays import Floats, Ids, Ints, pair_keys
 from nearcopy.hierarchy.problem.tables import Copies, Rows, concat, sums, take
 from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, density, size_of, sizes_of
 from nearcopy.hierarchy.workers.collectives import Team
-from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, crew_for, managers
+from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, managers, subteam_for
 from nearcopy.hierarchy.workers.splitter_selection import Items, select
 from nearcopy.jit import kernel
 
@@ -55,25 +55,25 @@ class _Amounts(NamedTuple):
 
 
 def bottom_up(
-    team: Team, fleet: TreeArrays, hosting: Hosting, method: Method, rows: Rows
+    team: Team, tree: TreeArrays, hosting: Hosting, method: Method, rows: Rows
 ) -> tuple[Copies, list[Level]]:
-    """From the rows of the nodes hosted here, this worker's part of the placement, and its levels."""
+    """This worker's part of the placement, and its levels, from the rows of the nodes that it hosts."""
     records = _leaf_records(take(rows, slice(0)))
     secondaries = _Secondaries(records.vertex, records.object, records.benefit, records.home)
-    potential = np.zeros(len(fleet.parent), np.int64)
+    potential = np.zeros(len(tree.parent), np.int64)
     levels: list[Level] = []
-    row_depth = fleet.depth[rows.vertex]
-    for depth in range(int(fleet.depth.max()), -1, -1):
-        here = fleet.depth == depth
-        crew = crew_for(team, hosting, here, hosting.leader[here])
-        records, demoted, level = _combine(crew, fleet, hosting, records)
-        secondaries = concat([secondaries._replace(vertex=fleet.parent[secondaries.vertex]), demoted])
-        below = np.flatnonzero((fleet.depth == depth + 1) & (potential > 0))
-        potential = _at_leaders(crew, hosting, _Amounts(fleet.parent[below], potential[below]))
+    row_depth = tree.depth[rows.vertex]
+    for depth in range(int(tree.depth.max()), -1, -1):
+        here = tree.depth == depth
+        subteam = subteam_for(team, hosting, here, hosting.leader[here])
+        records, demoted, level = _combine(subteam, tree, hosting, records)
+        secondaries = concat([secondaries._replace(vertex=tree.parent[secondaries.vertex]), demoted])
+        below = np.flatnonzero((tree.depth == depth + 1) & (potential > 0))
+        potential = _at_leaders(subteam, hosting, _Amounts(tree.parent[below], potential[below]))
         records = concat([records, _leaf_records(take(rows, row_depth == depth))])
-        secondaries = _swap(crew, fleet, hosting, method, records, secondaries, potential)
+        secondaries = _swap(subteam, tree, hosting, method, records, secondaries, potential)
         levels.insert(0, level)
-        team.meter.managed += len(level.keys)
+        team.stats.managed += len(level.keys)
     held = records.home != _MISSING
     primaries = Copies(records.home[held], records.object[held])
     return concat([primaries, Copies(secondaries.home, secondaries.object)]), levels
@@ -93,17 +93,20 @@ def _at_leaders(team: Team, hosting: Hosting, amounts: _Amounts) -> Ints:
 
 
 def _combine(
-    team: Team, fleet: TreeArrays, hosting: Hosting, records: _Records
+    team: Team, tree: TreeArrays, hosting: Hosting, records: _Records
 ) -> tuple[_Records, _Secondaries, Level]:
-    """Each manager reports to the object's manager one vertex up."""
+    """The records one depth up, the copies demoted there, and what refinement needs of that depth.
+
+    Each manager reports to the object's manager at the parent.
+    """
     if len(team.peers) > 1:
-        records = team.route(records, managers(hosting, fleet.parent[records.vertex], records.object))
-    keys = pair_keys(fleet.parent[records.vertex], records.object)
+        records = team.route(records, managers(hosting, tree.parent[records.vertex], records.object))
+    keys = pair_keys(tree.parent[records.vertex], records.object)
     # The reports come as sorted runs, which a stable sort merges rather than sorts.
     merged, demoted, pair = _merge(records, keys, np.argsort(keys, kind="stable"))
     demoted = np.flatnonzero(demoted)
     secondaries = _Secondaries(
-        fleet.parent[records.vertex[demoted]],
+        tree.parent[records.vertex[demoted]],
         records.object[demoted],
         records.benefit[demoted],
         records.home[demoted],
@@ -114,7 +117,10 @@ def _combine(
 
 @kernel
 def _merge(reports: _Records, keys: Ints, order: Ints) -> tuple[_Records, np.ndarray, Ids]:
-    """Add up the requests for each key. The best primary stays one; the rest are demoted (Fact 4.6)."""
+    """One record per key, which reports were demoted, and each report's record.
+
+    Requests add up. The best primary stays one, and the rest become secondaries (Fact 4.6).
+    """
     count = len(order)
     vertex, item, home = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, np.int32)
     requests, benefit = np.empty(count, np.int64), np.empty(count, np.int64)
@@ -141,34 +147,34 @@ def _merge(reports: _Records, keys: Ints, order: Ints) -> tuple[_Records, np.nda
 
 def _swap(
     team: Team,
-    fleet: TreeArrays,
+    tree: TreeArrays,
     hosting: Hosting,
     method: Method,
     records: _Records,
     secondaries: _Secondaries,
     potential: Ints,
 ) -> _Secondaries:
-    """The whole swap loop of Figure 3, as two selections. Updates ``records`` and ``potential``.
+    """The secondaries left by the swap loop of Figure 3. Updates ``records`` and ``potential``.
 
-    Swapping the cheapest copy for the best candidate until that no longer pays leaves just
-    the best of copies and candidates together, so the second phase selects those.
+    The loop is two selections. Swapping the cheapest copy for the best candidate until that no longer
+    pays leaves just the best of copies and candidates together, so the second one selects those.
     """
     _add_values(records, method.step)
     discount = np.zeros(len(secondaries.vertex), np.int64)
     if method.amortize:
-        secondaries, discount = _amortize(team, fleet, hosting, method, secondaries, potential)
+        secondaries, discount = _amortize(team, tree, hosting, method, secondaries, potential)
 
     # At equal benefit the copy stays, except that amortizing gives up a secondary for a candidate.
     candidate_rank, secondary_rank = (1, 2) if method.amortize else (2, 1)
-    contenders = _contenders(records, fleet, candidate_rank, len(secondaries.vertex))
+    contenders = _contenders(records, tree, candidate_rank, len(secondaries.vertex))
     tail = slice(len(records.vertex), None)
     contenders.vertex[tail] = secondaries.vertex
-    contenders.major[tail] = -density(fleet, secondaries.benefit - discount, secondaries.object)
+    contenders.major[tail] = -density(tree, secondaries.benefit - discount, secondaries.object)
     contenders.minor[tail] = _tie_key(secondary_rank, secondaries.object, secondaries.home)
-    contenders.weight[tail] = sizes_of(fleet, secondaries.object)
-    kept = select(team, contenders, fleet.capacity, hosting.leader).taken
+    contenders.weight[tail] = sizes_of(tree, secondaries.object)
+    kept = select(team, contenders, tree.capacity, hosting.leader).taken
 
-    lost = _settle(records, kept, fleet)
+    lost = _apply_selection(records, kept, tree)
     if method.amortize:
         # Δ is the value of what stays missing, plus the benefit of each primary that went.
         spent = ~kept[tail] & (discount > 0)
@@ -179,18 +185,21 @@ def _swap(
 
 def _amortize(
     team: Team,
-    fleet: TreeArrays,
+    tree: TreeArrays,
     hosting: Hosting,
     method: Method,
     secondaries: _Secondaries,
     potential: Ints,
 ) -> tuple[_Secondaries, Ints]:
-    """Spend the potential on the cheapest secondaries. What is left of it discounts the next one."""
+    """The secondaries left after the potential is spent on the cheapest, and a discount for each.
+
+    What remains of the potential discounts the cheapest one left.
+    """
     # A group as slow as its parent is only a part of that parent, and passes its potential on.
     budget = np.where(method.step > 0, potential, 0)
     cheapest_first = Items(
         secondaries.vertex,
-        density(fleet, secondaries.benefit, secondaries.object),
+        density(tree, secondaries.benefit, secondaries.object),
         -_tie_key(0, secondaries.object, secondaries.home),
         secondaries.benefit,
     )
@@ -203,20 +212,20 @@ def _amortize(
 
 @kernel
 def _tie_key(rank: int, item: Any, home: Any) -> Any:
-    """Orders contenders of equal benefit: by rank, then by the names of object and home."""
+    """A key that orders equal benefits: by rank, then by the names of object and home."""
     return (np.int64(rank) << 56) + item * np.int64(1 << 24) + home
 
 
 @kernel
 def _add_values(records: _Records, step: Floats) -> None:
-    """A primary gains its object's value at the vertex. For a missing object, that is all there is."""
+    """Add each object's value at the vertex to its benefit, which starts at 0 for a missing object."""
     for i, vertex in enumerate(records.vertex):
         if step[vertex] > 0:
             records.benefit[i] += max(1, int(np.rint(records.requests[i] * step[vertex])))
 
 
 @kernel
-def _contenders(records: _Records, fleet: TreeArrays, candidate_rank: int, spare: int) -> Items:
+def _contenders(records: _Records, tree: TreeArrays, candidate_rank: int, spare: int) -> Items:
     """Primaries and candidates, best first, with ``spare`` unset rows at the end."""
     count = len(records.vertex) + spare
     items = Items(
@@ -227,23 +236,23 @@ def _contenders(records: _Records, fleet: TreeArrays, candidate_rank: int, spare
     )
     for i, vertex in enumerate(records.vertex):
         item, benefit = records.object[i], records.benefit[i]
-        size = size_of(fleet.sizes, item)
-        if len(fleet.sizes):
+        size = size_of(tree.sizes, item)
+        if len(tree.sizes):
             benefit = np.float64(benefit / size).view(np.int64)
         rank = candidate_rank if records.home[i] == _MISSING else 0
         items.vertex[i], items.major[i], items.minor[i] = vertex, -benefit, _tie_key(rank, item, 0)
         # What cannot or need not be held weighs nothing, so that it keeps nothing else out.
-        items.weight[i] = size if benefit > 0 and size <= fleet.largest[vertex] else 0
+        items.weight[i] = size if benefit > 0 and size <= tree.largest[vertex] else 0
     return items
 
 
 @kernel
-def _settle(records: _Records, kept: np.ndarray, fleet: TreeArrays) -> Ints:
-    """Swap the kept candidates in and the other primaries out. Returns the benefit lost, per vertex."""
-    lost = np.zeros(len(fleet.parent), np.int64)
+def _apply_selection(records: _Records, kept: np.ndarray, tree: TreeArrays) -> Ints:
+    """The benefit lost per vertex, after swapping the kept candidates in and the other primaries out."""
+    lost = np.zeros(len(tree.parent), np.int64)
     for i, vertex in enumerate(records.vertex):
-        size = size_of(fleet.sizes, records.object[i])
-        if not (kept[i] and records.benefit[i] > 0 and size <= fleet.largest[vertex]):
+        size = size_of(tree.sizes, records.object[i])
+        if not (kept[i] and records.benefit[i] > 0 and size <= tree.largest[vertex]):
             lost[vertex] += records.benefit[i]
             records.benefit[i], records.home[i] = 0, _MISSING
         elif records.home[i] == _MISSING:

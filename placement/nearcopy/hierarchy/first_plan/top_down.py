@@ -15,7 +15,7 @@ from nearcopy.hierarchy.problem.seeded_random import uniform
 from nearcopy.hierarchy.problem.tables import Copies, Rows, among, concat, positions, sums, take
 from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, density, load_of, nodes_of, size_of, sizes_of
 from nearcopy.hierarchy.workers.collectives import Team
-from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, crew_for, managers
+from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, managers, subteam_for
 from nearcopy.hierarchy.workers.splitter_selection import Items, select
 from nearcopy.jit import kernel
 
@@ -27,7 +27,7 @@ _MOST_CHILDREN_LED = 64
 _NOWHERE = -1
 
 
-class _Wishes(NamedTuple):
+class _ChildRequests(NamedTuple):
     """Who asks for the copies that wait at this depth."""
 
     copy: Ints
@@ -35,49 +35,51 @@ class _Wishes(NamedTuple):
     requests: Ints
 
 
-class _Family(NamedTuple):
+class _Siblings(NamedTuple):
     children: Ids  # all vertices, by parent
     first_child: Ints  # per vertex: where its children start
-    line: Ints  # the room of all the children before each
+    room_before: Ints  # the room of all the children before each
 
 
 def refine(
-    team: Team, fleet: TreeArrays, hosting: Hosting, copies: Copies, levels: list[Level], rows: Rows
+    team: Team, tree: TreeArrays, hosting: Hosting, copies: Copies, levels: list[Level], rows: Rows
 ) -> Copies:
-    """The copies on the nodes hosted here. Uses up ``levels``."""
-    is_node = nodes_of(fleet)
+    """The copies on the nodes hosted here, after moving each down from its group. Uses up ``levels``."""
+    is_node = nodes_of(tree)
     copies = team.route(copies, managers(hosting, *copies))
-    few = np.bincount(fleet.parent[1:], minlength=len(is_node))[fleet.parent] <= _MOST_CHILDREN_LED
-    leader = np.where(few, hosting.leader[fleet.parent], hosting.leader)
+    few = np.bincount(tree.parent[1:], minlength=len(is_node))[tree.parent] <= _MOST_CHILDREN_LED
+    leader = np.where(few, hosting.leader[tree.parent], hosting.leader)
     for depth in range(len(levels) - 1):
-        crew = crew_for(team, hosting, fleet.depth == depth, leader[fleet.depth == depth + 1])
-        room = fleet.capacity - crew.total(load_of(fleet, copies))
-        waits = (fleet.depth[copies.vertex] == depth) & ~is_node[copies.vertex]
-        lowered = _lower(crew, fleet, leader, take(copies, waits), levels.pop(0), room)
-        copies = concat([take(copies, ~waits), crew.route(lowered, managers(hosting, *lowered))])
+        subteam = subteam_for(team, hosting, tree.depth == depth, leader[tree.depth == depth + 1])
+        room = tree.capacity - subteam.total(load_of(tree, copies))
+        waits = (tree.depth[copies.vertex] == depth) & ~is_node[copies.vertex]
+        lowered = _move_to_children(subteam, tree, leader, take(copies, waits), levels.pop(0), room)
+        copies = concat([take(copies, ~waits), subteam.route(lowered, managers(hosting, *lowered))])
     levels.clear()
-    return concat([copies, _fill(team.alone(), fleet, hosting, copies, rows)])
+    return concat([copies, _fill_free_room(team.alone(), tree, hosting, copies, rows)])
 
 
-def _lower(team: Team, fleet: TreeArrays, leader: Ids, copies: Copies, level: Level, room: Ints) -> Copies:
-    """Move each copy to a child. With byte sizes, one that fits no child is dropped."""
-    wishes = _wishes(copies, level)
-    sizes = sizes_of(fleet, copies.object)
-    children = np.argsort(fleet.parent, kind="stable").astype(np.int32)
-    first_child = np.searchsorted(fleet.parent[children], np.arange(len(room) + 1))
+def _move_to_children(
+    team: Team, tree: TreeArrays, leader: Ids, copies: Copies, level: Level, room: Ints
+) -> Copies:
+    """The copies, each moved to a child. With byte sizes, one that fits no child is dropped."""
+    asked = _child_requests(copies, level)
+    sizes = sizes_of(tree, copies.object)
+    children = np.argsort(tree.parent, kind="stable").astype(np.int32)
+    first_child = np.searchsorted(tree.parent[children], np.arange(len(room) + 1))
     placed, waiting = np.full(len(sizes), _NOWHERE, np.int32), np.ones(len(sizes), np.bool_)
     for number in count():
-        wishes = take(wishes, waiting[wishes.copy] & (number < _ROUNDS_BY_DEMAND))
-        child, requests = _favourites(fleet, copies, wishes, room)
+        asked = take(asked, waiting[asked.copy] & (number < _ROUNDS_BY_DEMAND))
+        child, requests = _best_children(tree, copies, asked, room)
         # The sums may wrap around, but their differences within a group are right.
-        family = _Family(children, first_child, np.append(0, np.cumsum(room[children])))
+        siblings = _Siblings(children, first_child, np.append(0, np.cumsum(room[children])))
         _draw_by_room(
-            fleet, copies, np.flatnonzero(waiting & (child == _NOWHERE)), child, family, room, number
+            tree, copies, np.flatnonzero(waiting & (child == _NOWHERE)), child, siblings, room, number
         )
         index = np.flatnonzero(child != _NOWHERE)
         objects = copies.object[index]
         proposals = Items(
-            child[index], -density(fleet, requests[index], objects), objects.astype(np.int64), sizes[index]
+            child[index], -density(tree, requests[index], objects), objects.astype(np.int64), sizes[index]
         )
         accepted = index[select(team, proposals, room, leader).taken]
         placed[accepted] = child[accepted]
@@ -89,21 +91,21 @@ def _lower(team: Team, fleet: TreeArrays, leader: Ids, copies: Copies, level: Le
     return take(Copies(placed, copies.object), placed != _NOWHERE)
 
 
-def _wishes(copies: Copies, level: Level) -> _Wishes:
+def _child_requests(copies: Copies, level: Level) -> _ChildRequests:
     pairs = positions(level.keys, pair_keys(*copies))
     copy_of = np.full(len(level.keys), _NOWHERE)
     copy_of[pairs[pairs >= 0]] = np.flatnonzero(pairs >= 0)
     reports = np.flatnonzero((copy_of != _NOWHERE)[level.pair])
-    return _Wishes(copy_of[level.pair[reports]], level.child[reports], level.requests[reports])
+    return _ChildRequests(copy_of[level.pair[reports]], level.child[reports], level.requests[reports])
 
 
 @kernel
-def _favourites(fleet: TreeArrays, copies: Copies, wishes: _Wishes, room: Ints) -> tuple[Ids, Ints]:
+def _best_children(tree: TreeArrays, copies: Copies, asked: _ChildRequests, room: Ints) -> tuple[Ids, Ints]:
     """For each copy, the child with room that has the most requests for it, and those requests."""
     best, most = np.full(len(copies.object), _NOWHERE, np.int32), np.zeros(len(copies.object), np.int64)
-    for i, copy in enumerate(wishes.copy):
-        child, requests, item = wishes.child[i], wishes.requests[i], copies.object[copy]
-        if requests < most[copy] or size_of(fleet.sizes, item) > min(room[child], fleet.largest[child]):
+    for i, copy in enumerate(asked.copy):
+        child, requests, item = asked.child[i], asked.requests[i], copies.object[copy]
+        if requests < most[copy] or size_of(tree.sizes, item) > min(room[child], tree.largest[child]):
             continue
         # Ties go by hash: by name, the first child would be asked to take them all.
         if requests > most[copy] or uniform(0, child, item) < uniform(0, best[copy], item):
@@ -113,40 +115,42 @@ def _favourites(fleet: TreeArrays, copies: Copies, wishes: _Wishes, room: Ints) 
 
 @kernel
 def _draw_by_room(
-    fleet: TreeArrays, copies: Copies, undecided: Ints, child: Ids, family: _Family, room: Ints, seed: int
+    tree: TreeArrays, copies: Copies, undecided: Ints, child: Ids, siblings: _Siblings, room: Ints, seed: int
 ) -> None:
-    """Give each copy that has no favourite a child, drawn in proportion to room."""
-    children, first_child, line = family
+    """Give each undecided copy a child, drawn in proportion to room."""
+    children, first_child, room_before = siblings
     for copy in undecided:
         group, item = copies.vertex[copy], copies.object[copy]
         start, stop = first_child[group], first_child[group + 1]
-        point = int(uniform(seed, group, item) * (line[stop] - line[start]))
+        point = int(uniform(seed, group, item) * (room_before[stop] - room_before[start]))
         low, high = start, stop - 1
         while low < high:
             middle = (low + high) // 2
-            low, high = (low, middle) if line[middle + 1] - line[start] > point else (middle + 1, high)
+            low, high = (
+                (low, middle) if room_before[middle + 1] - room_before[start] > point else (middle + 1, high)
+            )
         for offset in range(stop - start):
             option = children[start + (low - start + offset) % (stop - start)]
-            if size_of(fleet.sizes, item) <= min(room[option], fleet.largest[option]):
+            if size_of(tree.sizes, item) <= min(room[option], tree.largest[option]):
                 child[copy] = option
                 break
 
 
-def _fill(team: Team, fleet: TreeArrays, hosting: Hosting, copies: Copies, rows: Rows) -> Copies:
-    """The paper's dummies are free slots: give them to the objects their nodes ask for most."""
-    room = fleet.capacity - load_of(fleet, copies)
+def _fill_free_room(team: Team, tree: TreeArrays, hosting: Hosting, copies: Copies, rows: Rows) -> Copies:
+    """Copies for the free slots, the paper's dummies: the objects that their nodes ask for most."""
+    room = tree.capacity - load_of(tree, copies)
     rows = take(rows, (room > 0)[rows.vertex])
-    rows = take(rows, sizes_of(fleet, rows.object) <= room[rows.vertex])
+    rows = take(rows, sizes_of(tree, rows.object) <= room[rows.vertex])
     rows = take(rows, ~among(Copies(rows.vertex, rows.object), copies))
-    return most_requested(team, fleet, hosting.leader, rows, room)
+    return most_requested(team, tree, hosting.leader, rows, room)
 
 
-def most_requested(team: Team, fleet: TreeArrays, leader: Ids, rows: Rows, room: Ints) -> Copies:
+def most_requested(team: Team, tree: TreeArrays, leader: Ids, rows: Rows, room: Ints) -> Copies:
     """For each node, the objects with the most requests per unit of capacity that fit its room."""
     items = Items(
         rows.vertex,
-        -density(fleet, rows.requests, rows.object),
+        -density(tree, rows.requests, rows.object),
         rows.object.astype(np.int64),
-        sizes_of(fleet, rows.object),
+        sizes_of(tree, rows.object),
     )
     return take(Copies(rows.vertex, rows.object), select(team, items, room, leader).taken)

@@ -1,4 +1,4 @@
-"""How the root's leader, rank 0, puts questions to every worker's bidder. Each is one batched round."""
+"""How the root's leader, rank 0, calls every worker's bidder. Each call is one batched round."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -6,13 +6,15 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from nearcopy.hierarchy.improvement.bidder import Bidder
 from nearcopy.hierarchy.problem.tables import Copies
 from nearcopy.hierarchy.workers.collectives import Team
-from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, owners
+from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, root_managers
 
 _Answer = TypeVar("_Answer")
 _Arguments = ParamSpec("_Arguments")
 
 
-class Market:
+class Bidders:
+    """All workers' bidders, as rank 0 calls them. Each call returns their answers, by rank."""
+
     def __init__(self, team: Team, hosting: Hosting, bidder: Bidder) -> None:
         self.size = team.size
         self._team, self._hosting, self._bidder = team, hosting, bidder
@@ -26,8 +28,8 @@ class Market:
         return self.ask_each(question, [arguments] * self.size)
 
     def ask_about(self, question: Callable[[Bidder, Copies], _Answer], copies: Copies) -> list[_Answer]:
-        """Each bidder gets the copies of its own objects."""
-        parts = self._team.split(copies, owners(self._hosting, copies.object))
+        """The answers when each bidder is given the copies of its own objects."""
+        parts = self._team.split(copies, root_managers(self._hosting, copies.object))
         return self.ask_each(question, [(part,) for part in parts])
 
     def ask_each(
@@ -40,8 +42,8 @@ class Market:
         self._team.scatter([None] * self.size)
 
 
-def serve(team: Team, bidder: Bidder) -> None:
-    """What the other ranks do until the market closes."""
+def answer_calls(team: Team, bidder: Bidder) -> None:
+    """Answer rank 0's calls until it closes its ``Bidders``. Every other rank runs this."""
     asked: tuple[Callable[..., object], tuple[Any, ...]] | None
     while asked := team.scatter(()):
         question, arguments = asked

@@ -1,6 +1,6 @@
-"""Stable replanning: weighing the plan found with no regard to moves against the previous one.
+"""Replanning: keep the previous plan if it is good enough, or else find a good one with few moves.
 
-That first search never sees the previous plan. So on unchanged demand it proves the same bound
+The first search never sees the previous plan. So on unchanged demand it proves the same bound
 again, and the plan that it gave last time is kept.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from nearcopy.arrays import Flags, Ids, Ints
 from nearcopy.errors import InputError
 from nearcopy.hierarchy.improvement.bidder import Bidder
-from nearcopy.hierarchy.improvement.priced_problem import Candidate, Relaxation
+from nearcopy.hierarchy.improvement.priced_problem import Candidate, PricedProblem
 from nearcopy.hierarchy.improvement.search import Search
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
 from nearcopy.hierarchy.problem.tables import Copies, among, by_object, concat, take
@@ -20,67 +20,73 @@ from nearcopy.hierarchy.rule_constraints import covered, forbidden
 from nearcopy.jit import kernel
 from nearcopy.model import Exclude, Plan, Topology
 
-# With no move cost given, these are tried in turn, in units of the gap's worth per copy.
-# Most copies are far from a tie, so a toll of several such units still leaves the plan within the gap.
-_NUDGES = (16, 4)
+# With no move cost given, these are tried in turn, as multiples of gap × cost / copies.
+# Most copies are far from a tie, so several such units a move still leave the plan within the gap.
+_TRIAL_MOVE_COSTS = (16, 4)
 _LEAST_GAP = 1e-6
 
 
-def reduce_moves(free: Search, first: Candidate, deadline: float) -> Candidate:
-    """``first`` is the plan that the ``free`` search started from."""
-    best = free.best or first
-    problem = free.relaxation.problem
+def reduce_moves(search: Search, first: Candidate, deadline: float) -> Candidate:
+    """The previous plan if it is good enough, or else a plan that avoids moves as the options ask.
+
+    ``search`` has finished, and ignored moves. ``first`` is the plan that it started from.
+    """
+    best = search.best or first
+    problem = search.priced.problem
     options = problem.options
-    kept = free.relaxation.candidate(problem.previous) if problem.keepable else None
-    if kept and (free.proves(kept.cost) or kept.cost <= best.cost):
+    kept = search.priced.candidate(problem.previous) if problem.previous_is_valid else None
+    if kept and (search.within_gap(kept.cost) or kept.cost <= best.cost):
         return kept
-    unit = max(free.gap, _LEAST_GAP) * (best.cost or 1) / (len(best.copies.object) + 1)
+    unit = max(search.gap, _LEAST_GAP) * (best.cost or 1) / (len(best.copies.object) + 1)
     if options.move_cost or options.capped:
-        free.relaxation.market.ask(Bidder.recall, True)
-        best = _tolled(free, best, options.move_cost or unit, free.gap, deadline)
+        search.priced.bidders.ask(Bidder.build_forest, True)
+        best = _plan_with_move_cost(search, best, options.move_cost or unit, search.gap, deadline)
     elif options.improving and len(problem.previous.object) and time.monotonic() < deadline:
-        free.relaxation.market.ask(Bidder.recall, True)
-        for nudge in _NUDGES:
-            rival = _tolled(free, best, nudge * unit, free.gap / 3, deadline)
-            if rival.cost <= best.cost or (free.proves(rival.cost) and rival.cost <= first.cost):
-                best = rival
+        search.priced.bidders.ask(Bidder.build_forest, True)
+        for multiple in _TRIAL_MOVE_COSTS:
+            alternative = _plan_with_move_cost(search, best, multiple * unit, search.gap / 3, deadline)
+            if alternative.cost <= best.cost or (
+                search.within_gap(alternative.cost) and alternative.cost <= first.cost
+            ):
+                best = alternative
                 break
-    return _topped_up(free.relaxation, best)
+    return _keep_previous_copies(search.priced, best)
 
 
-def _tolled(free: Search, start: Candidate, move_cost: float, gap: float, deadline: float) -> Candidate:
-    problem, fleet, market = free.relaxation.problem, free.relaxation.fleet, free.relaxation.market
-    relaxation = Relaxation(problem, fleet, market, move_cost)
-    search = Search(relaxation, gap, deadline)
-    kept = relaxation.candidate(problem.previous) if problem.keepable else None
-    search.offer(kept)
-    search.offer(relaxation.candidate(start.copies))
-    search.improve()
-    if search.best is None:
+def _plan_with_move_cost(
+    search: Search, start: Candidate, move_cost: float, gap: float, deadline: float
+) -> Candidate:
+    """The plan of least cost + ``move_cost`` × moves that a new search finds from ``start``."""
+    problem, tree, bidders = search.priced.problem, search.priced.tree, search.priced.bidders
+    priced = PricedProblem(problem, tree, bidders, move_cost)
+    weighing = Search(priced, gap, deadline)
+    kept = priced.candidate(problem.previous) if problem.previous_is_valid else None
+    weighing.offer(kept)
+    weighing.offer(priced.candidate(start.copies))
+    weighing.improve()
+    if weighing.best is None:
         raise InputError("found no way to meet the rules within the cap on moves", "raise the cap")
-    return kept if kept and search.proves(kept.objective) else search.best
+    return kept if kept and weighing.within_gap(kept.objective) else weighing.best
 
 
-def _topped_up(relaxation: Relaxation, plan: Candidate) -> Candidate:
-    """Previous copies stay wherever there is room: dropping them would gain nothing."""
-    fleet, old = relaxation.fleet, relaxation.problem.previous
+def _keep_previous_copies(priced: PricedProblem, plan: Candidate) -> Candidate:
+    """The plan, with previous copies wherever there is room: dropping them would gain nothing."""
+    tree, old = priced.tree, priced.problem.previous
     if not len(old.object):
         return plan
-    old = take(
-        old, ~among(old, plan.copies) & ~forbidden(fleet, relaxation.problem.constraints.exclusions, old)
-    )
-    room = fleet.capacity - load_of(fleet, plan.copies)
-    old = take(old, _fitting(old.vertex, sizes_of(fleet, old.object), room))
-    fuller = relaxation.candidate(by_object(concat([plan.copies, old]))) if len(old.object) else None
+    old = take(old, ~among(old, plan.copies) & ~forbidden(tree, priced.problem.constraints.exclusions, old))
+    room = tree.capacity - load_of(tree, plan.copies)
+    old = take(old, _fitting(old.vertex, sizes_of(tree, old.object), room))
+    fuller = priced.candidate(by_object(concat([plan.copies, old]))) if len(old.object) else None
     return fuller or plan
 
 
-def with_forgotten(topology: Topology, catalog: ObjectIds, copies: Copies, previous: Plan) -> Plan:
-    """The plan of ``copies``. Previous copies of objects not in the catalog stay in the slots left.
+def keep_unrequested_copies(topology: Topology, objects: ObjectIds, copies: Copies, previous: Plan) -> Plan:
+    """The plan of ``copies``, with previous copies of objects that have no id in the slots left.
 
     Where capacities count bytes none of these can stay, since their sizes are not known.
     """
-    tree, old = topology.tree, catalog.copies(topology, previous)
+    tree, old = topology.tree, objects.copies_of(topology, previous)
     may_stay = (old.vertex >= 0) & (old.object < 0) & (topology.unit == "objects")
     for rule in topology.rules:
         if isinstance(rule, Exclude):
@@ -91,17 +97,18 @@ def with_forgotten(topology: Topology, catalog: ObjectIds, copies: Copies, previ
     room = tree.capacity - np.bincount(copies.vertex, minlength=len(tree.capacity))
     rows = rows[_fitting(old.vertex[rows], np.ones_like(rows), room)]
     if not len(rows):
-        return catalog.plan(topology, copies)
+        return objects.plan_of(topology, copies)
     return Plan.from_ids(
         topology.names,
-        [*catalog.names, *previous.objects],
+        [*objects.names, *previous.objects],
         np.append(copies.vertex, old.vertex[rows]),
-        np.append(copies.object, previous.object_ids[rows] + len(catalog.names)),
+        np.append(copies.object, previous.object_ids[rows] + len(objects.names)),
     )
 
 
 @kernel
 def _fitting(nodes: Ids, sizes: Ints, room: Ints) -> Flags:
+    """Which copies fit their nodes, taken in turn. Uses up ``room``."""
     fits = np.zeros(len(nodes), np.bool_)
     for i, node in enumerate(nodes):
         fits[i] = sizes[i] <= room[node]

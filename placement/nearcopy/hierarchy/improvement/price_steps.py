@@ -1,7 +1,7 @@
 """The search for multipliers at which the objects' choices just fill the fleet.
 
 Whole counts make thousands of objects tie, so that the least change of a price flips them all.
-A little noise in their values turns such steps into slopes. It fades as the prices settle.
+With a little noise in their values, they flip a few at a time. It fades as the prices settle.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,7 +11,8 @@ import numpy as np
 
 from nearcopy.arrays import Floats
 from nearcopy.hierarchy.improvement.bidder import BUCKET_SHIFT, Bidder
-from nearcopy.hierarchy.improvement.priced_problem import Relaxation
+from nearcopy.hierarchy.improvement.limits import PerLimit, as_vector
+from nearcopy.hierarchy.improvement.priced_problem import PricedProblem
 
 # Noise levels are fractions of the price.
 _FIRST_LEVEL = 0.05
@@ -21,32 +22,32 @@ _SETTLED = 0.3  # the median step, as a share of the noise, below which the nois
 _GROW, _SHRINK = 1.25, 0.5
 _STEPS = 128
 
-_POLISH_LEVELS = (0.2, 0.07, 0.02, 0.007, 0.002, 0.0007)
-_POLISH_STEPS = 30
+_LBFGS_LEVELS = (0.2, 0.07, 0.02, 0.007, 0.002, 0.0007)
+_LBFGS_STEPS = 30
 
 
 class PricePoint(NamedTuple):
     multipliers: Floats
-    level: float
+    level: float  # of the noise, as a fraction of the price
 
 
-def adjust(relaxation: Relaxation) -> Iterator[PricePoint]:
-    """Raise what is overrun and lower what is not, one round for each point (Rprop).
+def rprop_points(priced: PricedProblem) -> Iterator[PricePoint]:
+    """A point for each round, in which the multipliers of overrun limits rise and the rest fall (Rprop).
 
-    Each multiplier has a step of its own, which grows while it keeps its direction and
-    halves when it turns. So prices that differ a thousandfold need no scaling.
+    Each multiplier has a step of its own, which grows while it keeps its direction and halves when it
+    turns. So prices that differ a thousandfold need no scaling.
     """
-    multipliers, typical = _start(relaxation)
-    step = _units(relaxation) * typical * _FIRST_LEVEL / 2
+    multipliers, typical = _starting_multipliers(priced)
+    step = _units(priced) * typical * _FIRST_LEVEL / 2
     level, last = _FIRST_LEVEL, np.zeros(len(step))
     for _ in range(_STEPS):
         yield PricePoint(multipliers, level)
-        noise = relaxation.noise(multipliers, level)
-        excess, _ = relaxation.excess(multipliers, noise)
+        noise = priced.noise(multipliers, level)
+        excess, _ = priced.excess(multipliers, noise)
         direction = np.where((multipliers > 0) | (excess > 0), np.sign(excess), 0)
         agreement = direction * last
         step = step * np.where(agreement > 0, _GROW, np.where(agreement < 0, _SHRINK, 1))
-        reach = np.append(noise, [noise.mean()] * 2) * _units(relaxation)
+        reach = as_vector(PerLimit(noise, noise.mean(), noise.mean())) * _units(priced)
         moving = (multipliers > 0) & (direction != 0)
         if 2 * np.sum(step[moving] <= _SETTLED * reach[moving]) >= moving.sum():
             level = max(level * _FADE, _LAST_LEVEL)
@@ -55,13 +56,13 @@ def adjust(relaxation: Relaxation) -> Iterator[PricePoint]:
     yield PricePoint(multipliers, level)
 
 
-def polish(
-    relaxation: Relaxation, multipliers: Floats, out_of_time: Callable[[], bool]
+def lbfgs_points(
+    priced: PricedProblem, multipliers: Floats, out_of_time: Callable[[], bool]
 ) -> Iterator[PricePoint]:
-    """Start again with more noise, by L-BFGS-B, and give a point for each level.
+    """A point for each level of noise, by L-BFGS-B from ``multipliers``.
 
-    This is slower than ``adjust``, but it follows ridges on which that stalls: where a
-    group's price must fall while those of its nodes stay as they are.
+    This is slower than Rprop, but does not stall where a group's price must fall while those of its nodes
+    stay as they are.
     """
     from scipy.optimize import Bounds, minimize
 
@@ -70,21 +71,22 @@ def polish(
             raise StopIteration
 
     def negated(point: Floats, scale: Floats, noise: Floats) -> tuple[float, Floats]:
-        excess, value = relaxation.excess(point * scale, noise)
+        excess, value = priced.excess(point * scale, noise)
         return -value, -excess * scale
 
-    for level in _POLISH_LEVELS:
-        noise = relaxation.noise(multipliers, level)
+    for level in _LBFGS_LEVELS:
+        noise = priced.noise(multipliers, level)
         if not noise.any():
             return
         # Demand falls with price in proportion to capacity, so scaling by its root evens the curvature.
-        reach = np.append(np.maximum(noise, noise.mean() / 10), [noise.mean()] * 2) * _units(relaxation)
-        scale = np.sqrt(reach / np.maximum(relaxation.room, 1))
+        mean = noise.mean()
+        reach = as_vector(PerLimit(np.maximum(noise, mean / 10), mean, mean)) * _units(priced)
+        scale = np.sqrt(reach / np.maximum(as_vector(priced.room), 1))
         scale *= reach[0] / scale[0] / 4
         limits = {
-            "maxfun": _POLISH_STEPS,
-            "maxiter": _POLISH_STEPS,
-            "maxcor": _POLISH_STEPS,
+            "maxfun": _LBFGS_STEPS,
+            "maxiter": _LBFGS_STEPS,
+            "maxcor": _LBFGS_STEPS,
             "ftol": 0,
             "gtol": 0,
         }
@@ -102,20 +104,18 @@ def polish(
         yield PricePoint(multipliers, level)
 
 
-def _units(relaxation: Relaxation) -> Floats:
+def _units(priced: PricedProblem) -> Floats:
     """Per multiplier, the amount that weighs as much as 1 on the price of a unit of capacity."""
-    size = relaxation.mean_size
-    return np.append(np.ones(len(relaxation.room) - 2), [size, size / relaxation.mean_move_size])
+    size = priced.mean_size
+    return as_vector(PerLimit(np.ones(len(priced.room.capacity)), size, size / priced.mean_move_size))
 
 
-def _start(relaxation: Relaxation) -> tuple[Floats, float]:
+def _starting_multipliers(priced: PricedProblem) -> tuple[Floats, float]:
     """The one price for all nodes at which the fleet as a whole is full, and the size of a typical price."""
-    multipliers = np.zeros(len(relaxation.room))
-    buckets, heights = zip(
-        *relaxation.market.ask(Bidder.benefits, relaxation.quote(multipliers)), strict=True
-    )
+    multipliers = priced.zero_multipliers()
+    buckets, heights = zip(*priced.bidders.ask(Bidder.gain_histogram, priced.quote(multipliers)), strict=True)
     wanted = np.cumsum(np.bincount(np.concatenate(buckets), np.concatenate(heights), 1)[::-1])[::-1]
-    enough = np.flatnonzero(wanted >= min(wanted[0], relaxation.room[0] + 1))
+    enough = np.flatnonzero(wanted >= min(wanted[0], priced.room.capacity[0] + 1))
     typical = float((enough[-1:] << BUCKET_SHIFT).view(np.float64)[0]) or 1.0
-    multipliers[0] = typical if wanted[0] > relaxation.room[0] else 0
+    multipliers[0] = typical if wanted[0] > priced.room.capacity[0] else 0
     return multipliers, typical

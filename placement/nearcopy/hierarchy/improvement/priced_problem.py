@@ -13,7 +13,8 @@ import numpy as np
 from nearcopy.arrays import Floats, Ints
 from nearcopy.errors import InputError
 from nearcopy.hierarchy.improvement.bidder import Bidder
-from nearcopy.hierarchy.improvement.bidder_calls import Market
+from nearcopy.hierarchy.improvement.bidder_calls import Bidders
+from nearcopy.hierarchy.improvement.limits import PerLimit, as_vector, by_limit, room_left
 from nearcopy.hierarchy.per_object.best_copies import Quote
 from nearcopy.hierarchy.problem.definition import Problem
 from nearcopy.hierarchy.problem.tables import Copies, among, no_copies
@@ -37,77 +38,90 @@ class Candidate(NamedTuple):
     objective: float  # the cost, plus that of the moves
 
 
-class Relaxation:
-    """With no ``move_cost``, moves are neither charged nor capped, and the previous plan plays no part."""
+class PricedProblem:
+    """Gives the usage, cost and bound of the objects' choices. ``multipliers`` are vectors by limit.
 
-    def __init__(self, problem: Problem, fleet: TreeArrays, market: Market, move_cost: float | None) -> None:
-        self.problem, self.fleet, self.market = problem, fleet, market
+    With no ``move_cost``, moves are neither charged nor capped, and the previous plan plays no part.
+    """
+
+    def __init__(self, problem: Problem, tree: TreeArrays, bidders: Bidders, move_cost: float | None) -> None:
+        self.problem, self.tree, self.bidders = problem, tree, bidders
         self.weighs_moves, self.move_cost = move_cost is not None, move_cost or 0.0
         self.previous = problem.previous if self.weighs_moves else no_copies()
         caps = (
             (problem.options.max_moves, problem.options.max_move_bytes) if self.weighs_moves else (None, None)
         )
         self.capped = caps != (None, None)
-        self.limits = np.append(fleet.capacity, [_NO_CAP if cap is None else cap for cap in caps])
-        self._pinned = self.usage_of(problem.constraints.pins)
-        self.room = self.limits - self._pinned
-        if (self.room < 0).any():
+        self.limits = PerLimit(tree.capacity, *(_NO_CAP if cap is None else int(cap) for cap in caps))
+        if (room := room_left(self.limits, self.usage_of(problem.constraints.pins))) is None:
             raise InputError("the pinned copies alone need more moves than the cap allows", "raise the cap")
-        self.mean_size = float(fleet.sizes.mean()) if len(fleet.sizes) else 1.0
+        self.room = room  # what the pinned copies leave
+        self.mean_size = float(tree.sizes.mean()) if len(tree.sizes) else 1.0
         self.mean_move_size = float(problem.move_sizes.mean()) if len(problem.move_sizes) else 1.0
-        self._fits = largest_in(fleet.parent, fleet.end, self.room[:-2])
+        self._max_size = largest_in(tree.parent, tree.end, room.capacity)
+        # Gains are summed in whole multiples of this, so that the order of the sum does not matter.
         self._grain = math.ldexp(problem.requests * problem.tree.miss[0], -50) or 1.0
 
-    def usage_of(self, copies: Copies) -> Ints:
+    def usage_of(self, copies: Copies) -> PerLimit:
         """How much of each limit the copies use."""
         new = copies.object[~among(copies, self.previous)] if self.weighs_moves else copies.object[:0]
         sizes = self.problem.move_sizes
-        return np.append(load_of(self.fleet, copies), [len(new), sizes[new].sum() if len(sizes) else 0])
+        return PerLimit(load_of(self.tree, copies), len(new), int(sizes[new].sum()) if len(sizes) else 0)
 
     def candidate(self, copies: Copies) -> Candidate | None:
-        """None if the copies break a limit."""
+        """The copies with their cost, or None if they break a limit."""
         usage = self.usage_of(copies)
-        if (usage > self.limits).any():
+        if room_left(self.limits, usage) is None:
             return None
         cost = self.cost_of(copies)
-        return Candidate(copies, cost, cost + self.move_cost * int(usage[-2]) if self.move_cost else cost)
+        return Candidate(copies, cost, cost + self.move_cost * usage.moves if self.move_cost else cost)
 
     def cost_of(self, copies: Copies) -> float:
-        return self._cost(np.sum(self.market.ask_about(Bidder.missed, copies), axis=0))
+        return self._cost(np.sum(self.bidders.ask_about(Bidder.missed, copies), axis=0))
+
+    def zero_multipliers(self) -> Floats:
+        return np.zeros(len(as_vector(self.room)))
 
     def prices(self, multipliers: Floats) -> Floats:
-        return sum_above(self.fleet.parent, multipliers[:-2])
+        return sum_above(self.tree.parent, by_limit(multipliers).capacity)
 
     def quote(self, multipliers: Floats, noise: Floats | None = None) -> Quote:
-        price, toll = self.prices(multipliers), self.move_cost + float(multipliers[-2])
-        return Quote(price, price * 0 if noise is None else noise, self._fits, toll, float(multipliers[-1]))
+        price, multiplier = self.prices(multipliers), by_limit(multipliers)
+        noise = price * 0 if noise is None else noise
+        return Quote(price, noise, self._max_size, self.move_cost + multiplier.moves, multiplier.move_bytes)
 
     def noise(self, multipliers: Floats, level: float) -> Floats:
         """Noise in proportion to what a new copy pays."""
         quote = self.quote(multipliers)
-        return level * (quote.price + (quote.toll + quote.byte_toll * self.mean_move_size) / self.mean_size)
+        return level * (
+            quote.price + (quote.move_price + quote.move_byte_price * self.mean_move_size) / self.mean_size
+        )
 
     def excess(self, multipliers: Floats, noise: Floats) -> tuple[Ints, float]:
         """By how much the choices overrun each limit, and the concave function that has this slope."""
         usages, grains = zip(
-            *self.market.ask(Bidder.usage, self.quote(multipliers, noise), self._grain), strict=True
+            *self.bidders.ask(Bidder.usage_and_gain, self.quote(multipliers, noise), self._grain), strict=True
         )
-        return self._overrun(usages), -sum(grains) * self._grain - math.fsum(multipliers * self.room)
+        value = -sum(grains) * self._grain - math.fsum(multipliers * as_vector(self.room))
+        return self._overrun(usages), value
 
     def bound(self, multipliers: Floats) -> float:
-        """No plan has a lower objective."""
-        usages, leaving = zip(*self.market.ask(Bidder.trial, self.quote(multipliers)), strict=True)
+        """A lower bound on the objective of every plan."""
+        usages, leaving = zip(
+            *self.bidders.ask(Bidder.usage_and_misses, self.quote(multipliers)), strict=True
+        )
         overrun, bound = self._overrun(usages), self._cost(np.sum(leaving, axis=0))
         if self.move_cost:
-            bound += self.move_cost * int(overrun[-2] + self.limits[-2])
+            bound += self.move_cost * (by_limit(overrun).moves + self.limits.moves)
         if multipliers.any():
-            scale = bound + math.fsum(multipliers * (self.room + np.abs(overrun)))
+            scale = bound + math.fsum(multipliers * (as_vector(self.room) + np.abs(overrun)))
             bound += math.fsum(multipliers * overrun) - _SAFETY * scale
         return max(0, math.ceil(bound) if self.problem.whole and self.move_cost % 1 == 0 else bound)
 
-    def _overrun(self, usages: tuple[Ints, ...]) -> Ints:
-        usage = np.sum(usages, axis=0)
-        overrun: Ints = np.append(sum_below(self.fleet.parent, usage[:-2]), usage[-2:]) - self.room
+    def _overrun(self, usages: tuple[PerLimit, ...]) -> Ints:
+        usage = by_limit(np.sum([as_vector(own) for own in usages], axis=0))
+        usage = usage._replace(capacity=sum_below(self.tree.parent, usage.capacity))
+        overrun: Ints = as_vector(usage) - as_vector(self.room)
         return overrun
 
     def _cost(self, leaving: Ints) -> float:

@@ -4,14 +4,13 @@ import math
 import time
 from collections.abc import Iterator
 
-import numpy as np
-
 from nearcopy.arrays import Floats
 from nearcopy.hierarchy.exact.min_cost_flow import optimum
-from nearcopy.hierarchy.improvement.auction import round_off
+from nearcopy.hierarchy.improvement.auction import round_to_plan
 from nearcopy.hierarchy.improvement.bidder import Bidder
-from nearcopy.hierarchy.improvement.price_steps import PricePoint, adjust, polish
-from nearcopy.hierarchy.improvement.priced_problem import Candidate, Relaxation
+from nearcopy.hierarchy.improvement.limits import PerLimit, as_vector
+from nearcopy.hierarchy.improvement.price_steps import PricePoint, lbfgs_points, rprop_points
+from nearcopy.hierarchy.improvement.priced_problem import Candidate, PricedProblem
 from nearcopy.hierarchy.problem.tables import Copies, concat
 
 # Forests with up to so many entries go to the exact solver: at once, or when prices leave a gap.
@@ -29,77 +28,79 @@ _LEVEL_FOR_BOUND = 0.025
 class Search:
     """Holds the best plan and the best bound so far. ``deadline`` is on the monotonic clock."""
 
-    def __init__(self, relaxation: Relaxation, gap: float, deadline: float = math.inf) -> None:
-        self.relaxation, self.gap, self._deadline = relaxation, gap, deadline
+    def __init__(self, priced: PricedProblem, gap: float, deadline: float = math.inf) -> None:
+        self.priced, self.gap, self._deadline = priced, gap, deadline
         self.best: Candidate | None = None
         self.bound: float = 0
-        self.multipliers = np.zeros(len(relaxation.room))
+        self.multipliers = priced.zero_multipliers()
         self._round_seconds = 0.0
-        self._entries = sum(relaxation.market.ask(Bidder.entries))
-        self._is_flow = not (len(relaxation.fleet.sizes) or relaxation.capped)
+        self._entries = sum(priced.bidders.ask(Bidder.count_entries))
+        self._exact_applies = not (len(priced.tree.sizes) or priced.capped)
 
     def offer(self, candidate: Candidate | None) -> None:
         if candidate and (self.best is None or candidate.objective < self.best.objective):
             self.best = candidate
 
-    def proves(self, objective: float) -> bool:
+    def within_gap(self, objective: float) -> bool:
+        """Whether the bound so far proves this objective to be within the gap."""
         return objective <= self.bound * (1 + self.gap)
 
     def improve(self) -> None:
-        asked = self.relaxation.problem.options.algorithm == "exact"
-        if asked or (self._is_flow and self._entries <= _EXACT_AT_ONCE):
+        asked = self.priced.problem.options.algorithm == "exact"
+        if asked or (self._exact_applies and self._entries <= _EXACT_AT_ONCE):
             return self._solve_exactly()
-        if self._try(self._promising(adjust(self.relaxation))):
+        if self._try_points(self._worth_rounding(rprop_points(self.priced))):
             return None
-        if self._is_flow and self._entries <= _EXACT_AT_LAST and self._deadline == math.inf:
+        if self._exact_applies and self._entries <= _EXACT_AT_LAST and self._deadline == math.inf:
             return self._solve_exactly()
-        self._try(polish(self.relaxation, self.multipliers, self._out_of_time))
+        self._try_points(lbfgs_points(self.priced, self.multipliers, self._out_of_time))
         return None
 
     def find_bound(self) -> None:
-        """A bound alone, from a short search."""
-        if self._is_flow and self._entries <= _EXACT_AT_ONCE:
-            return self._prove(self._optimum()[1])
-        for point in self._timed(adjust(self.relaxation)):
+        """Raise the bound by a short search, and look for no plan."""
+        if self._exact_applies and self._entries <= _EXACT_AT_ONCE:
+            return self._raise_bound(self._optimum()[1])
+        for point in self._timed(rprop_points(self.priced)):
             if point.level <= _LEVEL_FOR_BOUND or self._out_of_time():
                 break
-        return self._prove(point.multipliers)
+        return self._raise_bound(point.multipliers)
 
     def _solve_exactly(self) -> None:
         copies, multipliers = self._optimum()
         # The optimum wins a tie, since it has no useless copy.
-        earlier, self.best = self.best, self.relaxation.candidate(copies)
+        earlier, self.best = self.best, self.priced.candidate(copies)
         self.offer(earlier)
-        self._prove(multipliers)
+        self._raise_bound(multipliers)
 
     def _optimum(self) -> tuple[Copies, Floats]:
-        """Gathers the rows, which is why only small problems come here unasked."""
-        relaxation = self.relaxation
-        rows = concat(relaxation.market.ask(Bidder.rows))
+        """The optimal copies and their multipliers. Gathers all rows, so it suits small problems."""
+        priced = self.priced
+        rows = concat(priced.bidders.ask(Bidder.rows))
         ceiling = self.best.objective if self.best else math.inf
         copies, multipliers = optimum(
-            relaxation.problem, relaxation.fleet, rows, relaxation.previous, relaxation.move_cost, ceiling
+            priced.problem, priced.tree, rows, priced.previous, priced.move_cost, ceiling
         )
-        return copies, np.append(multipliers, [0, 0])
+        return copies, as_vector(PerLimit(multipliers, moves=0, move_bytes=0))
 
-    def _try(self, points: Iterator[PricePoint]) -> bool:
-        """Take a bound and a plan from each point. True if the search is over."""
+    def _try_points(self, points: Iterator[PricePoint]) -> bool:
+        """Whether the search is over, after taking a bound and a plan from each point in turn."""
         for point in points:
-            self._prove(point.multipliers)
+            self._raise_bound(point.multipliers)
             if self.best is None or not (
-                self.proves(self.best.objective) or time.monotonic() > self._deadline
+                self.within_gap(self.best.objective) or time.monotonic() > self._deadline
             ):
-                copies = round_off(self.relaxation, point)
-                self.offer(None if copies is None else self.relaxation.candidate(copies))
-            if self._out_of_time() or (self.best and self.proves(self.best.objective)):
+                copies = round_to_plan(self.priced, point)
+                self.offer(None if copies is None else self.priced.candidate(copies))
+            if self._out_of_time() or (self.best and self.within_gap(self.best.objective)):
                 return True
         return False
 
-    def _prove(self, multipliers: Floats) -> None:
-        if (bound := self.relaxation.bound(multipliers)) >= self.bound:
+    def _raise_bound(self, multipliers: Floats) -> None:
+        if (bound := self.priced.bound(multipliers)) >= self.bound:
             self.bound, self.multipliers = bound, multipliers
 
-    def _promising(self, points: Iterator[PricePoint]) -> Iterator[PricePoint]:
+    def _worth_rounding(self, points: Iterator[PricePoint]) -> Iterator[PricePoint]:
+        """The points with little noise, a few rounds apart, and the last one."""
         level, waited = max(self.gap * _LEVEL_PER_GAP, _ALWAYS_TRY_BELOW), 0
         for point in self._timed(points):
             waited += 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
 from nearcopy.hierarchy.problem.tables import sums
-from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, fleet_of, sum_above, sum_below
+from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, sum_above, sum_below, unsized_arrays
 from nearcopy.hierarchy.rule_constraints import depth_of, groups_at
 from nearcopy.hierarchy.workers.demand_loading import vertices_of
 from nearcopy.model import Demand, Exclude, Pin, Plan, Rule, Spread, Topology
@@ -52,18 +52,15 @@ class Explanation:
 def explain(
     topology: Topology, demand: Demand, plan: Plan, prices: Mapping[str, float], name: str
 ) -> Explanation:
-    fleet, item = (
-        fleet_of(topology.tree, np.empty(0, np.int64), 0),
-        ObjectIds(demand.objects, demand.sizes).find(name),
-    )
+    tree, item = unsized_arrays(topology.tree), ObjectIds(demand.objects, demand.sizes).find(name)
     rows = np.flatnonzero(demand.object_ids == item)
     askers = vertices_of(topology, demand.nodes)[demand.node_ids[rows]]
     requests = sum_below(
-        fleet.parent, np.bincount(askers, demand.counts[rows], len(fleet.parent)).astype(float)
+        tree.parent, np.bincount(askers, demand.counts[rows], len(tree.parent)).astype(float)
     )
     holders = vertices_of(topology, plan.holders(name))
-    copies, value = sum_below(fleet.parent, sums(holders, 1, len(fleet.parent))), requests * fleet.step
-    if_added, if_dropped = (sum_above(fleet.parent, value * (copies == count)) for count in (0, 1))
+    copies, value = sum_below(tree.parent, sums(holders, 1, len(tree.parent))), requests * tree.step
+    if_added, if_dropped = (sum_above(tree.parent, value * (copies == count)) for count in (0, 1))
     size = max(1, int(demand.sizes[item])) if topology.unit == "bytes" and item >= 0 else 1
     rules = [rule for rule in topology.rules if rule.covers(name) and (item >= 0 or rule.object)]
 
@@ -72,7 +69,7 @@ def explain(
         vertex, price = topology.vertex(node), prices[node] * size
         if copies[vertex]:
             saving = float(if_dropped[vertex])
-            rule = next((r for r in rules if _requires(r, node, fleet, holders[holders != vertex])), None)
+            rule = next((r for r in rules if _requires(r, node, tree, holders[holders != vertex])), None)
             reason = Reason.REQUIRED if rule else _why_held(saving, price)
             held.append(
                 Place(node, float(requests[vertex]), saving, price, reason, rule.name if rule else None)
@@ -80,7 +77,7 @@ def explain(
         else:
             saving, above = float(if_added[vertex]), {topology.names[v] for v in topology.ancestry(node)}
             rule = next((r for r in rules if isinstance(r, Exclude) and r.group in above), None)
-            reason = Reason.FORBIDDEN if rule else _why_not(saving, price, size <= fleet.capacity[vertex])
+            reason = Reason.FORBIDDEN if rule else _why_not(saving, price, size <= tree.capacity[vertex])
             others.append(
                 Place(node, float(requests[vertex]), saving, price, reason, rule.name if rule else None)
             )
@@ -89,9 +86,9 @@ def explain(
     return Explanation(name, float(requests[0]), float(value[copies == 0].sum()), tuple(held), tuple(others))
 
 
-def _requires(rule: Rule, node: str, fleet: TreeArrays, other_holders: np.ndarray) -> bool:
+def _requires(rule: Rule, node: str, tree: TreeArrays, other_holders: np.ndarray) -> bool:
     if isinstance(rule, Spread):
-        return len(np.unique(groups_at(fleet, depth_of(rule))[other_holders])) < rule.copies
+        return len(np.unique(groups_at(tree, depth_of(rule))[other_holders])) < rule.copies
     return isinstance(rule, Pin) and rule.node == node
 
 

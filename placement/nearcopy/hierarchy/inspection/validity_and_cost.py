@@ -8,7 +8,7 @@ from nearcopy.arrays import Floats, Ids, Ints, pair_keys
 from nearcopy.errors import InputError, quoted
 from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
 from nearcopy.hierarchy.problem.tables import Copies, by_object, sums, take
-from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, exact_cost, fleet_of
+from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, exact_cost, unsized_arrays
 from nearcopy.hierarchy.rule_constraints import covered, depth_of, groups_at
 from nearcopy.hierarchy.workers.demand_loading import vertices_of
 from nearcopy.jit import kernel
@@ -21,27 +21,29 @@ def cost(topology: Topology, demand: Demand, plan: Plan) -> float:
     It is an exact ``int`` if counts and latencies are whole. The plan's validity is not checked.
     """
     vertices_of(topology, plan.nodes)
-    copies = by_object(known(ObjectIds(demand.objects, demand.sizes).copies(topology, plan)))
+    copies = by_object(known(ObjectIds(demand.objects, demand.sizes).copies_of(topology, plan)))
     first = np.searchsorted(copies.object, np.arange(len(demand.objects) + 1, dtype=np.int32))
     askers = vertices_of(topology, demand.nodes)[demand.node_ids]
-    leaving = _leaving(_bare(topology), askers, demand.object_ids, demand.counts, first, copies.vertex)
+    leaving = _leaving(
+        unsized_arrays(topology.tree), askers, demand.object_ids, demand.counts, first, copies.vertex
+    )
     return exact_cost(topology.tree, leaving, 0)
 
 
 @kernel
 def _leaving(
-    fleet: TreeArrays, askers: Ids, objects: Ids, counts: Floats, first: Ints, holders: Ids
+    tree: TreeArrays, askers: Ids, objects: Ids, counts: Floats, first: Ints, holders: Ids
 ) -> Floats:
     """Per vertex, the requests that climb past it."""
-    leaving = np.zeros(len(fleet.parent))
+    leaving = np.zeros(len(tree.parent))
     for row, vertex in enumerate(askers):
         own = holders[first[objects[row]] : first[objects[row] + 1]]
         # In preorder, the nearest holder is the one just before the asker or the one just after.
         index = np.searchsorted(own, vertex)
         before, after = own[index - 1] if index else -1, own[index] if index < len(own) else len(leaving)
-        while vertex >= 0 and before < vertex and after >= fleet.end[vertex]:
+        while vertex >= 0 and before < vertex and after >= tree.end[vertex]:
             leaving[vertex] += counts[row]
-            vertex = fleet.parent[vertex]
+            vertex = tree.parent[vertex]
     return leaving
 
 
@@ -50,33 +52,33 @@ def check(topology: Topology, demand: Demand, plan: Plan) -> None:
 
     Sizes come from the demand. An object whose size it does not give is taken to be empty.
     """
-    check_plan(topology, ObjectIds(demand.objects, demand.sizes).with_ruled(topology), plan)
+    check_plan(topology, ObjectIds(demand.objects, demand.sizes).with_required(topology), plan)
 
 
-def check_plan(topology: Topology, catalog: ObjectIds, plan: Plan) -> None:
-    fleet = _bare(topology)
+def check_plan(topology: Topology, objects: ObjectIds, plan: Plan) -> None:
+    tree = unsized_arrays(topology.tree)
     copies = Copies(vertices_of(topology, plan.nodes)[plan.node_ids], plan.object_ids)
     by_bytes = topology.unit == "bytes"
     if by_bytes or topology.rules:
-        ids = catalog.ids(plan.objects)
-    sizes = np.maximum(np.append(catalog.sizes, 0)[ids], 1)[copies.object] if by_bytes else 1
-    load = sums(copies.vertex, sizes, len(fleet.parent))
-    for node in np.flatnonzero(load > fleet.capacity)[:1]:
+        ids = objects.ids(plan.objects)
+    sizes = np.maximum(np.append(objects.sizes, 0)[ids], 1)[copies.object] if by_bytes else 1
+    load = sums(copies.vertex, sizes, len(tree.parent))
+    for node in np.flatnonzero(load > tree.capacity)[:1]:
         raise InputError(
             f"the plan puts {load[node]:,} {topology.unit} on {quoted(topology.names[node])}, "
-            f"which holds {fleet.capacity[node]:,}",
+            f"which holds {tree.capacity[node]:,}",
             "plan again for this topology",
         )
     if topology.rules:
         listed = by_object(known(Copies(copies.vertex, ids[copies.object])))
         every = by_object(copies)
         for rule in topology.rules:
-            names, held = (plan.objects, every) if isinstance(rule, Exclude) else (catalog.names, listed)
-            _check_rule(topology, fleet, rule, names, held)
+            names, held = (plan.objects, every) if isinstance(rule, Exclude) else (objects.names, listed)
+            _check_rule(topology, tree, rule, names, held)
 
 
 def _check_rule(
-    topology: Topology, fleet: TreeArrays, rule: Rule, names: Sequence[str], copies: Copies
+    topology: Topology, tree: TreeArrays, rule: Rule, names: Sequence[str], copies: Copies
 ) -> None:
     span = covered(rule, names)
     copies = take(copies, slice(*np.searchsorted(copies.object, np.array([span.start, span.stop], np.int32))))
@@ -85,17 +87,13 @@ def _check_rule(
         broken = np.setdiff1d(objects, copies.object[copies.vertex == topology.vertex(rule.node)])
     elif isinstance(rule, Exclude):
         group = topology.vertices[rule.group]
-        broken = copies.object[(group <= copies.vertex) & (copies.vertex < fleet.end[group])]
+        broken = copies.object[(group <= copies.vertex) & (copies.vertex < tree.end[group])]
     else:
         assert isinstance(rule, Spread)
-        pairs = np.unique(pair_keys(copies.object, groups_at(fleet, depth_of(rule))[copies.vertex]))
+        pairs = np.unique(pair_keys(copies.object, groups_at(tree, depth_of(rule))[copies.vertex]))
         broken = objects[np.bincount((pairs >> 32) - span.start, minlength=len(span)) < rule.copies]
     if len(broken):
         raise InputError(
             f"the plan breaks the rule {quoted(rule.name)} for {quoted(names[broken[0]])}",
             "plan again for this topology",
         )
-
-
-def _bare(topology: Topology) -> TreeArrays:
-    return fleet_of(topology.tree, np.empty(0, np.int64), 0)

@@ -25,10 +25,10 @@ class Quote(NamedTuple):
 
     price: Floats
     noise: Floats  # an entry's value is off by up to half of this, either way
-    fits: Ints  # the largest copy allowed
-    toll: float = 0.0  # per new copy
-    byte_toll: float = 0.0  # per byte of a new copy
-    byte_room: int = 1 << 62  # the most bytes that a new copy may have
+    max_size: Ints  # of any copy
+    move_price: float = 0.0  # per new copy
+    move_byte_price: float = 0.0  # per byte of a new copy
+    max_move_size: int = 1 << 62  # the most bytes that a new copy may have
 
 
 class Quotas(NamedTuple):
@@ -47,8 +47,8 @@ class Chains(NamedTuple):
     forced: Flags  # whether a quota needs it
 
 
-def room_for_chains(forest: Forest) -> Chains:
-    """There is room for a chain per entry, but only the pages that are written take memory."""
+def empty_chains(forest: Forest) -> Chains:
+    """Space for a chain per entry. Only the pages that are written take memory."""
     count = len(forest.vertex)
     return Chains(
         np.empty(count, np.int64),
@@ -60,10 +60,10 @@ def room_for_chains(forest: Forest) -> Chains:
 
 
 def choose(
-    fleet: TreeArrays, forest: Forest, quotas: Quotas, move_sizes: Ints, quote: Quote, out: Chains
+    tree: TreeArrays, forest: Forest, quotas: Quotas, move_sizes: Ints, quote: Quote, out: Chains
 ) -> tuple[Chains, int]:
     """The chosen chains, which lie in ``out``, and how many more the quotas need but cannot have."""
-    chains = take(out, slice(_chains(fleet, forest, quotas.object, move_sizes, quote, out)))
+    chains = take(out, slice(_chains(tree, forest, quotas.object, move_sizes, quote, out)))
     if not len(quotas.object):
         return chains, 0
     lacking = _force(chains, quotas)
@@ -72,17 +72,21 @@ def choose(
 
 @kernel
 def _chains(
-    fleet: TreeArrays, forest: Forest, with_quota: Ids, move_sizes: Ints, quote: Quote, out: Chains
+    tree: TreeArrays, forest: Forest, with_quota: Ids, move_sizes: Ints, quote: Quote, out: Chains
 ) -> int:
-    """Write out the chains that gain, and all those of an object with a quota. Returns their number."""
+    """The number of chains written to ``out``: those that gain, and all of an object with a quota."""
     # Per depth: the best chain so far among the children of the entry one depth up.
     best = np.full(DEPTHS, -np.inf)
     best_entry = np.zeros(len(best), np.int64)
     surcharge = np.array([0.0, 0.0, np.inf, -np.inf])  # by mark
     count = quota = 0
     for index, item in enumerate(forest.objects):
-        size, move_size = size_of(fleet.sizes, item), size_of(move_sizes, item)
-        surcharge[NEW] = quote.toll + quote.byte_toll * move_size if move_size <= quote.byte_room else np.inf
+        size, move_size = size_of(tree.sizes, item), size_of(move_sizes, item)
+        surcharge[NEW] = (
+            quote.move_price + quote.move_byte_price * move_size
+            if move_size <= quote.max_move_size
+            else np.inf
+        )
         span, floor, first = size / DITHER_RANGE, 0.0, count
         while quota < len(with_quota) and with_quota[quota] == item:
             floor, quota = -np.inf, quota + 1
@@ -90,9 +94,9 @@ def _chains(
             # Unsigned indices spare Numba's test for negative ones, in the hottest loop of all.
             entry = np.uint64(position)
             vertex = np.uint32(forest.vertex[entry])
-            depth = np.uint64(fleet.depth[vertex])
+            depth = np.uint64(tree.depth[vertex])
             under = depth + np.uint64(1)
-            price = quote.price[vertex] * size if size <= quote.fits[vertex] else _PROHIBITIVE
+            price = quote.price[vertex] * size if size <= quote.max_size[vertex] else _PROHIBITIVE
             here, below, below_entry = -surcharge[forest.mark[entry]] - price, best[under], best_entry[under]
             best[under] = -np.inf
             if min(here, below) > 0:  # A copy is pinned to this group, and the one below is worth having too.
@@ -100,8 +104,7 @@ def _chains(
                 count += 1
             tip = position if here > below else below_entry
             value = (
-                forest.requests[entry] * fleet.step[vertex]
-                + forest.dither[entry] * quote.noise[vertex] * span
+                forest.requests[entry] * tree.step[vertex] + forest.dither[entry] * quote.noise[vertex] * span
             )
             gain, rival, rival_entry = max(here, below) + value, best[depth], best_entry[depth]
             if min(gain, rival) > floor:
@@ -120,7 +123,10 @@ def _chains(
 
 @kernel
 def _force(chains: Chains, quotas: Quotas) -> int:
-    """Chains that reach a quota's depth lie in different groups there, so force the best of them."""
+    """How many copies the quotas lack, after marking as forced the best chains that serve them.
+
+    Chains that reach a quota's depth lie in different groups there.
+    """
     lacking = 0
     for quota, item in enumerate(quotas.object):
         first, stop = np.searchsorted(chains.object, item), np.searchsorted(chains.object, item + 1)

@@ -31,22 +31,25 @@ class Forest(NamedTuple):
     vertex: Ids
     requests: Ints  # at or under the vertex
     mark: NDArray[np.uint8]
-    dither: NDArray[np.int8]  # a fixed random number, which parts entries that would tie
+    dither: NDArray[np.int8]  # a fixed random number, to break ties between entries
 
 
-def forest_of(fleet: TreeArrays, rows: Rows, objects: int) -> Forest:
-    """Repeated rows add up. A row may name a group, and may have no requests."""
+def forest_of(tree: TreeArrays, rows: Rows, objects: int) -> Forest:
+    """The objects' trees of demand. Repeated rows add up. A row may name a group, or have no requests."""
     if (rows.vertex[1:] < rows.vertex[:-1]).any():
         rows = take(rows, np.argsort(rows.vertex, kind="stable"))
     counts = np.bincount(rows.object, minlength=objects)
     present, first = np.flatnonzero(counts).astype(np.int32), np.cumsum(counts) - counts
     starts = np.append(first[present], len(rows.object))
-    return _grow(fleet, present, starts, *_by_object(rows, first))
+    return _build_forest(tree, present, starts, *_by_object(rows, first))
 
 
 @kernel
 def _by_object(rows: Rows, cursor: Ints) -> tuple[Ids, Ints]:
-    """A stable counting sort. ``cursor`` says where the rows of each object start, and is used up."""
+    """The rows' vertices and requests, in a stable counting sort by object.
+
+    ``cursor`` says where the rows of each object start, and is used up.
+    """
     vertex, requests = np.empty(len(rows.object), np.int32), np.empty(len(rows.object), np.int64)
     for row, item in enumerate(rows.object):
         vertex[cursor[item]], requests[cursor[item]] = rows.vertex[row], rows.requests[row]
@@ -55,13 +58,13 @@ def _by_object(rows: Rows, cursor: Ints) -> tuple[Ids, Ints]:
 
 
 @kernel
-def _grow(fleet: TreeArrays, objects: Ids, first: Ints, row_vertex: Ids, row_requests: Ints) -> Forest:
-    """Add each row's ancestors. In preorder, the new ones are those past the row before."""
+def _build_forest(tree: TreeArrays, objects: Ids, first: Ints, row_vertex: Ids, row_requests: Ints) -> Forest:
+    """The forest of rows sorted by object and vertex: an entry for each row and each of its ancestors."""
     start = np.zeros(len(first), np.int64)
     for i in range(len(objects)):
         last, entries = -1, 0
         for row in range(first[i], first[i + 1]):
-            entries += _fresh(fleet.parent, row_vertex[row], last)
+            entries += _new_ancestors(tree.parent, row_vertex[row], last)
             last = row_vertex[row]
         start[i + 1] = start[i] + entries
     vertex, requests = np.empty(start[-1], np.int32), np.zeros(start[-1], np.int64)
@@ -71,14 +74,14 @@ def _grow(fleet: TreeArrays, objects: Ids, first: Ints, row_vertex: Ids, row_req
         last, entry = -1, start[i] - 1
         for row in range(first[i], first[i + 1]):
             above = row_vertex[row]
-            fresh = _fresh(fleet.parent, above, last)
+            fresh = _new_ancestors(tree.parent, above, last)
             last = above
             for offset in range(fresh, 0, -1):
-                vertex[entry + offset], above = above, fleet.parent[above]
+                vertex[entry + offset], above = above, tree.parent[above]
             entry += fresh
             requests[entry] += row_requests[row]
         for entry in range(start[i + 1] - 1, start[i] - 1, -1):
-            depth = fleet.depth[vertex[entry]]
+            depth = tree.depth[vertex[entry]]
             requests[entry] += under[depth + 1]
             under[depth + 1] = 0
             under[depth] += requests[entry]
@@ -88,7 +91,8 @@ def _grow(fleet: TreeArrays, objects: Ids, first: Ints, row_vertex: Ids, row_req
 
 
 @kernel
-def _fresh(parent: Ids, vertex: int, last: int) -> int:
+def _new_ancestors(parent: Ids, vertex: int, last: int) -> int:
+    """How many of ``vertex`` and its ancestors have no entry yet: in preorder, those past ``last``."""
     count = 0
     while vertex > last:
         vertex, count = parent[vertex], count + 1
@@ -111,9 +115,9 @@ def _entries_of(forest: Forest, copies: Copies) -> Ints:
 
 
 @kernel
-def missed(fleet: TreeArrays, forest: Forest, copies: Copies) -> Ints:
+def missed(tree: TreeArrays, forest: Forest, copies: Copies) -> Ints:
     """Per vertex, the requests that find no copy under it. ``copies`` is sorted by object, then vertex."""
-    leaving = np.zeros(len(fleet.parent), np.int64)
+    leaving = np.zeros(len(tree.parent), np.int64)
     copy, count = 0, len(copies.object)
     for i, item in enumerate(forest.objects):
         while copy < count and copies.object[copy] < item:
@@ -122,6 +126,6 @@ def missed(fleet: TreeArrays, forest: Forest, copies: Copies) -> Ints:
             vertex = forest.vertex[entry]
             while copy < count and copies.object[copy] == item and copies.vertex[copy] < vertex:
                 copy += 1
-            if copy == count or copies.object[copy] != item or copies.vertex[copy] >= fleet.end[vertex]:
+            if copy == count or copies.object[copy] != item or copies.vertex[copy] >= tree.end[vertex]:
                 leaving[vertex] += forest.requests[entry]
     return leaving

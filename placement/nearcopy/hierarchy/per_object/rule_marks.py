@@ -13,7 +13,7 @@ from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, nodes_of
 
 
 def marked_forest(
-    fleet: TreeArrays,
+    tree: TreeArrays,
     rows: Rows,
     objects: int,
     rules: Constraints,
@@ -25,37 +25,37 @@ def marked_forest(
         take(copies, mine(copies.object)) for copies in (held, rules.pins, rules.required)
     )
     places = [held, pins, required]
-    for span, _, entered in limitations(fleet, rules):
+    for span, _, entered in rule_masks(tree, rules):
         ids, vertices = np.arange(span.start, span.stop, dtype=np.int32), np.flatnonzero(entered)
         ids = ids[mine(ids)]
         places.append(Copies(np.repeat(vertices.astype(np.int32), len(ids)), np.tile(ids, len(vertices))))
     extra = concat(places)
     if len(extra.object):
         rows = concat([rows, Rows(*extra, np.zeros(len(extra.object), np.int64))])
-    forest = forest_of(fleet, rows, objects)
+    forest = forest_of(tree, rows, objects)
 
     forest.mark[entries_of(forest, held)] = HELD
-    for span, blocked, _ in limitations(fleet, rules):
+    for span, blocked, _ in rule_masks(tree, rules):
         entries = slice(*forest.start[np.searchsorted(forest.objects, (span.start, span.stop))])
         forest.mark[entries][blocked[forest.vertex[entries]]] = BLOCKED
     forest.mark[entries_of(forest, pins)] = PINNED
     return forest, _quotas(forest, rules)
 
 
-def limitations(fleet: TreeArrays, rules: Constraints) -> Iterator[tuple[range, Flags, Flags]]:
+def rule_masks(tree: TreeArrays, rules: Constraints) -> Iterator[tuple[range, Flags, Flags]]:
     """Per rule: its objects, the vertices at which they may have no copy, and those that need an entry.
 
     A copy at a group may end up on any of its nodes. So where a rule cares which node that is,
     the group is blocked, and its children stand in for it.
     """
-    vertices, is_node = np.arange(len(fleet.parent)), nodes_of(fleet)
+    vertices, is_node = np.arange(len(tree.parent)), nodes_of(tree)
     for span, group in rules.exclusions:
-        above = (vertices < group) & (group < fleet.end)
-        blocked = above | ((group <= vertices) & (vertices < fleet.end[group]))
-        yield span, blocked, above[fleet.parent] & ~blocked
+        above = (vertices < group) & (group < tree.end)
+        blocked = above | ((group <= vertices) & (vertices < tree.end[group]))
+        yield span, blocked, above[tree.parent] & ~blocked
     for span, depth, _ in rules.spreadings:
-        blocked = (fleet.depth < depth) & ~is_node
-        yield span, blocked, (fleet.depth <= depth) & ~blocked
+        blocked = (tree.depth < depth) & ~is_node
+        yield span, blocked, (tree.depth <= depth) & ~blocked
 
 
 def _quotas(forest: Forest, rules: Constraints) -> Quotas:

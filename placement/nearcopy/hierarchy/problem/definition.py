@@ -84,5 +84,5 @@ class Problem(NamedTuple):
     whole: bool  # whether every plan's cost is a whole number
     constraints: Constraints
     previous: Copies  # sorted by object
-    keepable: bool  # whether there is a previous plan, and it is valid as it stands
+    previous_is_valid: bool  # whether there is a previous plan, and it is valid as it stands
     options: Options

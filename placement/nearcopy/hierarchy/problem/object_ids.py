@@ -14,11 +14,13 @@ from nearcopy.model.demand import UNKNOWN_SIZE
 
 
 class ObjectIds(NamedTuple):
+    """An object's id is its position in ``names``."""
+
     names: Sequence[str]  # sorted
     sizes: Ints
 
-    def with_ruled(self, topology: Topology) -> "ObjectIds":
-        """With the objects that rules require by name, though nobody asks for them."""
+    def with_required(self, topology: Topology) -> "ObjectIds":
+        """These objects, and those that a rule requires by name though nobody asks for them."""
         named = {rule.object for rule in topology.rules if rule.object and not isinstance(rule, Exclude)}
         absent = sorted(name for name in named if self.find(name) < 0)
         if not absent:
@@ -27,6 +29,7 @@ class ObjectIds(NamedTuple):
         return ObjectIds(sorted([*self.names, *absent]), np.insert(self.sizes, places, UNKNOWN_SIZE))
 
     def find(self, name: str) -> int:
+        """The id of the name, or -1."""
         index = bisect_left(self.names, name)
         return index if index < len(self.names) and self.names[index] == name else -1
 
@@ -49,14 +52,15 @@ class ObjectIds(NamedTuple):
             )
         return np.maximum(self.sizes, 1)
 
-    def copies(self, topology: Topology, plan: Plan) -> Copies:
+    def copies_of(self, topology: Topology, plan: Plan) -> Copies:
         """One row per copy of the plan, with -1 for a node or an object that is not known."""
         nodes = [topology.vertices[node] if topology.has_node(node) else -1 for node in plan.nodes]
         return Copies(np.array(nodes, np.int32)[plan.node_ids], self.ids(plan.objects)[plan.object_ids])
 
-    def plan(self, topology: Topology, copies: Copies) -> Plan:
+    def plan_of(self, topology: Topology, copies: Copies) -> Plan:
         return Plan.from_ids(topology.names, self.names, *copies)
 
 
 def known(copies: Copies) -> Copies:
+    """The copies whose node and object both have an id."""
     return take(copies, (copies.vertex >= 0) & (copies.object >= 0))

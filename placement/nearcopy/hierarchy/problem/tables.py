@@ -37,7 +37,7 @@ def take(table: Columns, index: Any) -> Columns:
 
 
 def concat(tables: Sequence[Columns]) -> Columns:
-    """Always a new table, so kernels never meet the read-only arrays that come off the wire."""
+    """The tables, end to end. It is a copy, so kernels never get the read-only arrays of a message."""
     return type(tables[0])(*(np.concatenate(columns) for columns in zip(*tables, strict=True)))
 
 

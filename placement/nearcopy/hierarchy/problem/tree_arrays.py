@@ -28,13 +28,18 @@ class TreeArrays(NamedTuple):
     sizes: Ints  # per object; empty when capacities count objects
 
 
-def fleet_of(tree: Tree, sizes: Ints, shift: int) -> TreeArrays:
-    """One request is ``2 ** shift`` fixed-point requests."""
+def arrays_of(tree: Tree, sizes: Ints, shift: int) -> TreeArrays:
+    """The arrays of ``tree``, where one request is ``2 ** shift`` fixed-point requests."""
     # Copies, because Numba compiles a kernel again for read-only arrays.
     parent, end, capacity = tree.parent.copy(), tree.end.copy(), tree.capacity.copy()
     step = np.ldexp(tree.miss - tree.latency, -shift)
     largest = largest_in(parent, end, capacity)
     return TreeArrays(parent, end, tree.depth.copy(), capacity, largest, step, sizes.copy())
+
+
+def unsized_arrays(tree: Tree) -> TreeArrays:
+    """The arrays of ``tree``, with no objects' sizes and no fixed point."""
+    return arrays_of(tree, np.empty(0, np.int64), 0)
 
 
 def shift_for(total: float) -> int:
@@ -53,26 +58,26 @@ def exact_cost(tree: Tree, missed: Ints | Floats, shift: int) -> float:
     return int(cost) if cost.denominator == 1 else float(cost)
 
 
-def nodes_of(fleet: TreeArrays) -> np.ndarray:
+def nodes_of(tree: TreeArrays) -> np.ndarray:
     """Which vertices are nodes."""
-    is_node: np.ndarray = fleet.end == np.arange(1, len(fleet.end) + 1)
+    is_node: np.ndarray = tree.end == np.arange(1, len(tree.end) + 1)
     return is_node
 
 
-def sizes_of(fleet: TreeArrays, objects: Ids) -> Ints:
-    return fleet.sizes[objects] if len(fleet.sizes) else np.ones(len(objects), np.int64)
+def sizes_of(tree: TreeArrays, objects: Ids) -> Ints:
+    return tree.sizes[objects] if len(tree.sizes) else np.ones(len(objects), np.int64)
 
 
-def load_of(fleet: TreeArrays, copies: Copies) -> Ints:
+def load_of(tree: TreeArrays, copies: Copies) -> Ints:
     """The capacity that the copies use at or under each vertex."""
-    return sum_below(fleet.parent, sums(copies.vertex, sizes_of(fleet, copies.object), len(fleet.parent)))
+    return sum_below(tree.parent, sums(copies.vertex, sizes_of(tree, copies.object), len(tree.parent)))
 
 
-def density(fleet: TreeArrays, amounts: Ints, objects: Ids) -> Ints:
-    """Integers that are ordered as amount per unit of capacity is."""
-    if not len(fleet.sizes):
+def density(tree: TreeArrays, amounts: Ints, objects: Ids) -> Ints:
+    """Integers that sort as amount per unit of capacity does."""
+    if not len(tree.sizes):
         return amounts
-    return (amounts / fleet.sizes[objects]).view(np.int64)  # Positive floats sort as their bits do.
+    return (amounts / tree.sizes[objects]).view(np.int64)  # Positive floats sort as their bits do.
 
 
 @kernel
@@ -82,6 +87,7 @@ def size_of(sizes: Ints, item: int) -> int:
 
 @kernel
 def sum_below(parent: Ids, own: np.ndarray) -> np.ndarray:
+    """Per vertex, the sum of ``own`` over it and all vertices under it."""
     total = own.copy()
     for vertex in range(len(parent) - 1, 0, -1):
         total[parent[vertex]] += total[vertex]
@@ -101,6 +107,7 @@ def largest_in(parent: Ids, end: Ids, room: Ints) -> Ints:
 
 @kernel
 def sum_above(parent: Ids, own: Floats) -> Floats:
+    """Per vertex, the sum of ``own`` over it and its ancestors."""
     total = own.copy()
     for vertex in range(1, len(parent)):
         total[vertex] += total[parent[vertex]]

@@ -1,6 +1,6 @@
 """The workers of one plan, and the collective operations between them.
 
-Every worker runs the same program. Parcels between two workers are taken in the order they were
+Every worker runs the same program. Messages between two workers are taken in the order they were
 sent, so those with nothing to tell each other need not meet. The program cannot tell whether the
 workers are threads or Ray actors.
 """
@@ -19,10 +19,10 @@ import numpy as np
 from nearcopy.arrays import Ids, Ints
 from nearcopy.hierarchy.problem.tables import Columns, concat, take
 
-_Parcel = TypeVar("_Parcel")
+_Message = TypeVar("_Message")
 
-Tag = tuple[int, int]  # the parcel's number among those from its sender, and the sender's rank
-Post = Callable[[int, Tag, Any], None]  # delivers a parcel to the mailbox of a rank
+Tag = tuple[int, int]  # the message's number among those from its sender, and the sender's rank
+Post = Callable[[int, Tag, Any], None]  # delivers a message to the mailbox of a rank
 
 
 class Abandoned(Exception):
@@ -30,29 +30,29 @@ class Abandoned(Exception):
 
 
 class Mailbox:
-    """Holds parcels until their worker reaches the collective they belong to."""
+    """Holds messages until their worker reaches the collective they belong to."""
 
     def __init__(self) -> None:
-        self._parcels: dict[Tag, Any] = {}
+        self._messages: dict[Tag, Any] = {}
         self._closed = False
         self._changed = threading.Condition()
 
-    def put(self, tag: Tag, parcel: Any) -> None:
+    def put(self, tag: Tag, message: Any) -> None:
         with self._changed:
-            self._parcels[tag] = parcel
+            self._messages[tag] = message
             self._changed.notify_all()
 
     def get(self, tag: Tag) -> Any:
         with self._changed:
-            self._changed.wait_for(lambda: self._closed or tag in self._parcels)
+            self._changed.wait_for(lambda: self._closed or tag in self._messages)
             if self._closed:
                 raise Abandoned
-            return self._parcels.pop(tag)
+            return self._messages.pop(tag)
 
     def close(self) -> None:
         with self._changed:
             self._closed = True
-            self._parcels.clear()
+            self._messages.clear()
             self._changed.notify_all()
 
 
@@ -81,12 +81,12 @@ class WorkerStats:
 
 
 class Team:
-    """``exchange`` and ``route`` reach the ``peers``; the other collectives reach all ``size`` workers."""
+    """One worker's link to the others. ``exchange`` and ``route`` reach its ``peers``; the rest, all."""
 
     def __init__(
-        self, rank: int, size: int, mailbox: Mailbox, post: Post, meter: WorkerStats | None = None
+        self, rank: int, size: int, mailbox: Mailbox, post: Post, stats: WorkerStats | None = None
     ) -> None:
-        self.rank, self.size, self.meter = rank, size, meter or WorkerStats()
+        self.rank, self.size, self.stats = rank, size, stats or WorkerStats()
         self.peers: Sequence[int] = range(size)  # ascending, with this worker among them
         self.leaders: Sequence[int] = self.peers  # the peers that lead a list
         self._mailbox, self._post = mailbox, post
@@ -99,48 +99,48 @@ class Team:
         return self.peers if self.rank in self.leaders else ()
 
     @classmethod
-    def of_one(cls, meter: WorkerStats | None = None) -> "Team":
+    def of_one(cls, stats: WorkerStats | None = None) -> "Team":
         mailbox = Mailbox()
-        return cls(0, 1, mailbox, lambda _, tag, parcel: mailbox.put(tag, parcel), meter)
+        return cls(0, 1, mailbox, lambda _, tag, message: mailbox.put(tag, message), stats)
 
     def alone(self) -> "Team":
         """A team of only this worker, for work on groups that it hosts whole."""
-        return Team.of_one(self.meter)
+        return Team.of_one(self.stats)
 
-    def among(self, peers: Collection[int], leaders: Collection[int]) -> "Team":
+    def with_peers(self, peers: Collection[int], leaders: Collection[int]) -> "Team":
         """The same team, with fewer peers. Each of those must have this worker as a peer too."""
-        crew = copy.copy(self)
-        crew.peers = sorted({self.rank, *peers})
-        crew.leaders = [rank for rank in crew.peers if rank in leaders]
-        return crew
+        subteam = copy.copy(self)
+        subteam.peers = sorted({self.rank, *peers})
+        subteam.leaders = [rank for rank in subteam.peers if rank in leaders]
+        return subteam
 
-    def trade(self, outgoing: Mapping[int, _Parcel], senders: Iterable[int]) -> list[_Parcel]:
-        """One round: give these ranks their parcels, then wait for one from each of ``senders``."""
-        meter, senders = self.meter, list(senders)
-        meter.collectives[meter.phase] += any(rank != self.rank for rank in (*outgoing, *senders))
-        for rank, parcel in outgoing.items():
+    def send_and_receive(self, outgoing: Mapping[int, _Message], senders: Iterable[int]) -> list[_Message]:
+        """A message from each of ``senders``, after sending ``outgoing`` to its ranks. One round."""
+        stats, senders = self.stats, list(senders)
+        stats.collectives[stats.phase] += any(rank != self.rank for rank in (*outgoing, *senders))
+        for rank, message in outgoing.items():
             if rank != self.rank:
-                meter.messages[meter.phase] += 1
-                meter.bytes_sent[meter.phase] += _size_of(parcel)
+                stats.messages[stats.phase] += 1
+                stats.bytes_sent[stats.phase] += _size_of(message)
                 self._sent[rank] += 1
-                self._post(rank, (self._sent[rank], self.rank), parcel)
+                self._post(rank, (self._sent[rank], self.rank), message)
         self._received.update(senders)
         return [
             outgoing[rank] if rank == self.rank else self._mailbox.get((self._received[rank], rank))
             for rank in senders
         ]
 
-    def exchange(self, parcels: Sequence[_Parcel]) -> list[_Parcel]:
-        """Give each peer its own of the parcels, which are by rank, and get one from each."""
-        return self.trade({rank: parcels[rank] for rank in self.peers}, self.peers)
+    def exchange(self, messages: Sequence[_Message]) -> list[_Message]:
+        """Give each peer its own of the messages, which are by rank, and get one from each."""
+        return self.send_and_receive({rank: messages[rank] for rank in self.peers}, self.peers)
 
-    def gather(self, parcel: _Parcel) -> list[_Parcel]:
-        """Rank 0 gets everyone's parcel; the others get nothing, and do not wait."""
-        return self.trade({0: parcel}, range(self.size if self.rank == 0 else 0))
+    def gather(self, message: _Message) -> list[_Message]:
+        """Rank 0 gets everyone's message; the others get nothing, and do not wait."""
+        return self.send_and_receive({0: message}, range(self.size if self.rank == 0 else 0))
 
-    def scatter(self, parcels: Sequence[_Parcel]) -> _Parcel:
-        """Each worker gets its own of the parcels that rank 0 gives."""
-        return self.trade(dict(enumerate(parcels)) if self.rank == 0 else {}, [0])[0]
+    def scatter(self, messages: Sequence[_Message]) -> _Message:
+        """Each worker gets its own of the messages that rank 0 gives."""
+        return self.send_and_receive(dict(enumerate(messages)) if self.rank == 0 else {}, [0])[0]
 
     def total(self, amounts: Ints) -> Ints:
         """The sum of everyone's array."""
@@ -169,14 +169,14 @@ class Team:
     def report(self, table: Columns, ranks: Ids) -> Columns:
         """As ``route``, where all the ranks are leaders."""
         tables = self.split(table, ranks)
-        received = self.trade({rank: tables[rank] for rank in self.leaders}, self.members)
+        received = self.send_and_receive({rank: tables[rank] for rank in self.leaders}, self.members)
         return concat([take(table, slice(0)), *received])
 
 
-def _size_of(parcel: object) -> int:
+def _size_of(message: object) -> int:
     """The payload in bytes, without the transport's framing."""
-    if isinstance(parcel, np.ndarray):
-        return parcel.nbytes
-    if isinstance(parcel, tuple | list):
-        return sum(map(_size_of, parcel))
-    return len(parcel) if isinstance(parcel, bytes | str) else 8
+    if isinstance(message, np.ndarray):
+        return message.nbytes
+    if isinstance(message, tuple | list):
+        return sum(map(_size_of, message))
+    return len(message) if isinstance(message, bytes | str) else 8

@@ -18,10 +18,10 @@ from nearcopy.model import Demand, Topology
 Loader = Callable[[Team], Rows]
 
 
-class Survey(NamedTuple):
+class DemandSummary(NamedTuple):
     """What the driver must know of the demand."""
 
-    catalog: ObjectIds
+    objects: ObjectIds
     rows: Ints  # per vertex
     requests: float
     whole: bool  # whether every count is a whole number
@@ -29,9 +29,9 @@ class Survey(NamedTuple):
 
 
 class DemandSource(Protocol):
-    survey: Survey
+    summary: DemandSummary
 
-    def loaders(self, problem: Problem, catalog: ObjectIds, workers: int) -> Sequence[Loader]: ...
+    def loaders(self, problem: Problem, objects: ObjectIds, workers: int) -> Sequence[Loader]: ...
 
 
 class StoredDemand(Protocol):
@@ -41,7 +41,7 @@ class StoredDemand(Protocol):
 
 
 def fixed_point(counts: Floats, shift: int) -> Ints:
-    """Rounded down, so that a lower bound stays one; but no request is rounded away altogether."""
+    """The counts in fixed point: rounded down, so that a lower bound stays one, but never to 0."""
     requests = np.ldexp(counts, shift).astype(np.int64)
     return np.maximum(requests, counts > 0, out=requests)
 
@@ -50,11 +50,11 @@ def vertices_of(topology: Topology, nodes: Sequence[str]) -> Ids:
     return np.array([topology.vertex(node) for node in nodes], np.int32)
 
 
-def survey_of(topology: Topology, demand: Demand) -> Survey:
+def summary_of(topology: Topology, demand: Demand) -> DemandSummary:
     rows, counts = np.zeros(len(topology.names), np.int64), demand.counts
     rows[vertices_of(topology, demand.nodes)] = np.diff(_node_starts(demand))
     whole, least = np.array_equal(counts, counts.round()), counts.min(initial=np.inf, where=counts > 0)
-    return Survey(ObjectIds(demand.objects, demand.sizes), rows, demand.total, whole, float(least))
+    return DemandSummary(ObjectIds(demand.objects, demand.sizes), rows, demand.total, whole, float(least))
 
 
 def _node_starts(demand: Demand) -> Ints:
@@ -63,16 +63,16 @@ def _node_starts(demand: Demand) -> Ints:
 
 class InMemory:
     def __init__(self, topology: Topology, demand: Demand) -> None:
-        self._topology, self._demand, self.survey = topology, demand, survey_of(topology, demand)
+        self._topology, self._demand, self.summary = topology, demand, summary_of(topology, demand)
 
-    def loaders(self, problem: Problem, catalog: ObjectIds, workers: int) -> Sequence[Loader]:
+    def loaders(self, problem: Problem, objects: ObjectIds, workers: int) -> Sequence[Loader]:
         demand, tree = self._demand, problem.tree
         vertices, starts = vertices_of(self._topology, demand.nodes), _node_starts(demand)
         ranks = problem.hosts[(np.cumsum(tree.is_node) - 1)[vertices]]
         ids = (
             demand.object_ids
-            if catalog.names is demand.objects
-            else catalog.ids(demand.objects)[demand.object_ids]
+            if objects.names is demand.objects
+            else objects.ids(demand.objects)[demand.object_ids]
         )
         parts: list[list[tuple[int, Ids, Floats]]] = [[] for _ in range(workers)]
         for node in np.argsort(vertices).tolist():

@@ -42,8 +42,8 @@ class LocalEngine:
     def _run(self, program: Callable[..., Result], arguments: Sequence[tuple[Any, ...]]) -> list[Result]:
         mailboxes = [Mailbox() for _ in arguments]
 
-        def post(rank: int, tag: Tag, parcel: Any) -> None:
-            mailboxes[rank].put(tag, parcel)
+        def post(rank: int, tag: Tag, message: Any) -> None:
+            mailboxes[rank].put(tag, message)
 
         def work(rank: int) -> Result:
             try:

@@ -15,7 +15,10 @@ _LEADER_SEED = 2
 
 
 class Hosting(NamedTuple):
-    """Lay all capacity out on a line, in preorder: each vertex is a stretch of it, and so is each host."""
+    """Which worker hosts each vertex.
+
+    With all capacity on a line, in preorder, each vertex is a stretch of that line, and so is each host.
+    """
 
     leader: Ids  # per vertex: the rank that hosts its leader. A node leads itself.
     shared: Flags  # per vertex: whether its nodes have more than one host
@@ -28,7 +31,7 @@ class Hosting(NamedTuple):
 
 
 def divide(capacity: Ints, workers: int) -> Ids:
-    """Give each worker a run of neighbouring nodes with about the same capacity."""
+    """Each node's rank. A worker gets a run of neighbouring nodes, and all runs have similar capacity."""
     if workers >= len(capacity):
         return np.arange(len(capacity), dtype=np.int32)
     weight = capacity.astype(float) if capacity.any() else np.ones(len(capacity))
@@ -38,7 +41,7 @@ def divide(capacity: Ints, workers: int) -> Ids:
 
 
 def hosting_of(tree: Tree, hosts: Ids) -> Hosting:
-    """``hosts`` has the rank of each node, in preorder."""
+    """The hosts and leaders of all vertices, given in ``hosts`` the rank of each node, in preorder."""
     nodes_before = np.concatenate([[0], np.cumsum(tree.is_node)])
     first, stop = nodes_before[:-1], nodes_before[tree.end]
     line = np.concatenate([[0], np.cumsum(tree.capacity[tree.is_node])])
@@ -57,13 +60,17 @@ def hosting_of(tree: Tree, hosts: Ids) -> Hosting:
     )
 
 
-def crew_for(team: Team, hosting: Hosting, groups: Flags, leaders: Ids) -> Team:
-    """A worker's peers are those with which it shares one of ``groups``. ``leaders`` lead their lists."""
+def subteam_for(team: Team, hosting: Hosting, groups: Flags, leaders: Ids) -> Team:
+    """The team of the workers with which this one shares any of ``groups``, led by ``leaders``."""
     shared = np.flatnonzero(groups & hosting.shared)
     if not len(shared):
         return team.alone()
-    crews = (set(hosting.run_host[hosting.first_run[v] : hosting.last_run[v] + 1].tolist()) for v in shared)
-    return team.among({rank for crew in crews if team.rank in crew for rank in crew}, set(leaders.tolist()))
+    host_sets = (
+        set(hosting.run_host[hosting.first_run[v] : hosting.last_run[v] + 1].tolist()) for v in shared
+    )
+    return team.with_peers(
+        {rank for hosts in host_sets if team.rank in hosts for rank in hosts}, set(leaders.tolist())
+    )
 
 
 @kernel
@@ -81,6 +88,6 @@ def managers(hosting: Hosting, vertices: Ids, objects: Ids) -> Ids:
     return ranks
 
 
-def owners(hosting: Hosting, objects: Ids) -> Ids:
+def root_managers(hosting: Hosting, objects: Ids) -> Ids:
     """The host of each object's manager at the root, which keeps the object during improvement."""
     return managers(hosting, np.zeros(len(objects), np.int32), objects)

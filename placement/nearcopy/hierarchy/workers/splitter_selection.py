@@ -10,7 +10,7 @@ lists at once, the longest prefix in key order whose weights fit a budget. In a 
 
 Only that gap's items stay in play, so a list shrinks by about the number of splitters in
 each round. Keys are distinct, so equal benefits cost no extra rounds. A worker and a leader
-stop talking once they have no list in common, so no list waits for a longer one elsewhere.
+exchange no more messages once they have no list in common, so no list waits for a longer one elsewhere.
 """
 
 from collections.abc import Mapping, Sequence
@@ -48,7 +48,7 @@ class TakenPrefix(NamedTuple):
     left: Ints  # per vertex: the unspent budget, known to the leader and to the holder of the boundary
 
 
-class _Verdicts(NamedTuple):
+class _Decisions(NamedTuple):
     vertex: Ids
     gap: Ints  # the budget runs out at or before this splitter of the list, and after the one before
     final: Flags  # it runs out exactly at that splitter
@@ -66,7 +66,10 @@ class _Proposals(NamedTuple):
 
 
 def select(team: Team, items: Items, budget: Ints, leader: Ids) -> TakenPrefix:
-    """``budget`` and ``leader`` are per vertex, and only a list's leader needs to know its budget."""
+    """The longest prefix of each list that fits its budget.
+
+    ``budget`` and ``leader`` are per vertex, and only a list's leader needs to know its budget.
+    """
     vertices = len(budget)
     peers = len(team.peers)
     quota = _SPLITTERS_ALONE if peers == 1 else max(_LEAST_PER_WORKER, _SPLITTERS_SHARED // peers)
@@ -77,9 +80,9 @@ def select(team: Team, items: Items, budget: Ints, leader: Ids) -> TakenPrefix:
     for number in count():
         picks, stands_for = _propose(items.vertex, in_play, vertices, quota, number)
         own = _Proposals(*take(items, picks), stands_for)
-        parcels = team.split(own, leader[own.vertex])
-        offers = team.trade({rank: parcels[rank] for rank in leaders}, members)
-        leaders = [rank for rank in leaders if len(parcels[rank].vertex)]
+        messages = team.split(own, leader[own.vertex])
+        offers = team.send_and_receive({rank: messages[rank] for rank in leaders}, members)
+        leaders = [rank for rank in leaders if len(messages[rank].vertex)]
         proposals = {rank: offer for rank, offer in zip(members, offers, strict=True) if len(offer.vertex)}
         offered = concat([take(own, slice(0)), *offers])
         lengths = np.maximum(lengths, sums(offered.vertex, offered.stands_for, vertices))
@@ -88,7 +91,7 @@ def select(team: Team, items: Items, budget: Ints, leader: Ids) -> TakenPrefix:
         boundary.append(found)
         if not (leaders or members):
             break
-    team.meter.selections += zip(lengths[rounds > 0].tolist(), rounds[rounds > 0].tolist(), strict=True)
+    team.stats.selections += zip(lengths[rounds > 0].tolist(), rounds[rounds > 0].tolist(), strict=True)
     return TakenPrefix(taken, np.concatenate(boundary), left)
 
 
@@ -101,34 +104,35 @@ def _round(
     left: Ints,
     taken: Flags,
 ) -> tuple[Ints, Ints, list[int], list[int]]:
-    """Steps 2 to 4. Each worker acts both as a leader, of ``led``, and as a member, of ``splitters``.
+    """The items still in play, the boundaries found, and the leaders and members that go on.
 
-    Returns the items still in play, the boundaries found, and the leaders and members that go on.
+    This is steps 2 to 4. Each worker acts both as a leader, of ``led``, and as a member, of
+    ``splitters``.
     """
     no_items, no_ints = take(items, slice(0)), np.empty(0, np.int64)
     led = _sorted_splitters(concat([no_items, *(Items(*offer[:4]) for offer in proposals.values())]))
-    audiences = {rank: np.flatnonzero(np.isin(led.vertex, offer.vertex)) for rank, offer in proposals.items()}
-    parts = team.trade({rank: take(led, audience) for rank, audience in audiences.items()}, leaders)
+    rows_for = {rank: np.flatnonzero(np.isin(led.vertex, offer.vertex)) for rank, offer in proposals.items()}
+    parts = team.send_and_receive({rank: take(led, rows) for rank, rows in rows_for.items()}, leaders)
 
     splitters = concat([no_items, *parts])
     starts = run_starts(splitters.vertex)
     first = sums(splitters.vertex[starts], starts, len(left))
     gaps, weights = _weigh(items, in_play, splitters, first, np.bincount(splitters.vertex))
     by_leader = np.split(weights, np.cumsum([len(part.vertex) for part in parts], dtype=np.int64))[:-1]
-    replies = team.trade(dict(zip(leaders, by_leader, strict=True)), proposals)
+    replies = team.send_and_receive(dict(zip(leaders, by_leader, strict=True)), proposals)
 
     totals = sums(
-        np.concatenate([no_ints, *audiences.values()]), np.concatenate([no_ints, *replies]), len(led.vertex)
+        np.concatenate([no_ints, *rows_for.values()]), np.concatenate([no_ints, *replies]), len(led.vertex)
     )
     decided = _decide(led, run_starts(led.vertex), totals, left)
     given = {rank: take(decided, np.isin(decided.vertex, offer.vertex)) for rank, offer in proposals.items()}
-    heard = team.trade(given, leaders)
+    received = team.send_and_receive(given, leaders)
 
-    verdicts = concat([take(decided, slice(0)), *heard])
-    left[verdicts.vertex] = verdicts.left
+    decisions = concat([take(decided, slice(0)), *received])
+    left[decisions.vertex] = decisions.left
     return (
-        *_narrow(items, in_play, gaps, splitters, first, verdicts, taken),
-        [rank for rank, own in zip(leaders, heard, strict=True) if not own.final.all()],
+        *_narrow(items, in_play, gaps, splitters, first, decisions, taken),
+        [rank for rank, own in zip(leaders, received, strict=True) if not own.final.all()],
         [rank for rank, own in given.items() if not own.final.all()],
     )
 
@@ -143,7 +147,7 @@ def _sorted_splitters(proposals: Items) -> Items:
 
 @kernel
 def _propose(vertex: Ids, in_play: Ints, vertices: int, quota: int, seed: int) -> tuple[Ints, Ints]:
-    """Cut each list's items here into at most ``quota`` strata, and draw one from each."""
+    """Items drawn as splitters, and how many each stands for: one from each of up to ``quota`` strata."""
     length = np.zeros(vertices, np.int64)
     for item in in_play:
         length[vertex[item]] += 1
@@ -186,9 +190,9 @@ def _weigh(items: Items, in_play: Ints, splitters: Items, first: Ints, length: I
 
 
 @kernel
-def _decide(splitters: Items, starts: Ints, weights: Ints, left: Ints) -> _Verdicts:
-    """Spend each list's budget on whole gaps, up to the first that does not fit."""
-    verdicts = _Verdicts(
+def _decide(splitters: Items, starts: Ints, weights: Ints, left: Ints) -> _Decisions:
+    """Per list, the first gap that does not fit its budget. Takes the gaps before it out of ``left``."""
+    decisions = _Decisions(
         splitters.vertex[starts],
         np.empty_like(starts),
         np.empty(len(starts), np.bool_),
@@ -203,19 +207,19 @@ def _decide(splitters: Items, starts: Ints, weights: Ints, left: Ints) -> _Verdi
         before_splitter = weights[gap] - splitters.weight[gap]
         final = before_splitter <= budget
         left[vertex] = budget - before_splitter if final else budget
-        verdicts.gap[i], verdicts.final[i], verdicts.left[i] = gap - start, final, left[vertex]
-    return verdicts
+        decisions.gap[i], decisions.final[i], decisions.left[i] = gap - start, final, left[vertex]
+    return decisions
 
 
 @kernel
 def _narrow(
-    items: Items, in_play: Ints, gaps: Ids, splitters: Items, first: Ints, verdicts: _Verdicts, taken: Flags
+    items: Items, in_play: Ints, gaps: Ids, splitters: Items, first: Ints, decisions: _Decisions, taken: Flags
 ) -> tuple[Ints, Ints]:
-    """Mark what the verdicts take. Returns the items still in play, and the boundaries found."""
+    """The items still in play, and the boundaries found. Marks in ``taken`` what the decisions take."""
     gap_of, final = np.zeros(len(first), np.int64), np.zeros(len(first), np.bool_)
-    for i, vertex in enumerate(verdicts.vertex):
-        gap_of[vertex], final[vertex] = first[vertex] + verdicts.gap[i], verdicts.final[i]
-    remaining, boundary = np.empty(len(in_play), np.int64), np.empty(len(verdicts.vertex), np.int64)
+    for i, vertex in enumerate(decisions.vertex):
+        gap_of[vertex], final[vertex] = first[vertex] + decisions.gap[i], decisions.final[i]
+    remaining, boundary = np.empty(len(in_play), np.int64), np.empty(len(decisions.vertex), np.int64)
     kept = found = 0
     for i, item in enumerate(in_play):
         vertex = items.vertex[item]
