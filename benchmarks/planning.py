@@ -1,6 +1,6 @@
 """The cache planner's speed, memory and gap beside OR-Tools, and the trade between moves and cost.
 
-    python benchmarks/planning.py speed TOPOLOGY DEMAND [TOPOLOGY DEMAND ...] [--peer PYTHON]
+    python benchmarks/planning.py speed TOPOLOGY DEMAND [TOPOLOGY DEMAND ...] [--peer PYTHON] [--runs N]
     python benchmarks/planning.py moves TOPOLOGY DEMAND
 
 `--peer` names the Python of an environment that has OR-Tools. It needs whole counts and latencies.
@@ -26,8 +26,6 @@ from nearcopy.hierarchy.problem.tree_arrays import unsized_arrays
 from nearcopy.hierarchy.rule_constraints import no_constraints
 from nearcopy.hierarchy.workers.demand_loading import vertices_of
 from nearcopy.model import Demand
-
-RUNS = 3
 
 
 def command_run(*files):
@@ -59,15 +57,15 @@ def peer_run(python, topology, demand):
     return report["seconds"], int(values.sum()) - report["saved"]
 
 
-def speed(files, peer):
+def speed(files, peer, runs):
     # A child's peak memory starts from its parent's, so the commands run before anything is read here.
     pairs = list(zip(files[::2], files[1::2], strict=True))
-    runs = [
-        sorted((command_run(*pair) for _ in range(RUNS)), key=lambda r: r["solve_seconds"]) for pair in pairs
+    every_report = [
+        sorted((command_run(*pair) for _ in range(runs)), key=lambda r: r["solve_seconds"]) for pair in pairs
     ]
-    for pair, reports in zip(pairs, runs, strict=True):
-        report, topology, demand = reports[RUNS // 2], read_topology(pair[0]), read_demand(pair[1])
-        warm = [plan(topology, demand) for _ in range(RUNS)]
+    for pair, reports in zip(pairs, every_report, strict=True):
+        report, topology, demand = reports[runs // 2], read_topology(pair[0]), read_demand(pair[1])
+        warm = [plan(topology, demand) for _ in range(runs)]
         seconds = np.median([result.solve_seconds for result in warm])
         first = np.median(
             [max(m.seconds["bottom_up"] + m.seconds["refinement"] for m in r._worker_stats) for r in warm]
@@ -122,5 +120,6 @@ if __name__ == "__main__":
     parser.add_argument("what", choices=["speed", "moves"])
     parser.add_argument("files", nargs="+")
     parser.add_argument("--peer", metavar="PYTHON")
+    parser.add_argument("--runs", type=int, default=3, help="times are the median of so many")
     given = parser.parse_args()
-    speed(given.files, given.peer) if given.what == "speed" else moves(*given.files)
+    speed(given.files, given.peer, given.runs) if given.what == "speed" else moves(*given.files)
