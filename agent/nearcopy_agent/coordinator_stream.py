@@ -2,32 +2,50 @@
 
 import asyncio
 import random
-from typing import Any
+from typing import Any, Protocol
 
 import grpc
 
 from nearcopy.errors import NearcopyError
-from nearcopy.fleet.protocol import wire
-from nearcopy.fleet.protocol.sync_messages import HEARTBEAT_SECONDS, Mode
+from nearcopy.fleet.protocol import resuming, wire
+from nearcopy.fleet.protocol.sync_messages import (
+    HEARTBEAT_SECONDS,
+    Assignment,
+    DirectoryUpdate,
+    Mode,
+    gathering_seconds,
+)
 from nearcopy.fleet.runtime.daemon import log, wait_for_event, warn
 from nearcopy.fleet.runtime.grpc_channels import call_metadata
 from nearcopy.fleet.security.access import Credentials
 from nearcopy.v1 import common_pb2
 from nearcopy.v1 import sync_pb2 as pb
 from nearcopy.v1.sync_pb2_grpc import SyncServiceStub
+from nearcopy_agent.decisions.node_state import NodeState
 from nearcopy_agent.metrics import Counts
-from nearcopy_agent.storage.fill_and_audit import Cache
 
 _FIRST_PAUSE_SECONDS, _LAST_PAUSE_SECONDS = 0.1, 1.0
-_GATHER_SECONDS = 0.02  # Changes in quick succession share a report.
+
+
+class Follower(Protocol):
+    """What the stream needs of an agent."""
+
+    node: NodeState
+    news: asyncio.Event  # set when there is something to report
+
+    def set_peer_token(self, token: str) -> None: ...
+    def set_mode(self, mode: Mode) -> None: ...
+    def update_directory(self, update: DirectoryUpdate) -> None: ...
+    def assign(self, assignment: Assignment) -> None: ...
 
 
 class CoordinatorStream:
     def __init__(
-        self, channel: grpc.aio.Channel, credentials: Credentials, cache: Cache, counts: Counts
+        self, channel: grpc.aio.Channel, credentials: Credentials, cache: Follower, counts: Counts
     ) -> None:
         self._stub, self._metadata = SyncServiceStub(channel), call_metadata(credentials)
         self._cache, self._counts = cache, counts
+        self._known: pb.Known | None = None  # kept while the directory is unchanged, as it is between tries
 
     async def run(self, node: str, url: str) -> None:
         pause, complaint = _FIRST_PAUSE_SECONDS, ""
@@ -46,11 +64,11 @@ class CoordinatorStream:
     async def _stream(self, node: str, url: str) -> str:
         """Run one stream to its end, and say why it ended."""
         call = self._stub.Sync(metadata=self._metadata)
-        hello = pb.Hello(node=node, url=url, version=wire.encode_version(self._cache.node.version))
         self._cache.node.connected()
-        reporter = asyncio.create_task(self._report(call, hello))
+        welcomed: asyncio.Future[pb.Welcome] = asyncio.get_running_loop().create_future()
+        reporter = asyncio.create_task(self._report(call, pb.Hello(node=node, url=url), welcomed))
         try:
-            await self._listen(call)
+            await self._listen(call, welcomed)
         except grpc.aio.AioRpcError as error:
             return f"{error.code().name}: {error.details()}"
         except NearcopyError as error:
@@ -60,29 +78,36 @@ class CoordinatorStream:
             call.cancel()
         return "the coordinator ended the stream"
 
-    async def _listen(self, call: Any) -> None:
+    async def _listen(self, call: Any, welcomed: asyncio.Future[pb.Welcome]) -> None:
         updates, assignments = wire.Assembler[common_pb2.DirectoryUpdate](), wire.Assembler[pb.Assignment]()
         async for response in call:
             kind = response.WhichOneof("kind")
-            if kind == "welcome":
+            if kind == "welcome" and not welcomed.done():
                 log("connected to the coordinator")
                 self._counts.connected = True
                 self._cache.set_peer_token(response.welcome.peer_token)
+                welcomed.set_result(response.welcome)
             elif kind == "mode":
                 self._cache.set_mode(Mode(response.mode.reactive, response.mode.counting))
             elif kind == "directory" and (update := updates.add(response.directory)):
-                self._cache.update_directory(wire.decode_directory(update))
+                self._known = None
+                self._cache.update_directory(resuming.decode_update(update, self._cache.node.directory))
             elif kind == "assignment" and (assignment := assignments.add(response.assignment)):
                 self._cache.assign(wire.decode_assignment(assignment))
                 log("assignment answered", version=assignment.version.sequence)
 
-    async def _report(self, call: Any, hello: pb.Hello) -> None:
+    async def _report(self, call: Any, hello: pb.Hello, welcomed: asyncio.Future[pb.Welcome]) -> None:
+        node = self._cache.node
+        if self._known is None:
+            self._known = resuming.encode_known(node.directory)
+        hello.MergeFrom(pb.Hello(version=wire.encode_version(node.version), known=self._known))
         try:
             await call.write(pb.SyncRequest(hello=hello))
+            columns = (await welcomed).takes_columns  # The inventory waits for admission.
             while True:
-                for chunk in wire.encode_report(self._cache.node.report()):
+                for chunk in wire.encode_report(node.report(), columns=columns):
                     await call.write(pb.SyncRequest(report=chunk))
-                await asyncio.sleep(_GATHER_SECONDS)
-                await wait_for_event(self._cache.news, HEARTBEAT_SECONDS - _GATHER_SECONDS)
+                await asyncio.sleep(gathering := gathering_seconds(len(node.directory.names)))
+                await wait_for_event(self._cache.news, HEARTBEAT_SECONDS - gathering)
         except (grpc.aio.BaseError, asyncio.InvalidStateError):
             pass  # The stream has ended, and the listener learns why.

@@ -1,11 +1,13 @@
 """Puts a coordinator together: its store, its loops, its gRPC port and its HTTP port."""
 
 import asyncio
+import gc
 import hashlib
 import shutil
 import socket
+import sys
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,14 +27,14 @@ from nearcopy.fleet.runtime.http_listener import listening
 from nearcopy.fleet.security.access import Gate
 from nearcopy.model import Demand, Topology
 from nearcopy.model.pools import PoolDemand
-from nearcopy.v1 import admin_pb2_grpc, query_pb2_grpc, sync_pb2_grpc, volumes_pb2_grpc
+from nearcopy.v1 import admin_pb2, query_pb2, sync_pb2, volumes_pb2
 from nearcopy_coordinator.changes.commit import Coordinator
 from nearcopy_coordinator.changes.next_revision import Change
 from nearcopy_coordinator.changes.traffic_loop import Learner, Learning
 from nearcopy_coordinator.planning.process_handle import Planner, PlannerSettings
 from nearcopy_coordinator.rollout.decisions import RolloutPolicy
 from nearcopy_coordinator.services.admin import AdminService
-from nearcopy_coordinator.services.call_guard import CallCounts, Service
+from nearcopy_coordinator.services.call_guard import CallCounts, add_service
 from nearcopy_coordinator.services.http_pages import Pages
 from nearcopy_coordinator.services.query import QueryService
 from nearcopy_coordinator.services.sync import SyncService
@@ -41,6 +43,7 @@ from nearcopy_coordinator.storage.database import FILE_NAME, Revision, Store
 from nearcopy_coordinator.storage.volume_ledger import Allocating, Ledger
 
 _STOP_SECONDS = 2.0
+_SWITCH_SECONDS = 0.0002
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,17 +173,14 @@ def _queue_inputs(
 async def _add_services(
     server: grpc.aio.Server, coordinator: Coordinator, ledger: Ledger | None, gate: Gate, calls: CallCounts
 ) -> None:
-    services: list[tuple[Service, Callable[..., None]]] = [
-        (QueryService(coordinator, gate, calls), query_pb2_grpc.add_QueryServiceServicer_to_server),
-        (AdminService(coordinator, gate, calls), admin_pb2_grpc.add_AdminServiceServicer_to_server),
-        (SyncService(coordinator, gate, calls), sync_pb2_grpc.add_SyncServiceServicer_to_server),
-        (
-            VolumeService(coordinator, gate, calls, ledger),
-            volumes_pb2_grpc.add_VolumeServiceServicer_to_server,
-        ),
-    ]
-    for service, add in services:
-        add(service, server)
+    services = (
+        (QueryService(coordinator, gate, calls), query_pb2),
+        (AdminService(coordinator, gate, calls), admin_pb2),
+        (SyncService(coordinator, gate, calls), sync_pb2),
+        (VolumeService(coordinator, gate, calls, ledger), volumes_pb2),
+    )
+    for service, module in services:
+        add_service(server, service, module.DESCRIPTOR.services_by_name[type(service).__name__])
     names = [f"nearcopy.v1.{type(service).__name__}" for service, _ in services]
     checks = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(checks, server)
@@ -190,5 +190,9 @@ async def _add_services(
 
 
 async def serve(settings: CoordinatorSettings, topology: Topology | None, demand: Demand | None) -> None:
+    """Run a coordinator that has this process to itself."""
+    # A lookup gives up the interpreter's lock many times, and each time a busy thread keeps it this long.
+    sys.setswitchinterval(_SWITCH_SECONDS)
     async with serving(settings, topology, demand):
+        gc.freeze()  # Later collections need not walk the modules.
         await asyncio.Event().wait()

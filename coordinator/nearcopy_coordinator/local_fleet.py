@@ -104,7 +104,7 @@ async def run_fleet(
                     raise coordinator.failure
                 for node in await agents.tend(coordinator.hub.fleet.target.members):
                     raise NearcopyError(f"the agent of {quoted(node)} ended before the fleet was up")
-            on_ready(running, coordinator.status())
+            on_ready(running, await coordinator.status())
             while True:
                 for node in await agents.tend(coordinator.hub.fleet.target.members):
                     warn("agent ended", node=node)

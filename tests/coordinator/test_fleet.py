@@ -39,7 +39,8 @@ class Script:
         self.fleet.report(session, report, 0)
 
     def step(self, now=0):
-        return {push.session.node: push.assignment for push in self.fleet.step(now).pushes}
+        self.fleet.step(now)
+        return {push.session.node: push.assignment for push in self.fleet.pushes(now)}
 
 
 def test_a_change_travels_as_a_delta_with_one_in_flight_and_the_newest_wins():

@@ -11,6 +11,7 @@ from nearcopy.errors import NearcopyError
 from nearcopy.model import Pin
 from nearcopy_agent.fetching.shared_fetch import WINDOW_BYTES
 from nearcopy_coordinator.changes.traffic_loop import Learning
+from nearcopy_coordinator.rollout.observations import tallied
 from tests.system.harness import content, flat, sha256, until, wants
 
 NEVER = 1e6
@@ -58,7 +59,8 @@ async def test_a_miss_is_fetched_once_kept_and_found_by_peers(rig):
     assert (await rig.client.status()).converged
 
     hub = rig.running.coordinator.hub
-    asked, margins = hub.take_period()
+    packed, margins, _ = hub.period.take("ab")
+    asked = {node: tallied(counts) for node, counts in packed.items()}
     assert asked == {"a": {"x": (2, 1000)}, "b": {"x": (1, 1000)}}
     assert margins["a"] == (0, 100 + (100 - 10))
     a, b = hub.fleet.nodes.values()

@@ -202,7 +202,7 @@ class World:
                 del self.streams[session]
         if self.target.shares is not None and (lost := fleet.lost(self.now)) != self.target.lost:
             self.commit(lost)
-        _, hang_ups, update, pushes = fleet.step(self.now)
+        _, hang_ups, update = fleet.step(self.now)
         for session, error in hang_ups:
             assert isinstance(error, NearcopyError)
             self.faults[str(error)] += 1
@@ -216,7 +216,7 @@ class World:
             elif fleet.directory_ready and not stream.has_snapshot:
                 stream.has_snapshot = True
                 self.send_update(machine, node, stream, fleet.snapshot())
-        for session, assignment in pushes:
+        for session, assignment in fleet.pushes(self.now):
             machine, node, stream = self.streams[session]
             self.send(stream, partial(machine.receive, node, stream, assignment))
 

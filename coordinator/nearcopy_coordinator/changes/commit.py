@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 from nearcopy.errors import NearcopyError, quoted
+from nearcopy.fleet.protocol.pool_messages import PoolStatus
 from nearcopy.fleet.protocol.status_messages import PlanSummary, Status
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 from nearcopy.fleet.runtime.daemon import log, running, warn
@@ -60,9 +61,13 @@ class Coordinator:
         await asyncio.gather(*self._uncancelled, return_exceptions=True)
         self._store_thread.shutdown()
 
-    def status(self) -> Status:
-        pools = self._router.statuses()
-        self.hub.step()  # So that lookups already show whatever this reports.
+    async def status(self) -> Status:
+        async with self.hub.up_to_date():
+            pools = self._router.statuses()
+            self.hub.step()  # So that lookups already show whatever this reports.
+            return self._status(pools)
+
+    def _status(self, pools: tuple[PoolStatus, ...]) -> Status:
         fleet = self.hub.fleet
         return Status(
             incarnation=fleet.target.version.incarnation,
@@ -133,7 +138,7 @@ class Coordinator:
             self.hub.fleet.catalogue(
                 await self.stored(lambda: self.store.update_catalog(entries, purge=purge))
             )
-            self.hub.step()
+            await self.hub.announce()
             log("objects purged" if purge else "digests recorded", objects=len(entries))
 
         await self._run_uncancelled(update())
@@ -190,8 +195,8 @@ class Coordinator:
                     target = await asyncio.to_thread(target_of, self.store.incarnation, revision)
                     self.current, self.suggestion = revision, None
                     self.hub.fleet.publish(target, time.monotonic())
-                    self.hub.step()
                     log("version committed", **asdict(revision.summary))
+                    await self.hub.announce()
                 # An operator's change, too, supersedes an initial one that could not be planned.
                 if self._initial:
                     await self.stored(self._initial[1])

@@ -9,6 +9,7 @@ from nearcopy.fleet.runtime.daemon import log, warn
 from nearcopy_coordinator.changes.commit import Coordinator
 from nearcopy_coordinator.changes.next_revision import unchanged_summary
 from nearcopy_coordinator.planning.messages import TrafficJob, WorthwhilePlan
+from nearcopy_coordinator.rollout.observations import tallied
 from nearcopy_coordinator.storage.database import Revision
 
 
@@ -39,7 +40,8 @@ class Learner:
         if coordinator.starting:
             return
         base, lost = coordinator.current, coordinator.hub.fleet.lost(time.monotonic())
-        asked, margins = coordinator.hub.take_period()
+        packed, margins, _ = coordinator.hub.period.take(coordinator.hub.fleet.target.topology.nodes)
+        asked = {node: tallied(counts) for node, counts in packed.items()}
         if not (requests := sum(entry.requests for part in asked.values() for entry in part.values())):
             return
         if base.demand != self._demand and not base.reactive:

@@ -1,8 +1,8 @@
 """The coordinator's decisions: events in, instructions out. It owns no socket, disk or clock."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from itertools import chain, filterfalse, islice, repeat
 from typing import NamedTuple
 
 from nearcopy.errors import NearcopyError, quoted
@@ -19,10 +19,14 @@ from nearcopy.fleet.protocol.sync_messages import (
     Report,
     Version,
     Wanted,
+    gathering_seconds,
 )
 from nearcopy_coordinator.errors import ConflictError, NotFoundError
 from nearcopy_coordinator.rollout.node_records import NodeRecord, Offer, Session
 from nearcopy_coordinator.rollout.waves import EMPTY_SHARE, Rollout, Target
+
+_NAMES_PER_PART = 2000  # of a report that is read in parts
+_GATHERINGS_PER_KEEP_CHECK = 5
 
 
 @dataclass(frozen=True)
@@ -58,11 +62,10 @@ class Step(NamedTuple):
     modes: list[SetMode]
     hang_ups: list[HangUp]
     update: DirectoryUpdate | None  # for every copy of the directory
-    pushes: list[Push]
 
 
 class Fleet:
-    """Feed it events, then call ``step``. Events of a session that has ended are ignored."""
+    """Feed it events, then call ``step`` and ``pushes``. Events of a session that has ended are ignored."""
 
     def __init__(
         self,
@@ -80,6 +83,7 @@ class Fleet:
         self._catalog, self._new_catalog = dict(catalog), dict(catalog)
         self._routes: dict[str, Routes] = {}
         self._new_routes: dict[str, Routes] = {}
+        self._awaited: dict[str, int] = {}
         self._members: dict[str, Member] = {}  # as last published
         self._departed: list[Holdings] = []
         self._hang_ups: list[HangUp] = []
@@ -99,9 +103,12 @@ class Fleet:
         for name in self.nodes.keys() - set(target.members):
             node = self.nodes[name]
             self._hang_up(node, NotFoundError(f"{quoted(name)} has left the topology"))
-            self._departed.append(Holdings(name, (), [*(node.present ^ node.changed)]))
+            self._departed.append(Holdings(name, (), node.published()))
+            node.assign(EMPTY_SHARE)
+            node.compare()
             del self.nodes[name]
-        self.nodes = {name: self.nodes.get(name) or NodeRecord(now) for name in target.members}
+            self._members.pop(name, None)
+        self.nodes = {name: self.nodes.get(name) or NodeRecord(self._awaited, now) for name in target.members}
         for name, node in self.nodes.items():
             node.assign(target.share(name))
             counting = self._adaptive and target.topology.has_node(name)  # A pool's disk is no node.
@@ -119,7 +126,7 @@ class Fleet:
         self._catalog.update(entries)
         self._new_catalog.update(entries)
         for node in self.nodes.values():
-            for name in purged & node.present:
+            for name in node.present.keys() & purged:
                 node.lose(name)
 
     def route(self, pool: str, routes: Routes) -> None:
@@ -145,25 +152,33 @@ class Fleet:
             node.session = None
 
     def report(self, session: Session, report: Report, now: float) -> None:
+        for _ in self.read_report(session, report, now):
+            pass
+
+    def read_report(self, session: Session, report: Report, now: float) -> Iterator[int]:
+        """``report`` in parts, between which other events may come. Yields the number of names in each."""
         node = self._node_of(session)
         if node is None or report.serial <= session.reports:
             return
         if report.serial > session.reports + 1:
             self._hang_up(node, ProtocolError("a report was skipped"))
             return
-        session.reports, session.heard, node.last_live = report.serial, now, now
-        session.avoids = report.avoids
+        gone = [*report.absent, *report.failed]
         if report.serial == 1:
             node.failed.clear()
-            for name in node.present.difference(report.present):
-                node.lose(name)
-        for name, generation in report.present.items():
-            if self._catalog.get(name, UNKNOWN).is_current(generation):
-                node.gain(name)
-            else:
-                node.lose(name)
-        for name in (*report.absent, *report.failed):
-            node.lose(name)
+            gone += filterfalse(report.present.__contains__, node.present)
+        states = chain(report.present.items(), zip(gone, repeat(None)))
+        while part := [*islice(states, _NAMES_PER_PART)]:
+            for name, generation in part:
+                if generation is not None and self._catalog.get(name, UNKNOWN).is_current(generation):
+                    node.gain(name)
+                else:
+                    node.lose(name)
+            yield len(part)
+            if node is not self._node_of(session):
+                return
+        session.reports, session.heard, node.last_live = report.serial, now, now
+        session.avoids = report.avoids
         node.failed.update(report.failed)
         if (offer := session.offer) and report.answered == session.offers:
             session.offer, session.rejection = None, report.rejection
@@ -179,11 +194,10 @@ class Fleet:
             or now >= self._started + self._policy.inventory_wait
             or all(node.live or name in self.target.lost for name, node in self.nodes.items())
         )
-        pushes = self._pushes(now) if self.directory_ready and self.target.shares is not None else []
         hang_ups, self._hang_ups = self._hang_ups, []
         modes = [SetMode(*due) for due in self._modes_due.items() if self._node_of(due[0])]
         self._modes_due = {}
-        return Step(modes, hang_ups, self._directory_update(), pushes)
+        return Step(modes, hang_ups, self._directory_update())
 
     def lost(self, now: float) -> frozenset[str]:
         """The nodes that a plan made now should leave out."""
@@ -208,7 +222,7 @@ class Fleet:
 
     def snapshot(self) -> DirectoryUpdate:
         """The directory as the updates so far have built it."""
-        holdings = [Holdings(name, [*(node.present ^ node.changed)]) for name, node in self.nodes.items()]
+        holdings = [Holdings(name, node.published()) for name, node in self.nodes.items()]
         catalog, routes = dict(self._catalog), dict(self._routes)
         return DirectoryUpdate(True, self.target.topology, dict(self._members), holdings, catalog, routes)
 
@@ -228,6 +242,8 @@ class Fleet:
             if node.live or cut_off:
                 node.last_live = now
             if session := node.session:
+                if session.is_waiting:  # The delay is the coordinator's own.
+                    continue
                 if now - session.heard > self._policy.silence:
                     self._hang_up(node, ProtocolError("the agent fell silent"))
                 elif session.offer and now > session.offer.deadline:
@@ -248,37 +264,54 @@ class Fleet:
             node.accepted == version and node.missing <= node.failed.keys()
         )
 
-    def _pushes(self, now: float) -> list[Push]:
-        @cache
-        def awaited() -> set[str]:
-            return set().union(*(node.missing for node in self.nodes.values()))
+    def comparisons(self) -> Iterator[None]:
+        """Compare each node that has a new share with what it holds, and yield after each."""
+        for node in [node for node in self.nodes.values() if not node.is_compared]:
+            node.compare()
+            yield
 
+    def pushes(self, now: float, is_informed: Callable[[Session], bool] = bool) -> Iterator[Push]:
+        """The assignments that are due to agents that have the directory. A new version ends them."""
+        if not self.directory_ready or (target := self.target).shares is None:
+            return
+        for node in self.nodes.values():
+            node.compare()
         self.rollout.advance(self._is_done, now)
-        version, pushes = self.target.version, []
         for name, node in self.nodes.items():
             session = node.session
-            if not (session and node.live) or session.offer or session.rejected == version:
+            if not (session and node.live) or session.offer or session.rejected == target.version:
                 continue
-            if not self._is_directed(name):
+            if not (self._is_directed(name) and is_informed(session)):
                 continue
             # A lost node that is back keeps what it has until a plan includes it again.
             # One that follows no plan has nothing to disturb, and need not wait for its wave.
-            if name in self.target.lost or not (node.accepted is None or self.rollout.admits(name)):
+            if name in target.lost or not (node.accepted is None or self.rollout.admits(name)):
                 continue
-            keep = [*(node.unplanned & awaited())] if node.unplanned else []
-            # Resending the list only when it has halved keeps the traffic linear in its length.
-            due = session.keep is None or (session.keep > 0 and len(keep) <= session.keep // 2)
-            if node.accepted != version or due:
-                session.offers += 1
-                session.offer = Offer(version, node.share, len(keep), now + self._policy.answer)
-                pushes.append(Push(session, self._assignment(name, session.offers, keep)))
-        return pushes
+            if node.accepted != target.version or self._keeps_too_much(node, session, now):
+                keep = [*filter(self._awaited.__contains__, node.unplanned)]
+                session.offers, session.keep_checked = session.offers + 1, now
+                session.offer = Offer(target.version, node.share, keep, now + self._policy.answer)
+                yield Push(session, self._assignment(name, session.offers, keep))
+                if self.target is not target:
+                    return
+
+    def _keeps_too_much(self, node: NodeRecord, session: Session, now: float) -> bool:
+        """Resending the list only when it has halved keeps the traffic linear in its length."""
+        if not session.keep:
+            return session.keep is None
+        pause = _GATHERINGS_PER_KEEP_CHECK * gathering_seconds(len(self.nodes))
+        if self._awaited and now < session.keep_checked + pause:
+            return False
+        session.keep_checked, unplanned = now, node.unplanned
+        return 2 * sum(name in self._awaited and name in unplanned for name in session.keep) <= len(
+            session.keep
+        )
 
     def _assignment(self, name: str, serial: int, keep: list[str]) -> Assignment:
         node = self.nodes[name]
-        before = node.accepted_share or EMPTY_SHARE
+        before, missing = node.accepted_share or EMPTY_SHARE, node.missing
         added = {
-            item: Wanted(size, self.rollout.seeder(name, item) if item in node.missing else "")
+            item: Wanted(size, self.rollout.seeder(name, item) if item in missing else "")
             for item, size in node.share.items()
             if before.get(item) != size
         }
@@ -293,18 +326,21 @@ class Fleet:
         )
 
     def _directory_update(self) -> DirectoryUpdate | None:
-        members = {name: Member(node.url, node.live) for name, node in self.nodes.items()}
-        changed = dict(members.items() - self._members.items())
+        changed = {
+            name: Member(node.url, node.live)
+            for name, node in self.nodes.items()
+            if self._members.get(name) != (node.url, node.live)
+        }
+        self._members.update(changed)
         holdings, self._departed = self._departed, []
         for name, node in self.nodes.items():
             if node.changed:
-                holdings.append(
-                    Holdings(name, [*(node.changed & node.present)], [*(node.changed - node.present)])
-                )
+                added = [*filter(node.present.__contains__, node.changed)]
+                holdings.append(Holdings(name, added, [*node.changed.difference(added)]))
                 node.changed = set()
         catalog, self._new_catalog = self._new_catalog, {}
         routes, self._new_routes = self._new_routes, {}
-        before, self._published, self._members = self._published, self.target, members
+        before, self._published = self._published, self.target
         same = before is self.target or (before is not None and before.topology == self.target.topology)
         if same and not (changed or holdings or catalog or routes):
             return None

@@ -1,7 +1,8 @@
 """What the coordinator knows about one node."""
 
-from collections.abc import Sequence, Set
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass, field
+from itertools import filterfalse
 from typing import NamedTuple
 
 from nearcopy.fleet.protocol.sync_messages import Mode, Traffic, Version
@@ -15,7 +16,7 @@ class Offer(NamedTuple):
 
     version: Version
     share: Share
-    keep: int
+    keep: Sequence[str]
     deadline: float
 
 
@@ -28,7 +29,9 @@ class Session:
     reports: int = 0  # the serial of the last report; the first is the inventory
     offers: int = 0  # the serial of the last assignment
     offer: Offer | None = None
-    keep: int | None = None  # how many extra copies the agent was last told to keep
+    keep: Sequence[str] | None = None  # the extra copies that the agent was last told to keep
+    keep_checked: float = 0.0  # when that list was last compared with what other nodes need
+    is_waiting: bool = False  # whether a report has arrived and waits to be read
     rejected: Version | None = None
     rejection: str = ""
     avoids: Sequence[str] = ()  # the peers that the agent does not read from
@@ -36,18 +39,20 @@ class Session:
 
 @dataclass
 class NodeRecord:
-    """Planned (``share``), accepted and present are three different facts."""
+    """Planned (``share``), accepted and present are three different facts.
 
+    The sets of names are dicts of None, which the garbage collector does not walk as it would a set.
+    """
+
+    awaited: dict[str, int]  # shared by all records: how many of them miss each object
     last_live: float
     url: str = ""
     session: Session | None = None
     share: Share = field(default_factory=lambda: EMPTY_SHARE)
     accepted: Version | None = None
     accepted_share: Share | None = None  # None if it is not known, so no delta can build on it
-    present: set[str] = field(default_factory=set)
+    present: dict[str, None] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)  # disjoint from present
-    missing: set[str] = field(default_factory=set)  # share - present
-    unplanned: set[str] = field(default_factory=set)  # present - share
     changed: set[str] = field(default_factory=set)  # where the directory disagrees with present
     mode: Mode = field(default_factory=Mode)
     reactive: int = 0  # the room that reactive copies take, in the topology's unit
@@ -55,6 +60,25 @@ class NodeRecord:
     local_hits: float = 0.0
     peer_hits: float = 0.0
     counted: float = 0.0  # when they last faded
+    _missing: dict[str, None] = field(default_factory=dict)
+    _unplanned: dict[str, None] = field(default_factory=dict)
+    is_compared: bool = True  # whether those two have followed the last change of the share
+
+    @property
+    def missing(self) -> Set[str]:
+        """Planned, but not present."""
+        self.compare()
+        return self._missing.keys()
+
+    @property
+    def unplanned(self) -> Set[str]:
+        """Present, but not planned."""
+        self.compare()
+        return self._unplanned.keys()
+
+    def published(self) -> list[str]:
+        """The copies that the directory shows."""
+        return [*(self.present.keys() ^ self.changed if self.changed else self.present)]
 
     @property
     def extra(self) -> Set[str]:
@@ -81,26 +105,46 @@ class NodeRecord:
         return self.session is not None and self.session.reports > 0
 
     def assign(self, share: Share) -> None:
-        self.share = share
-        self.missing, self.unplanned = share.keys() - self.present, self.present.difference(share)
+        """The comparison is put off, so that a new plan does not cost the whole fleet's at once."""
+        if share is not self.share:
+            self.share, self.is_compared = share, False
+
+    def compare(self) -> None:
+        if not self.is_compared:
+            self.is_compared = True
+            self._stop_missing([*self._missing])
+            self._start_missing(filterfalse(self.present.__contains__, self.share))
+            self._unplanned = dict.fromkeys(filterfalse(self.share.__contains__, self.present))
 
     def gain(self, name: str) -> None:
         self.failed.pop(name, None)
         if name not in self.present:
-            self.present.add(name)
-            self.missing.discard(name)
+            self.present[name] = None
+            if name in self._missing:
+                self._stop_missing((name,))
             if name not in self.share:
-                self.unplanned.add(name)
+                self._unplanned[name] = None
             self._toggle(name)
 
     def lose(self, name: str) -> None:
         self.failed.pop(name, None)
         if name in self.present:
-            self.present.remove(name)
-            self.unplanned.discard(name)
+            del self.present[name]
+            self._unplanned.pop(name, None)
             if name in self.share:
-                self.missing.add(name)
+                self._start_missing((name,))
             self._toggle(name)
+
+    def _start_missing(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._missing[name] = None
+            self.awaited[name] = self.awaited.get(name, 0) + 1
+
+    def _stop_missing(self, names: Iterable[str]) -> None:
+        for name in names:
+            del self._missing[name]
+            if others := self.awaited.pop(name) - 1:
+                self.awaited[name] = others
 
     def _toggle(self, name: str) -> None:
         if name in self.changed:

@@ -1,10 +1,10 @@
 """The fleet's state as operators see it: per-node status, and Prometheus metrics."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
 from prometheus_client import Metric
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from nearcopy.fleet.protocol.status_messages import Failure, NodeStatus, Status
@@ -58,13 +58,19 @@ def node_statuses(fleet: Fleet) -> tuple[NodeStatus, ...]:
 
 
 class StatusCollector(Collector):
-    """Reads the gauges off the status when they are scraped, so that no decision has to update them."""
+    """Reads the gauges off a status when they are scraped, so that no decision has to update them."""
 
-    def __init__(self, status: Callable[[], Status]) -> None:
-        self._status = status
+    def __init__(self) -> None:
+        self._shown: tuple[Status, int] | None = None
+
+    def show(self, status: Status, sent_bytes: int) -> None:
+        self._shown = status, sent_bytes
 
     def collect(self) -> Iterator[Metric]:
-        status = self._status()
+        if self._shown is None:
+            return
+        status, sent_bytes = self._shown
+        yield CounterMetricFamily("nearcopy_sync_sent_bytes", "Bytes sent to agents.", sent_bytes)
         for name, text, value in (
             ("version", "The sequence of the current version.", status.version),
             ("converged", "Whether the fleet holds the current plan.", status.converged),

@@ -1,135 +1,191 @@
-"""Carries out the fleet's decisions: it feeds the open streams and the coordinator's own directory."""
+"""Carries out the fleet's decisions: it admits agents, and feeds the streams and its own directory.
+
+Whatever grows with the fleet runs in time slices, and lookups are answered between them.
+"""
 
 import asyncio
+import math
 import time
-from collections import deque
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from typing import NamedTuple
 
-from nearcopy.adaptive.cache import Margins
-from nearcopy.adaptive.tally import Asked
-from nearcopy.errors import NearcopyError
 from nearcopy.fleet.protocol import wire
 from nearcopy.fleet.protocol.directory import Directory
-from nearcopy.fleet.protocol.sync_messages import ProtocolError, Report, Version
+from nearcopy.fleet.protocol.resuming import Known
+from nearcopy.fleet.protocol.sync_messages import Version, gathering_seconds
 from nearcopy.fleet.runtime.daemon import log, wait_for_event
-from nearcopy.v1 import common_pb2, sync_pb2
+from nearcopy.v1 import query_pb2, sync_pb2
 from nearcopy_coordinator.errors import UnavailableError
+from nearcopy_coordinator.rollout.admission import AdmissionQueue
 from nearcopy_coordinator.rollout.decisions import Fleet
 from nearcopy_coordinator.rollout.node_records import Session
-from nearcopy_coordinator.rollout.request_counts import Period
+from nearcopy_coordinator.rollout.observations import CopyLog, Period
+from nearcopy_coordinator.rollout.outbox import Outbox
+from nearcopy_coordinator.rollout.partial_feed import PartialFeed
+from nearcopy_coordinator.rollout.time_slices import TimeSlices
+from nearcopy_coordinator.rollout.whole_feed import WholeFeed
 
-Chunk = common_pb2.DirectoryUpdate | sync_pb2.Assignment | sync_pb2.Mode
-
-_MAX_BACKLOG = 4096  # chunks
 _IDLE_SECONDS = 0.1
-# Each step may write to every stream, so the more there are, the more changes a step gathers.
-_PAUSE_SECONDS, _PAUSE_PER_STREAM = 0.01, 0.0004
+_STEPS_PER_GATHERING = 10
+_CHANGES_PER_STEP = 8000  # after which reports make way for a step, so that no step is long
+_JOINING_SECONDS = 60.0  # after a start: the longest that snapshots wait for agents that are still joining
 
 
-class Outbox:
-    """Chunks on their way to one stream. Streams share the chunks of a directory update."""
-
-    def __init__(self) -> None:
-        self.has_snapshot = False
-        self.ended: asyncio.Future[NearcopyError | None] = asyncio.get_running_loop().create_future()
-        self._chunks: deque[Chunk] = deque()
-        self._filled = asyncio.Event()
-
-    def put(self, chunks: Iterable[Chunk]) -> None:
-        if len(self._chunks) > _MAX_BACKLOG:
-            self.end(ProtocolError("the stream fell too far behind"))
-        if not self.ended.done():
-            self._chunks.extend(chunks)
-            self._filled.set()
-
-    async def get(self) -> Chunk:
-        while not self._chunks:
-            self._filled.clear()
-            await self._filled.wait()
-        return self._chunks.popleft()
-
-    def end(self, error: NearcopyError | None) -> None:
-        self._chunks.clear()
-        if not self.ended.done():
-            self.ended.set_result(error)
+class AgentStream(NamedTuple):
+    session: Session
+    outbox: Outbox
 
 
 class Hub:
     def __init__(self, fleet: Fleet) -> None:
         self.fleet, self.directory = fleet, Directory()
-        self.directory_ready = asyncio.Event()
-        self._period = Period()
-        self._outboxes: set[Outbox] = set()
+        self.directory_ready = asyncio.Event()  # for lookups
+        self.period, self.copy_log = Period(), CopyLog(self.directory)
+        self._slices, self._admission, self._wake = TimeSlices(), AdmissionQueue(), asyncio.Event()
         self._agents: dict[Session, Outbox] = {}
-        self._wake = asyncio.Event()
+        self._watchers: set[Outbox] = set()
+        self._partial = PartialFeed(self.directory)
+        self._whole, self._watched = WholeFeed(sync_pb2.SyncResponse), WholeFeed(query_pb2.WatchResponse)
+        self._joining_until = time.monotonic() + _JOINING_SECONDS
+        self._next_round, self._changes = -math.inf, 0
+        self._sent_to_ended = 0
         self.step()
+
+    @property
+    def sent_bytes(self) -> int:
+        """To agents, since the start."""
+        return self._sent_to_ended + sum(outbox.sent_bytes for outbox in self._agents.values())
 
     async def run(self) -> None:
         while True:
             await wait_for_event(self._wake, _IDLE_SECONDS)
+            gathering = gathering_seconds(len(self.fleet.nodes))
+            async with self._slices:
+                self.step()
+                await self._start_streams()
+                if (now := time.monotonic()) >= self._next_round:
+                    self._next_round = now + gathering
+                    await self._round()
+                else:
+                    self._wake.set()
+            await asyncio.sleep(max(gathering / _STEPS_PER_GATHERING, 0.01))
+
+    @asynccontextmanager
+    async def up_to_date(self) -> AsyncIterator[None]:
+        """Inside, the records are cheap to read, no report is half read, and ``step`` may be called."""
+        async with self._slices:
+            await self._slices.run(self.fleet.comparisons())
+            yield
+
+    async def announce(self) -> None:
+        """Show lookups a new version or a purge now, and tell the agents without gathering more."""
+        async with self._slices:
             self.step()
-            await asyncio.sleep(_PAUSE_SECONDS + _PAUSE_PER_STREAM * len(self._outboxes))
+        self._next_round = -math.inf
+        self._wake.set()
 
     def step(self) -> None:
-        modes, hang_ups, update, pushes = self.fleet.step(time.monotonic())
+        modes, hang_ups, update = self.fleet.step(time.monotonic())
+        self._changes = 0
         for session, mode in modes:
-            self._agents[session].put([sync_pb2.Mode(**mode._asdict())])
+            message = sync_pb2.SyncResponse(mode=sync_pb2.Mode(**mode._asdict()))
+            self._agents[session].put([message.SerializeToString()])
         for session, error in hang_ups:
             if outbox := self._agents.get(session):
                 outbox.end(error)
         if update:
-            self.directory.apply(update)
-            if followers := [outbox for outbox in self._outboxes if outbox.has_snapshot]:
-                chunks = wire.encode_directory(update)
-                for outbox in followers:
-                    outbox.put(chunks)
+            changes = self.directory.apply(update)
+            self.copy_log.note(changes, renumbered=update.topology is not None)
+            self._partial.note(update, changes, max(len(node.present) for node in self.fleet.nodes.values()))
+            self._whole.send(update)
+            self._watched.send(update)
         if self.fleet.directory_ready:
             self.directory_ready.set()
-            if newcomers := [outbox for outbox in self._outboxes if not outbox.has_snapshot]:
-                chunks = wire.encode_directory(self.fleet.snapshot())
-                for outbox in newcomers:
-                    outbox.has_snapshot = True
-                    outbox.put(chunks)
-        for session, assignment in pushes:
-            self._agents[session].put(wire.encode_assignment(assignment))
 
-    def take_period(self) -> tuple[dict[str, dict[str, Asked]], dict[str, Margins]]:
-        """Every node's requests and margins since the last call."""
-        return self._period.take(self.fleet.target.topology.nodes)
+    async def _start_streams(self) -> None:
+        """After a restart, a snapshot would take from agents what they know of those still joining."""
+        if not self.fleet.directory_ready:
+            return
+        self._watched.start_waiting(self.fleet.snapshot)
+        if self._admission.is_crowded and time.monotonic() < self._joining_until:
+            return
+        self._whole.start_waiting(self.fleet.snapshot)
+        await self._slices.run(self._partial.start_waiting())
+
+    async def _round(self) -> None:
+        """An assignment follows the directory's changes, so that the agent knows where to fill from."""
+
+        def is_informed(session: Session) -> bool:
+            outbox = self._agents[session]
+            return outbox in self._partial.followers or outbox in self._whole.followers
+
+        target = self.fleet.target
+        await self._slices.run(self._partial.send())
+        await self._slices.run(self.fleet.comparisons())
+        if target is not self.fleet.target or target.topology != self.directory.topology:
+            return
+        for session, assignment in self.fleet.pushes(time.monotonic(), is_informed):
+            chunks = (sync_pb2.SyncResponse(assignment=part) for part in wire.encode_assignment(assignment))
+            self._agents[session].put([chunk.SerializeToString() for chunk in chunks])
+            await self._slices.pause()
 
     @contextmanager
     def watcher(self) -> Iterator[Outbox]:
-        self._outboxes.add(outbox := Outbox())
+        self._watchers.add(outbox := Outbox())
+        self._watched.add(outbox)
         self._wake.set()
         try:
             yield outbox
         finally:
-            self._outboxes.remove(outbox)
+            self._watchers.remove(outbox)
+            self._watched.discard(outbox)
 
-    @contextmanager
-    def agent(self, node: str, url: str, version: Version | None) -> Iterator[tuple[Session, Outbox]]:
-        session = self.fleet.connect(node, url, version, time.monotonic())
-        log("agent connected", node=node, url=url)
-        with self.watcher() as self._agents[session]:
+    @asynccontextmanager
+    async def agent(
+        self, node: str, url: str, version: Version | None, known: Known | None
+    ) -> AsyncIterator[AgentStream]:
+        """Wait for admission. An agent that does not say what is ``known`` to it gets the whole directory."""
+        async with self._admission.place(outbox := Outbox()):
+            session = self.fleet.connect(node, url, version, time.monotonic())
+            log("agent connected", node=node, url=url)
+            self._agents[session] = outbox
+            if known:
+                self._partial.add(outbox, node, known)
+            else:
+                self._whole.add(outbox)
+            self._wake.set()
             try:
-                yield session, self._agents[session]
+                yield AgentStream(session, outbox)
             finally:
-                del self._agents[session]
+                self._sent_to_ended += self._agents.pop(session).sent_bytes
+                self._partial.discard(outbox)
+                self._whole.discard(outbox)
                 self.fleet.disconnect(session)
                 self._wake.set()
                 log("agent disconnected", node=node)
 
-    def report(self, session: Session, report: Report) -> None:
-        now, before = time.monotonic(), session.reports
-        self.fleet.report(session, report, now)
-        if session.reports > before:
-            (node := self.fleet.nodes[session.node]).count(report.traffic, now)
-            if node.mode.counting:
-                self._period.add(session.node, report.traffic, len(self.fleet.nodes))
+    async def report(self, stream: AgentStream, message: sync_pb2.Report) -> None:
+        session, before = stream.session, stream.session.reports
+        session.is_waiting = True
+        async with self._slices:
+            report = wire.decode_report(message)
+            for changes in self.fleet.read_report(session, report, time.monotonic()):
+                self._changes += changes
+                if self._changes > _CHANGES_PER_STEP:
+                    await self._slices.pause()
+                    self.step()
+                await self._slices.pause()
+            session.is_waiting, session.heard = False, time.monotonic()
+            if session.reports > before:
+                (node := self.fleet.nodes[session.node]).count(report.traffic, session.heard)
+                if node.mode.counting:
+                    self.period.add(session.node, report.traffic, len(self.fleet.nodes))
+        self._admission.leave(stream.outbox)
         self._wake.set()
 
     def close(self) -> None:
         """End every stream, since open ones would use up the server's whole time to stop."""
-        for outbox in self._outboxes:
+        self._admission.close()
+        for outbox in (*self._agents.values(), *self._watchers):
             outbox.end(UnavailableError("the coordinator is stopping"))

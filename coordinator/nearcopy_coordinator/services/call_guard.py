@@ -7,6 +7,9 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, TypeVar, cast
 
 import grpc
+from google.protobuf.descriptor import ServiceDescriptor
+from google.protobuf.message import Message
+from google.protobuf.message_factory import GetMessageClass
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.registry import Collector
@@ -17,7 +20,7 @@ from nearcopy.fleet.runtime.daemon import running
 from nearcopy.fleet.security.access import Gate, Identity
 from nearcopy_coordinator import errors
 from nearcopy_coordinator.changes.commit import Coordinator
-from nearcopy_coordinator.rollout.streams import Outbox
+from nearcopy_coordinator.rollout.outbox import Outbox
 
 Context = grpc.aio.ServicerContext[Any, Any]
 _Method = TypeVar("_Method", bound=Callable[..., Coroutine[Any, Any, Any]])
@@ -44,7 +47,7 @@ class CallCounts(Collector):
         family = CounterMetricFamily(
             "nearcopy_calls", "gRPC calls that have ended.", labels=["method", "code"]
         )
-        for labels, count in self.counts.items():
+        for labels, count in [*self.counts.items()]:  # Calls go on ending while a thread reads this.
             family.add_metric(labels, count)
         yield family
 
@@ -67,6 +70,21 @@ class Service:
         if identity.role not in roles:
             raise errors.ForbiddenError(f"this needs the role {' or '.join(roles)}, not {identity.role}")
         return identity
+
+
+def add_service(server: grpc.aio.Server, service: Service, descriptor: ServiceDescriptor) -> None:
+    """As the generated function does, except that a method may write a message that is serialized already."""
+
+    def serialize(message: Message | bytes) -> bytes:
+        return message if isinstance(message, bytes) else message.SerializeToString()
+
+    handlers = {}
+    for method in descriptor.methods:
+        kinds = ("stream" if many else "unary" for many in (method.client_streaming, method.server_streaming))
+        handler_of = getattr(grpc, f"{'_'.join(kinds)}_rpc_method_handler")
+        parse = GetMessageClass(method.input_type).FromString
+        handlers[method.name] = handler_of(getattr(service, method.name), parse, serialize)
+    server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(descriptor.full_name, handlers)])
 
 
 def rpc(*roles: str) -> Callable[[_Method], _Method]:

@@ -32,8 +32,8 @@ class Pages:
         self, coordinator: Coordinator, ledger: Ledger | None, gate: Gate, calls: CallCounts
     ) -> None:
         self._coordinator, self._ledger, self._gate = coordinator, ledger, gate
-        self._registry = CollectorRegistry()
-        for collector in (calls, StatusCollector(coordinator.status), ProcessCollector(registry=None)):
+        self._registry, self._gauges = CollectorRegistry(), StatusCollector()
+        for collector in (calls, self._gauges, ProcessCollector(registry=None)):
             self._registry.register(collector)
         self._page, self._rendered = b"", -math.inf
         self._working = asyncio.Lock()  # Readers get one thread between them.
@@ -48,7 +48,9 @@ class Pages:
         if request.method not in ("GET", "HEAD"):
             return web.Response(status=405, text="this port is read-only\n", headers={"Allow": "GET, HEAD"})
         if request.path == "/metrics":
-            return metrics_response(self._registry)
+            async with self._working:
+                self._gauges.show(await self._coordinator.status(), self._coordinator.hub.sent_bytes)
+                return await asyncio.to_thread(metrics_response, self._registry)
         if request.path == "/":
             page = await asyncio.shield(self._fresh_page())
             return web.Response(body=page, content_type="text/html", charset="utf-8", headers=_HEADERS)
@@ -70,7 +72,8 @@ class Pages:
         coordinator = self._coordinator
         history = await coordinator.history()
         sites = await coordinator.stored(self._ledger.sites) if self._ledger else ()
-        status, prices, fleet = coordinator.status(), coordinator.current.prices, coordinator.hub.fleet
+        status = await coordinator.status()
+        prices, fleet = coordinator.current.prices, coordinator.hub.fleet
         topology, disks, nodes = fleet.target.topology, fleet.target.disks, dict(fleet.nodes)
 
         def view() -> View:
@@ -104,10 +107,10 @@ def _as_bearer(authorization: str) -> str:
 
 
 def _usage(node: NodeRecord, topology: Topology) -> Usage:
-    share, missing = node.share, [*node.missing]
+    share = node.share
     used = copies = len(node.present)
     if topology.unit == "bytes":
-        used = sum(share.values()) - sum(share.get(name, 0) for name in missing) + node.reactive
+        used = sum(size for name, size in share.items() if name in node.present) + node.reactive
     return Usage(used, copies, node.requests, node.local_hits)
 
 
@@ -123,10 +126,13 @@ def _pools(status: Status, disks: Mapping[str, Disk]) -> list[PoolView]:
 
 def _search(nodes: Mapping[str, NodeRecord], query: str) -> dict[str, object]:
     """The objects, planned or present, whose names hold ``query`` in any case. An exact match comes first."""
-    needle, known = query.lower(), set[str]()
-    for node in nodes.values():
-        known.update(node.share, [*node.present])
-    found = [name for name in known if needle in name.lower()]
+    needle = query.lower()
+    found = {
+        name: None
+        for node in nodes.values()
+        for name in (*node.share, *node.present)
+        if needle in name.lower()
+    }
     matches = [
         {
             "object": name,

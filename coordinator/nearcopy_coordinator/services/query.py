@@ -1,13 +1,16 @@
 """QueryService."""
 
 import asyncio
-from dataclasses import asdict
-from itertools import chain, islice
+from dataclasses import asdict, replace
+from itertools import islice
+
+import numpy as np
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.fleet.protocol import wire
-from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Directory, Holder
+from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Directory
 from nearcopy.fleet.protocol.pool_messages import pool_named
+from nearcopy.fleet.protocol.status_messages import Status
 from nearcopy.fleet.security.access import ROLES
 from nearcopy.model.checks import MAX_NAME_LENGTH
 from nearcopy.v1 import common_pb2
@@ -17,6 +20,7 @@ from nearcopy_coordinator.rollout.node_records import NodeRecord
 from nearcopy_coordinator.services.call_guard import Context, Service, rpc, stream_until_ended
 
 _MAX_SHARES = 250_000  # which fit a message
+_NAMES_PER_TURN = 2000  # of the event loop
 
 
 def _check_lengths(names: list[str]) -> None:
@@ -24,18 +28,26 @@ def _check_lengths(names: list[str]) -> None:
         raise InputError("the name of an object is too long", f"the limit is {MAX_NAME_LENGTH:,} characters")
 
 
-def _located(directory: Directory, source: str, names: list[str], limit: int) -> pb.LookupResponse:
-    numbers: dict[Holder, int] = {}
-    keys = directory.holder_sets(names)
-    # Many objects have the same holders, which are ranked once.
-    ranked = {
-        key: [numbers.setdefault(holder, len(numbers)) for holder in directory.nearest(source, name, limit)]
-        for key, name in dict(zip(keys, names, strict=True)).items()
-    }
-    answers = [*map(ranked.__getitem__, keys)]
-    response = pb.LookupResponse(counts=[*map(len, answers)], indexes=[*chain.from_iterable(answers)])
-    for node, url, latency in numbers:
-        response.holders.add(node=node, url=url, latency=latency)
+async def _located(directory: Directory, source: str, names: list[str], limit: int) -> pb.LookupResponse:
+    response = pb.LookupResponse()
+    if len(names) == 1:  # For one name, arrays would cost more than they save.
+        holders = directory.nearest(source, names[0], limit)
+        response.counts.append(len(holders))
+        response.indexes.extend(range(len(holders)))
+        for node, url, latency in holders:
+            response.holders.add(node=node, url=url, latency=latency)
+        return response
+    numbers: dict[str, int] = {}
+    for start in range(0, len(names), _NAMES_PER_TURN):
+        if start:
+            await asyncio.sleep(0)
+        counts, indexes, holders = directory.nearest_of_all(source, names[start:][:_NAMES_PER_TURN], limit)
+        for node, url, latency in holders:
+            if node not in numbers:
+                numbers[node] = len(numbers)
+                response.holders.add(node=node, url=url, latency=latency)
+        response.counts.extend(counts.tolist())
+        response.indexes.extend(np.array([numbers[holder.node] for holder in holders])[indexes].tolist())
     return response
 
 
@@ -56,6 +68,13 @@ def _shared(directory: Directory, pool: str, names: list[str], stand_in: bool) -
     return response
 
 
+def _encoded_status(status: Status) -> pb.GetStatusResponse:
+    response = pb.GetStatusResponse(**asdict(replace(status, nodes=())))
+    for node in status.nodes:  # ``asdict`` copies every field, which is felt with a thousand nodes.
+        response.nodes.add(**vars(node) | {"failures": [*map(asdict, node.failures)]})
+    return response
+
+
 class QueryService(Service):
     def _pool(self, name: str) -> str:
         try:
@@ -67,7 +86,7 @@ class QueryService(Service):
         # Just after a start, "nobody holds it" would be a wrong answer; the right one is moments away.
         hub = self.coordinator.hub
         await hub.directory_ready.wait()
-        if name and name not in hub.fleet.nodes:
+        if name and not (name in hub.fleet.nodes and name in hub.directory.numbers):
             raise NotFoundError(f"{quoted(name)} is not a node of the topology")
         return hub.fleet.nodes.get(name)
 
@@ -81,7 +100,7 @@ class QueryService(Service):
             )
         _check_lengths(names)
         await self._node(source)
-        return _located(self.coordinator.hub.directory, source, names, limit)
+        return await _located(self.coordinator.hub.directory, source, names, limit)
 
     @rpc(*ROLES)
     async def LookupDisks(self, request: pb.LookupDisksRequest, context: Context) -> pb.LookupDisksResponse:
@@ -125,16 +144,15 @@ class QueryService(Service):
     async def Watch(self, request: pb.WatchRequest, context: Context) -> None:
         async def write() -> None:
             while True:
-                chunk = await outbox.get()
-                assert isinstance(chunk, common_pb2.DirectoryUpdate)
-                await context.write(pb.WatchResponse(directory=chunk))
+                await context.write(await outbox.get())
 
         with self.coordinator.hub.watcher() as outbox:
             await stream_until_ended(outbox, write())
 
     @rpc(*ROLES)
     async def GetStatus(self, request: pb.GetStatusRequest, context: Context) -> pb.GetStatusResponse:
-        return pb.GetStatusResponse(**asdict(self.coordinator.status()))
+        status = await self.coordinator.status()
+        return await asyncio.to_thread(_encoded_status, status)
 
     @rpc(*ROLES)
     async def GetTopology(self, request: pb.GetTopologyRequest, context: Context) -> pb.GetTopologyResponse:

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator
 from nearcopy.errors import InputError, quoted
 from nearcopy.fleet.addresses import check_agent_url
 from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.resuming import decode_known
 from nearcopy.fleet.protocol.sync_messages import ProtocolError
 from nearcopy.v1 import sync_pb2 as pb
 from nearcopy_coordinator.errors import ForbiddenError
@@ -25,22 +26,17 @@ class SyncService(Service):
                 if not request.HasField("report"):
                     raise ProtocolError("only reports may follow the hello")
                 if report := reports.add(request.report):
-                    hub.report(session, wire.decode_report(report))
+                    await hub.report(stream, report)
 
         async def write() -> None:
-            await context.write(
-                pb.SyncResponse(welcome=pb.Welcome(peer_token=self.coordinator.store.peer_token))
-            )
+            welcome = pb.Welcome(peer_token=self.coordinator.store.peer_token, takes_columns=True)
+            await context.write(pb.SyncResponse(welcome=welcome))
             while True:
-                if isinstance(chunk := await outbox.get(), pb.Assignment):
-                    await context.write(pb.SyncResponse(assignment=chunk))
-                elif isinstance(chunk, pb.Mode):
-                    await context.write(pb.SyncResponse(mode=chunk))
-                else:
-                    await context.write(pb.SyncResponse(directory=chunk))
+                await context.write(await stream.outbox.get())
 
-        with hub.agent(hello.node, hello.url, wire.decode_version(hello.version)) as (session, outbox):
-            await stream_until_ended(outbox, read(), write())
+        known = decode_known(hello.known) if hello.HasField("known") else None
+        async with hub.agent(hello.node, hello.url, wire.decode_version(hello.version), known) as stream:
+            await stream_until_ended(stream.outbox, read(), write())
 
     async def _hello(self, requests: AsyncIterator[pb.SyncRequest], context: Context) -> pb.Hello:
         try:

@@ -1,6 +1,8 @@
 """Requests counted by object, in bounded memory."""
 
 import sys
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 _ENTRY_BYTES = 160  # what an entry takes besides its name
@@ -9,6 +11,32 @@ _ENTRY_BYTES = 160  # what an entry takes besides its name
 class Asked(NamedTuple):
     requests: int
     size: int  # in bytes; the largest seen
+
+
+class AskedColumns(Mapping[str, Asked]):
+    """Counts by object as they travel. Passing them on makes no Python object for each."""
+
+    def __init__(self, names: Sequence[str], requests: Sequence[int], sizes: Sequence[int]) -> None:
+        self.names, self.requests, self.sizes = names, requests, sizes
+
+    @classmethod
+    def of(cls, asked: Mapping[str, Asked]) -> "AskedColumns":
+        if isinstance(asked, AskedColumns):
+            return asked
+        return cls([*asked], [entry.requests for entry in asked.values()], [e.size for e in asked.values()])
+
+    @cached_property
+    def _by_name(self) -> dict[str, Asked]:
+        return dict(zip(self.names, map(Asked, self.requests, self.sizes), strict=True))
+
+    def __getitem__(self, name: str) -> Asked:
+        return self._by_name[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
 
 
 class Tally:

@@ -162,12 +162,22 @@ class DirectoryUpdate(_message.Message):
     CATALOG_FIELD_NUMBER: _builtins.int
     MORE_FIELD_NUMBER: _builtins.int
     ROUTES_FIELD_NUMBER: _builtins.int
+    ADDED_ENTRIES_FIELD_NUMBER: _builtins.int
+    REMOVED_ENTRIES_FIELD_NUMBER: _builtins.int
+    RESUMPTION_FIELD_NUMBER: _builtins.int
     snapshot: _builtins.bool
     """Whether this is a snapshot, which replaces all that came before."""
     topology_json: _builtins.str
     """The topology as a JSON document, or empty if it has not changed."""
     more: _builtins.bool
     """Whether another chunk of this update follows."""
+    added_entries: _builtins.bytes
+    """For an agent that sent Known, in place of `holdings`: copies that came, as entries. An entry is a
+    little-endian 64-bit number. Bits 16 to 62 are those of the XXH3-64 hash of the object's name, and
+    bits 0 to 15 count the holder among the topology's nodes, in preorder, and then its disks.
+    """
+    removed_entries: _builtins.bytes
+    """Likewise the copies that went."""
     @_builtins.property
     def members(self) -> _containers.RepeatedCompositeFieldContainer[Global___Member]:
         """Members that are new or have changed."""
@@ -184,6 +194,10 @@ class DirectoryUpdate(_message.Message):
     def routes(self) -> _containers.RepeatedCompositeFieldContainer[_pools_pb2.PoolRoutes]:
         """The routes of pools, where they have changed."""
 
+    @_builtins.property
+    def resumption(self) -> Global___Resumption:
+        """Set in a snapshot for such an agent. Its `topology_json` is then empty if the agent has it already."""
+
     def __init__(
         self,
         *,
@@ -194,14 +208,51 @@ class DirectoryUpdate(_message.Message):
         catalog: _abc.Iterable[Global___ObjectInfo] | None = ...,
         more: _builtins.bool = ...,
         routes: _abc.Iterable[_pools_pb2.PoolRoutes] | None = ...,
+        added_entries: _builtins.bytes = ...,
+        removed_entries: _builtins.bytes = ...,
+        resumption: Global___Resumption | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["resumption", b"resumption"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["catalog", b"catalog", "holdings", b"holdings", "members", b"members", "more", b"more", "routes", b"routes", "snapshot", b"snapshot", "topology_json", b"topology_json"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["added_entries", b"added_entries", "catalog", b"catalog", "holdings", b"holdings", "members", b"members", "more", b"more", "removed_entries", b"removed_entries", "resumption", b"resumption", "routes", b"routes", "snapshot", b"snapshot", "topology_json", b"topology_json"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___DirectoryUpdate: _TypeAlias = DirectoryUpdate  # noqa: Y015
+
+@_typing.final
+class Resumption(_message.Message):
+    """What an agent keeps of its directory, and which part of the whole it is to know."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    REACH_FIELD_NUMBER: _builtins.int
+    SAME_CATALOG_FIELD_NUMBER: _builtins.int
+    BUCKETS_FIELD_NUMBER: _builtins.int
+    KEPT_FIELD_NUMBER: _builtins.int
+    reach: _builtins.int
+    """How many nodes' worth of copies an agent knows of. With the topology, it says which those are."""
+    same_catalog: _builtins.bool
+    """Whether the agent's catalog is right, and so is not sent."""
+    buckets: _builtins.int
+    """The number of buckets in Known, or 0 if the agent keeps no entry."""
+    kept: _builtins.bytes
+    """A bit for each bucket, highest first: whether the agent's entries in it are right, and so are not sent."""
+    def __init__(
+        self,
+        *,
+        reach: _builtins.int = ...,
+        same_catalog: _builtins.bool = ...,
+        buckets: _builtins.int = ...,
+        kept: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["buckets", b"buckets", "kept", b"kept", "reach", b"reach", "same_catalog", b"same_catalog"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Resumption: _TypeAlias = Resumption  # noqa: Y015
 
 @_typing.final
 class PlanSummary(_message.Message):

@@ -104,6 +104,7 @@ class Hello(_message.Message):
     NODE_FIELD_NUMBER: _builtins.int
     URL_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
+    KNOWN_FIELD_NUMBER: _builtins.int
     node: _builtins.str
     """Its node's name."""
     url: _builtins.str
@@ -112,20 +113,55 @@ class Hello(_message.Message):
     def version(self) -> _common_pb2.Version:
         """The plan it last accepted, if it still has it."""
 
+    @_builtins.property
+    def known(self) -> Global___Known:
+        """With this, the agent is sent only its own part of the directory, and only what it lacks of that."""
+
     def __init__(
         self,
         *,
         node: _builtins.str = ...,
         url: _builtins.str = ...,
         version: _common_pb2.Version | None = ...,
+        known: Global___Known | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["version", b"version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["known", b"known", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["node", b"node", "url", b"url", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["known", b"known", "node", b"node", "url", b"url", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Hello: _TypeAlias = Hello  # noqa: Y015
+
+@_typing.final
+class Known(_message.Message):
+    """Digests of the directory that an agent has."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TOPOLOGY_FIELD_NUMBER: _builtins.int
+    CATALOG_FIELD_NUMBER: _builtins.int
+    BUCKETS_FIELD_NUMBER: _builtins.int
+    topology: _builtins.int
+    """Of the topology's JSON; 0 if it has none."""
+    catalog: _builtins.int
+    """Of the catalog."""
+    buckets: _builtins.bytes
+    """Of each bucket of entries, in 4 bytes. The number of buckets is a power of two, up to 131,072."""
+    def __init__(
+        self,
+        *,
+        topology: _builtins.int = ...,
+        catalog: _builtins.int = ...,
+        buckets: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["buckets", b"buckets", "catalog", b"catalog", "topology", b"topology"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Known: _TypeAlias = Known  # noqa: Y015
 
 @_typing.final
 class Welcome(_message.Message):
@@ -134,16 +170,20 @@ class Welcome(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     PEER_TOKEN_FIELD_NUMBER: _builtins.int
+    TAKES_COLUMNS_FIELD_NUMBER: _builtins.int
     peer_token: _builtins.str
     """The bearer token with which agents read from each other. It grants nothing else."""
+    takes_columns: _builtins.bool
+    """Whether reports may use columns, which cost less than `copies` and `asked` do."""
     def __init__(
         self,
         *,
         peer_token: _builtins.str = ...,
+        takes_columns: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["peer_token", b"peer_token"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["peer_token", b"peer_token", "takes_columns", b"takes_columns"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -218,6 +258,9 @@ class Traffic(_message.Message):
     PLANNED_MARGIN_FIELD_NUMBER: _builtins.int
     REACTIVE_MARGIN_FIELD_NUMBER: _builtins.int
     REACTIVE_ROOM_FIELD_NUMBER: _builtins.int
+    NAMES_FIELD_NUMBER: _builtins.int
+    REQUESTS_FIELD_NUMBER: _builtins.int
+    SIZES_FIELD_NUMBER: _builtins.int
     local: _builtins.int
     """The requests answered from the node's own disk."""
     peer: _builtins.int
@@ -234,6 +277,18 @@ class Traffic(_message.Message):
     def asked(self) -> _containers.RepeatedCompositeFieldContainer[Global___Asked]:
         """The same by object, if the agent is counting. It may leave out the least requested."""
 
+    @_builtins.property
+    def names(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """More of `asked`, as three columns of equal length: the objects' names."""
+
+    @_builtins.property
+    def requests(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """How many requests for each were answered."""
+
+    @_builtins.property
+    def sizes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Each one's size in bytes."""
+
     def __init__(
         self,
         *,
@@ -244,10 +299,13 @@ class Traffic(_message.Message):
         planned_margin: _builtins.float = ...,
         reactive_margin: _builtins.float = ...,
         reactive_room: _builtins.int = ...,
+        names: _abc.Iterable[_builtins.str] | None = ...,
+        requests: _abc.Iterable[_builtins.int] | None = ...,
+        sizes: _abc.Iterable[_builtins.int] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["asked", b"asked", "local", b"local", "origin", b"origin", "peer", b"peer", "planned_margin", b"planned_margin", "reactive_margin", b"reactive_margin", "reactive_room", b"reactive_room"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["asked", b"asked", "local", b"local", "names", b"names", "origin", b"origin", "peer", b"peer", "planned_margin", b"planned_margin", "reactive_margin", b"reactive_margin", "reactive_room", b"reactive_room", "requests", b"requests", "sizes", b"sizes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -300,6 +358,8 @@ class Report(_message.Message):
     MORE_FIELD_NUMBER: _builtins.int
     TRAFFIC_FIELD_NUMBER: _builtins.int
     AVOIDS_FIELD_NUMBER: _builtins.int
+    PRESENT_FIELD_NUMBER: _builtins.int
+    ABSENT_FIELD_NUMBER: _builtins.int
     serial: _builtins.int
     """Counts the reports of this stream from 1."""
     answered: _builtins.int
@@ -320,6 +380,14 @@ class Report(_message.Message):
     def avoids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The peers that the agent does not read from now, because they failed it. At most 100."""
 
+    @_builtins.property
+    def present(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """More of `copies`: objects that are now present, with an empty generation."""
+
+    @_builtins.property
+    def absent(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """More of `copies`: objects that are now simply absent."""
+
     def __init__(
         self,
         *,
@@ -330,10 +398,12 @@ class Report(_message.Message):
         more: _builtins.bool = ...,
         traffic: Global___Traffic | None = ...,
         avoids: _abc.Iterable[_builtins.str] | None = ...,
+        present: _abc.Iterable[_builtins.str] | None = ...,
+        absent: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["traffic", b"traffic"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answered", b"answered", "avoids", b"avoids", "copies", b"copies", "more", b"more", "rejection", b"rejection", "serial", b"serial", "traffic", b"traffic"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent", b"absent", "answered", b"answered", "avoids", b"avoids", "copies", b"copies", "more", b"more", "present", b"present", "rejection", b"rejection", "serial", b"serial", "traffic", b"traffic"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -47,8 +47,8 @@ class SyncServiceServicer:
     """
 
     def Sync(self, request_iterator, context):
-        """The agent sends Hello, then Reports. The coordinator sends Welcome, a snapshot of the
-        directory, then Assignments and directory updates. After any break both sides start over.
+        """The agent sends Hello, then Reports. When its turn comes, the coordinator sends Welcome, a snapshot
+        of the directory, then Assignments and directory updates. After any break both sides start over.
         NOT_FOUND: the node is not in the topology. ALREADY_EXISTS: an agent at another URL speaks for
         it. ABORTED: the agent fell silent, fell behind or skipped a report, or was replaced.
         """

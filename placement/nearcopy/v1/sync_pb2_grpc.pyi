@@ -34,8 +34,8 @@ class SyncServiceStub:
     @_typing.overload
     def __new__(cls, channel: _aio.Channel) -> SyncServiceAsyncStub: ...
     Sync: _grpc.StreamStreamMultiCallable[_sync_pb2.SyncRequest, _sync_pb2.SyncResponse]
-    """The agent sends Hello, then Reports. The coordinator sends Welcome, a snapshot of the
-    directory, then Assignments and directory updates. After any break both sides start over.
+    """The agent sends Hello, then Reports. When its turn comes, the coordinator sends Welcome, a snapshot
+    of the directory, then Assignments and directory updates. After any break both sides start over.
     NOT_FOUND: the node is not in the topology. ALREADY_EXISTS: an agent at another URL speaks for
     it. ABORTED: the agent fell silent, fell behind or skipped a report, or was replaced.
     """
@@ -46,8 +46,8 @@ class SyncServiceAsyncStub(SyncServiceStub):
 
     def __init__(self, channel: _aio.Channel) -> None: ...
     Sync: _aio.StreamStreamMultiCallable[_sync_pb2.SyncRequest, _sync_pb2.SyncResponse]  # type: ignore[assignment]
-    """The agent sends Hello, then Reports. The coordinator sends Welcome, a snapshot of the
-    directory, then Assignments and directory updates. After any break both sides start over.
+    """The agent sends Hello, then Reports. When its turn comes, the coordinator sends Welcome, a snapshot
+    of the directory, then Assignments and directory updates. After any break both sides start over.
     NOT_FOUND: the node is not in the topology. ALREADY_EXISTS: an agent at another URL speaks for
     it. ABORTED: the agent fell silent, fell behind or skipped a report, or was replaced.
     """
@@ -61,8 +61,8 @@ class SyncServiceServicer(metaclass=_abc_1.ABCMeta):
         request_iterator: _MaybeAsyncIterator[_sync_pb2.SyncRequest],
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_sync_pb2.SyncResponse], _abc.AsyncIterator[_sync_pb2.SyncResponse]]:
-        """The agent sends Hello, then Reports. The coordinator sends Welcome, a snapshot of the
-        directory, then Assignments and directory updates. After any break both sides start over.
+        """The agent sends Hello, then Reports. When its turn comes, the coordinator sends Welcome, a snapshot
+        of the directory, then Assignments and directory updates. After any break both sides start over.
         NOT_FOUND: the node is not in the topology. ALREADY_EXISTS: an agent at another URL speaks for
         it. ABORTED: the agent fell silent, fell behind or skipped a report, or was replaced.
         """

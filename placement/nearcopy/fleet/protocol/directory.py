@@ -1,15 +1,34 @@
-"""Who holds what, and which holder is nearest. The coordinator, agents and watchers each keep one."""
+"""Who holds what, and which holder is nearest.
 
-from collections.abc import Iterable
+The coordinator and watchers know every copy. An agent knows those that ``coverage`` gives it.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 from urllib.parse import quote
 from zlib import crc32
 
-from nearcopy.fleet.protocol.pool_messages import NO_ROUTES, Routes, pool_named
-from nearcopy.fleet.protocol.sync_messages import UNKNOWN, DirectoryUpdate, Member, ObjectInfo
-from nearcopy.model import Disk, Pool, Topology
+import numpy as np
+from xxhash import xxh3_64_intdigest
+
+from nearcopy.arrays import Flags, Floats, Ids, Ints
+from nearcopy.fleet.protocol.pool_messages import NO_ROUTES, Routes, members, pool_named
+from nearcopy.fleet.protocol.sync_messages import UNKNOWN, DirectoryUpdate, Holdings, Member, ObjectInfo
+from nearcopy.holders.coverage import Coverage, coverage_of
+from nearcopy.holders.entries import (
+    MEMBER_BITS,
+    MEMBER_MASK,
+    EntryChanges,
+    EntryTable,
+    combined,
+    key_of,
+    keys_of,
+)
+from nearcopy.model import Disk, Topology
 
 DEFAULT_HOLDERS = 3
+
+_MOST_CACHED_RANKS = 4_000_000  # over all views
 
 
 class Holder(NamedTuple):
@@ -41,58 +60,98 @@ def _object_url(base: str, name: str) -> str:
 
 
 class _View(NamedTuple):
-    """The live nodes as one source sees them."""
+    """The members as one source sees them, whether they are live or not."""
 
-    rings: list[int]  # sets of equally distant nodes, nearest first
-    holder_of: dict[int, Holder]  # by bit
+    order: Ids  # the members that it can read from, nearest first
+    ranks: Ids  # by member: its place in ``order``, or -1
+    latencies: Floats  # by member
+
+
+class Located(NamedTuple):
+    """The answer to a batch, as columns. The first object's holders are the first ``counts[0]`` indexes."""
+
+    counts: Ints
+    indexes: Ints  # into ``holders``
+    holders: list[Holder]
 
 
 class Directory:
-    """A set of nodes is an integer with one bit for each, so a lookup is a few ANDs."""
+    """Members are numbered as ``pool_messages.members`` lists them, and copies are kept as entries."""
 
     def __init__(self) -> None:
         self.topology: Topology | None = None
         self.members: dict[str, Member] = {}
         self.catalog: dict[str, ObjectInfo] = {}
+        self.catalog_digest = 0  # equal for equal catalogs
         self.disks: dict[str, Disk] = {}
-        self._pools: dict[str, Pool] = {}  # by disk
-        self._routes: dict[str, Routes] = {}  # by pool
-        self._holders: dict[str, int] = {}  # never 0
-        self._bits: dict[str, int] = {}  # a node keeps its bit until the next snapshot
+        self.routes: dict[str, Routes] = {}  # by pool
+        self.table = EntryTable()
+        self.coverage: Coverage | None = None  # None if every copy is known
+        self.names: Sequence[str] = ()  # by member
+        self.numbers: Mapping[str, int] = {}
+        self._live: Flags = np.zeros(0, np.bool_)
         self._views: dict[str, _View] = {}
 
-    def apply(self, update: DirectoryUpdate) -> None:
+    def apply(self, update: DirectoryUpdate) -> EntryChanges:
+        """Returns the changes that ``update.holdings`` stand for."""
         if update.snapshot:
-            self.members, self.catalog, self._holders, self._bits, self._routes = {}, {}, {}, {}, {}
-        if update.topology:
-            self._pools = {disk.name: pool for pool in update.topology.pools for disk in pool.disks}
-            self.disks = {disk.name: disk for pool in update.topology.pools for disk in pool.disks}
-        if update.snapshot or update.topology or update.members:
-            self.topology = update.topology or self.topology
-            self.members.update(update.members)
-            self._views = {}
-        self.catalog.update(update.catalog)
-        self._routes.update(update.routes)
-        holders = self._holders
-        for node, added, removed in update.holdings:
-            bit = self._bit(node)
-            for name in added:
-                holders[name] = holders.get(name, 0) | bit
-            for name in removed:
-                if rest := holders.get(name, 0) & ~bit:
-                    holders[name] = rest
-                else:
-                    holders.pop(name, None)
+            self._start_over(update)
+        if update.topology and update.topology is not self.topology:
+            self._set_topology(update.topology, renumber=not update.snapshot)
+        for name, member in update.members.items():
+            if (number := self.numbers.get(name)) is not None:
+                self.members[name], self._live[number] = member, member.live
+        if update.catalog is not self.catalog:
+            for name, info in update.catalog.items():
+                if (old := self.catalog.get(name)) is not None:
+                    self.catalog_digest ^= _digest(name, old)
+                self.catalog_digest ^= _digest(name, info)
+                self.catalog[name] = info
+        self.routes.update(update.routes)
+        changes = self._changes(update.holdings) if update.holdings else EntryChanges()
+        for part in (changes, update.entries):
+            if part and part.size:
+                self.table.apply(part)
+        return changes
+
+    def _start_over(self, update: DirectoryUpdate) -> None:
+        self.members, self.routes = {}, {}
+        self._live[:] = False
+        if update.catalog is not self.catalog:
+            self.catalog, self.catalog_digest = {}, 0
+        if update.kept_buckets is None:
+            self.table = EntryTable()
+        else:
+            self.table.keep_buckets(update.kept_buckets)
+        self.coverage = (
+            coverage_of(update.topology, update.reach) if update.topology and update.reach else None
+        )
+
+    def _set_topology(self, topology: Topology, *, renumber: bool) -> None:
+        names = members(topology)
+        numbers = dict(zip(names, range(len(names)), strict=True))
+        if renumber and self.names and names != self.names:
+            self.table.renumber(np.array([numbers.get(name, -1) for name in self.names]))
+        self.topology, self.names, self.numbers, self._views = topology, names, numbers, {}
+        self.disks = {disk.name: disk for pool in topology.pools for disk in pool.disks}
+        self.members = {name: member for name, member in self.members.items() if name in numbers}
+        self._live = np.zeros(len(names), np.bool_)
+        self._live[[numbers[name] for name, member in self.members.items() if member.live]] = True
+
+    def _changes(self, holdings: Sequence[Holdings]) -> EntryChanges:
+        return combined(
+            [
+                EntryChanges(*(keys_of(names) | self.numbers[node] for names in (added, removed)))
+                for node, added, removed in holdings
+                if node in self.numbers
+            ]
+        )
 
     def __contains__(self, name: str) -> bool:
-        return name in self._holders or name in self.catalog
+        return name in self.catalog or bool(self.table.holders(key_of(name)))
 
     def info(self, name: str) -> ObjectInfo:
         return self.catalog.get(name, UNKNOWN)
-
-    def holder_sets(self, names: Iterable[str]) -> list[int | None]:
-        """Keys that are equal for objects with the same holders, until the next update."""
-        return [*map(self._holders.get, names)]
 
     def nearest(self, source: str, name: str, limit: int = DEFAULT_HOLDERS) -> list[Holder]:
         """Up to ``limit`` live holders of ``name``, nearest to the node ``source`` first.
@@ -100,18 +159,28 @@ class Directory:
         With an empty ``source`` all are equally near. An unknown one raises InputError.
         Nodes see only nodes, and a disk only the disks of its pool.
         """
-        rings, holder_of = self._views.get(source) or self._view(source)
-        found: list[Holder] = []
-        if holders := self._holders.get(name):
-            for ring in rings:
-                left = holders & ring
-                while left:
-                    bit = left & -left
-                    found.append(holder_of[bit])
-                    if len(found) == limit:
-                        return found
-                    left ^= bit
-        return found
+        return self.nearest_to_key(source, key_of(name), limit)
+
+    def nearest_to_key(self, source: str, key: int, limit: int) -> list[Holder]:
+        view = self._view(source)
+        ranks, live = view.ranks.data, self._live.data
+        usable = [member for member in self.table.holders(key) if live[member] and ranks[member] >= 0]
+        usable.sort(key=ranks.__getitem__)
+        return [self._holder(view, member) for member in usable[:limit]]
+
+    def nearest_of_all(self, source: str, names: Sequence[str], limit: int) -> Located:
+        """``nearest`` for a batch."""
+        view = self._view(source)
+        asked, holders = self.table.holders_of_all(keys_of(names))
+        ranks = view.ranks[holders]
+        rows = ((asked << MEMBER_BITS) | ranks)[self._live[holders] & (ranks >= 0)]
+        rows.sort()
+        counts = np.bincount(asked := rows >> MEMBER_BITS, minlength=len(names))
+        places = np.arange(len(rows)) - (counts.cumsum() - counts)[asked]
+        chosen = rows[places < limit] & MEMBER_MASK
+        used = np.bincount(chosen, minlength=len(view.order)) > 0
+        found = [self._holder(view, member) for member in view.order[used].tolist()]
+        return Located(np.minimum(counts, limit), used.cumsum()[chosen] - 1, found)
 
     def shares(self, pool: str, name: str, *, stand_in: bool = False) -> list[DiskShare]:
         """The live disks of ``pool`` that hold ``name``, largest share first. The shares add up to 1.
@@ -120,7 +189,7 @@ class Directory:
         """
         assert self.topology is not None
         found = pool_named(self.topology, pool)
-        source, routes = found.disks[0].name, self._routes.get(found.name, NO_ROUTES)
+        source, routes = found.disks[0].name, self.routes.get(found.name, NO_ROUTES)
         holders = self.nearest(source, name, len(found.disks))
         if stand_in and not holders:
             live = [holder for disk in routes.stand_ins if (holder := self.peer(source, disk))]
@@ -137,41 +206,41 @@ class Directory:
 
     def peer(self, source: str, node: str) -> Holder | None:
         """``node`` as ``source`` sees it, if it is live."""
-        _, holder_of = self._views.get(source) or self._view(source)
-        return holder_of.get(self._bits.get(node, 0))
+        view, member = self._view(source), self.numbers.get(node)
+        if member is None or not self._live[member] or view.ranks[member] < 0:
+            return None
+        return self._holder(view, member)
 
-    def _bit(self, node: str) -> int:
-        return self._bits.setdefault(node, 1 << len(self._bits))
+    def _holder(self, view: _View, member: int) -> Holder:
+        name = self.names[member]
+        return Holder(name, self.members[name].url, view.latencies.item(member))
 
     def _view(self, source: str) -> _View:
-        rings: list[int] = []
-        holder_of: dict[int, Holder] = {}
-        if self.topology is None:
-            return _View(rings, holder_of)
-        if pool := self._pools.get(source):
-            return self._pool_view(pool)
-        names, tree = self.topology.names, self.topology.tree
-        # Each step up adds the vertices under the group that were not under the one before.
-        start = stop = self.topology.vertex(source) if source else 0
-        for group in self.topology.ancestry(source) if source else [0]:
-            end, latency, ring = int(tree.end[group]), float(tree.latency[group]) if source else 0.0, 0
-            for node in (*names[group:start], *names[stop:end]):
-                if (member := self.members.get(node)) and member.live:
-                    ring |= self._bit(node)
-                    holder_of[self._bit(node)] = Holder(node, member.url, latency)
-            start, stop = group, end
-            # Ties go to the bits after the source's own, so that sources favour different holders.
-            earlier = ring & (self._bit(source) - 1) if source else 0
-            rings += [part for part in (ring ^ earlier, earlier) if part]
-        self._views[source] = _View(rings, holder_of)
-        return self._views[source]
-
-    def _pool_view(self, pool: Pool) -> _View:
-        holder_of = {
-            self._bit(disk.name): Holder(disk.name, member.url, 0.0)
-            for disk in pool.disks
-            if (member := self.members.get(disk.name)) and member.live
-        }
-        view = _View([sum(holder_of)], holder_of)
-        self._views.update((disk.name, view) for disk in pool.disks)
+        if (view := self._views.get(source)) is None:
+            if len(self._views) * len(self.names) > _MOST_CACHED_RANKS:
+                self._views = {}
+            view = self._views[source] = self._new_view(source)
         return view
+
+    def _new_view(self, source: str) -> _View:
+        topology, latencies = self.topology, np.zeros(len(self.names))
+        if topology is None:
+            order = np.arange(0)
+        elif not source:
+            order = np.arange(len(topology.nodes))
+        elif source in self.disks:
+            (pool,) = (pool for pool in topology.pools if self.disks[source] in pool.disks)
+            order = np.array([self.numbers[disk.name] for disk in pool.disks])
+        else:
+            count = len(topology.nodes)
+            latencies[:count] = topology.latencies(source)
+            # Ties go to the nodes after the source, so that sources favour different holders.
+            order = np.roll(np.arange(count), -self.numbers[source])
+            order = order[latencies[order].argsort(kind="stable")]
+        ranks = np.full(len(self.names), -1, np.int32)
+        ranks[order] = np.arange(len(order))
+        return _View(order.astype(np.int32), ranks, latencies)
+
+
+def _digest(name: str, info: ObjectInfo) -> int:
+    return xxh3_64_intdigest(f"{info.generation}/{info.sha256}/{info.size}/{name}".encode())

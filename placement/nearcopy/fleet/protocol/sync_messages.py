@@ -7,14 +7,21 @@ from typing import NamedTuple
 
 from nearcopy.adaptive.cache import Margins
 from nearcopy.adaptive.tally import Asked
+from nearcopy.arrays import Flags
 from nearcopy.errors import InputError, NearcopyError, quoted
 from nearcopy.fleet.protocol.pool_messages import Routes
+from nearcopy.holders.entries import EntryChanges
 from nearcopy.model import Topology
 from nearcopy.model.checks import MAX_TOTAL, check_name, check_number
 
 HEARTBEAT_SECONDS = 2.0
 MAX_AVOIDED = 100
 SHA256 = re.compile(r"[0-9a-f]{64}")
+
+
+def gathering_seconds(members: int) -> float:
+    """How long each side gathers changes for one message, so that a fleet's rate of messages is bounded."""
+    return min(max(members / 500, 0.02), HEARTBEAT_SECONDS)
 
 
 class ProtocolError(NearcopyError):
@@ -77,6 +84,10 @@ class DirectoryUpdate:
     holdings: Sequence[Holdings] = ()
     catalog: Mapping[str, ObjectInfo] = field(default_factory=dict)
     routes: Mapping[str, Routes] = field(default_factory=dict)  # by pool
+    # The rest is for agents, which get entries in place of holdings.
+    entries: EntryChanges | None = None
+    reach: int = 0  # in a snapshot; 0 if it is of the whole directory
+    kept_buckets: Flags | None = None  # in a snapshot: the buckets of entries that it leaves as they are
 
 
 class Wanted(NamedTuple):

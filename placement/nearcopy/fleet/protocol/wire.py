@@ -1,16 +1,17 @@
 """The border between protobuf and plain values, and the chunking that keeps messages small."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from nearcopy.adaptive.cache import Margins
-from nearcopy.adaptive.tally import Asked
+from nearcopy.adaptive.tally import AskedColumns
 from nearcopy.errors import InputError
-from nearcopy.fleet.protocol.pool_messages import Routes
+from nearcopy.fleet.protocol.pool_messages import Routes, members
 from nearcopy.fleet.protocol.sync_messages import (
     MAX_AVOIDED,
     Assignment,
@@ -24,6 +25,7 @@ from nearcopy.fleet.protocol.sync_messages import (
     Version,
     Wanted,
 )
+from nearcopy.holders.entries import MAX_MEMBERS, EntryChanges
 from nearcopy.model import Demand, Topology
 from nearcopy.model.checks import MAX_NAME_LENGTH, MAX_TOTAL
 from nearcopy.model.document import topology_from_dict, topology_to_dict
@@ -40,6 +42,14 @@ _MAX_UINT32 = (1 << 32) - 1
 _MAX_MARGIN = 1e100  # so that sums of margins stay finite
 
 _Chunked = TypeVar("_Chunked", common_pb2.DirectoryUpdate, sync_pb2.Assignment, sync_pb2.Report)
+
+
+def _runs(names: Sequence[str], extra: int = 0) -> Iterator[tuple[slice, int]]:
+    """Slices of ``names`` that fit a chunk, each with a bound on its bytes. No name is looked at singly."""
+    widest = 4 * max(map(len, names), default=0) + 8 + extra
+    step = max(CHUNK_BYTES // widest, 1)
+    for start in range(0, len(names), step):
+        yield slice(start, start + step), min(step, len(names) - start) * widest
 
 
 def text_bytes(text: str) -> int:
@@ -100,6 +110,8 @@ class Assembler(Generic[_Chunked]):
 
 
 def encode_topology(topology: Topology) -> str:
+    if len(members(topology)) > MAX_MEMBERS:
+        raise InputError("the topology is too large for a fleet", f"the limit is {MAX_MEMBERS:,} agents")
     text = json.dumps(topology_to_dict(topology), separators=(",", ":"))
     if len(text) > MAX_TOPOLOGY_BYTES:
         raise InputError(
@@ -108,6 +120,7 @@ def encode_topology(topology: Topology) -> str:
     return text
 
 
+@lru_cache(maxsize=2)  # Nearly every version has the topology of the one before.
 def decode_topology(text: str | bytes) -> Topology:
     try:
         document = json.loads(text)
@@ -180,6 +193,14 @@ def encode_directory(update: DirectoryUpdate) -> list[common_pb2.DirectoryUpdate
     return out.chunks
 
 
+def encode_entries(changes: EntryChanges) -> Iterator[common_pb2.DirectoryUpdate]:
+    """Whole updates, not chunks of one. There is none for no changes."""
+    most = CHUNK_BYTES // 8
+    for start in range(0, max(map(len, changes)), most):
+        added, removed = (np.asarray(part[start : start + most], "<i8").tobytes() for part in changes)
+        yield common_pb2.DirectoryUpdate(added_entries=added, removed_entries=removed)
+
+
 def _encode_routes(pool: str, routes: Routes) -> Iterator[pools_pb2.PoolRoutes]:
     yield pools_pb2.PoolRoutes(pool=pool, first=True, stand_ins=routes.stand_ins)
     part, used = pools_pb2.PoolRoutes(pool=pool), 0
@@ -207,6 +228,7 @@ def _decode_routes(parts: Iterable[pools_pb2.PoolRoutes]) -> dict[str, Routes]:
 
 
 def decode_directory(message: common_pb2.DirectoryUpdate) -> DirectoryUpdate:
+    entries = (message.added_entries, message.removed_entries)
     return DirectoryUpdate(
         message.snapshot,
         decode_topology(message.topology_json) if message.topology_json else None,
@@ -214,6 +236,7 @@ def decode_directory(message: common_pb2.DirectoryUpdate) -> DirectoryUpdate:
         [Holdings(part.node, part.added[:], part.removed[:]) for part in message.holdings],
         decode_catalog(message.catalog),
         _decode_routes(message.routes),
+        EntryChanges(*(np.frombuffer(part, "<i8") for part in entries)) if any(entries) else None,
     )
 
 
@@ -249,7 +272,8 @@ def decode_assignment(message: sync_pb2.Assignment) -> Assignment:
     )
 
 
-def encode_report(report: Report) -> list[sync_pb2.Report]:
+def encode_report(report: Report, *, columns: bool = True) -> list[sync_pb2.Report]:
+    """A coordinator of release 0.1 takes no ``columns``."""
     traffic = report.traffic
     totals = sync_pb2.Traffic(
         local=traffic.local,
@@ -268,21 +292,36 @@ def encode_report(report: Report) -> list[sync_pb2.Report]:
             avoids=report.avoids[:MAX_AVOIDED],
         )
     )
-    for name, (requests, size) in traffic.asked.items():
-        out.room_for(text_bytes(name) + 24).traffic.asked.add(
-            name=name, requests=min(requests, _MAX_UINT32), size=min(size, MAX_TOTAL)
-        )
+    asked = AskedColumns.of(traffic.asked)
+    requests, sizes = _capped(asked.requests, _MAX_UINT32), _capped(asked.sizes, MAX_TOTAL)
+    if columns:
+        for run, size in _runs(asked.names, 16):
+            out.room_for(size).traffic.MergeFrom(
+                sync_pb2.Traffic(names=asked.names[run], requests=requests[run], sizes=sizes[run])
+            )
+        plain = [name for name, generation in report.present.items() if not generation]
+        for field, names in (("present", plain), ("absent", report.absent)):
+            for run, size in _runs(names):
+                getattr(out.room_for(size), field).extend(names[run])
+    else:
+        for name, count, size in zip(asked.names, requests, sizes, strict=True):
+            out.room_for(text_bytes(name) + 24).traffic.asked.add(name=name, requests=count, size=size)
+        for name in report.absent:
+            out.room_for(text_bytes(name) + 8).copies.add(name=name)
     for name, generation in report.present.items():
-        out.room_for(text_bytes(name + generation) + 8).copies.add(name=name, generation=generation)
+        if generation or not columns:
+            out.room_for(text_bytes(name + generation) + 8).copies.add(name=name, generation=generation)
     for name, reason in report.failed.items():
         out.room_for(text_bytes(name + reason) + 8).copies.add(name=name, failure=reason)
-    for name in report.absent:
-        out.room_for(text_bytes(name) + 8).copies.add(name=name)
     return out.chunks
 
 
+def _capped(column: Sequence[int], most: int) -> Sequence[int]:
+    return column if max(column, default=0) <= most else [min(value, most) for value in column]
+
+
 def decode_report(message: sync_pb2.Report) -> Report:
-    present, failed, absent = {}, {}, []
+    present, failed, absent = dict.fromkeys(message.present[:], ""), {}, message.absent[:]
     for copy in message.copies:
         state = copy.WhichOneof("state")
         if state == "generation":
@@ -307,9 +346,18 @@ def decode_report(message: sync_pb2.Report) -> Report:
 def _decode_traffic(message: sync_pb2.Traffic) -> Traffic:
     """One agent's nonsense is refused here, before it can spoil the forecast of the whole fleet."""
     margins = Margins(message.planned_margin, message.reactive_margin)
-    asked = {entry.name: Asked(entry.requests, entry.size) for entry in message.asked}
-    if not all(0 <= margin < _MAX_MARGIN for margin in margins) or not all(
-        0 < len(name) <= MAX_NAME_LENGTH and entry.size <= MAX_TOTAL for name, entry in asked.items()
+    names, requests, sizes = message.names[:], message.requests[:], message.sizes[:]
+    for entry in message.asked:
+        names.append(entry.name)
+        requests.append(entry.requests)
+        sizes.append(entry.size)
+    asked = AskedColumns(names, requests, sizes)
+    if not (
+        all(0 <= margin < _MAX_MARGIN for margin in margins)
+        and len(names) == len(requests) == len(sizes)
+        and all(names)
+        and max(map(len, names), default=0) <= MAX_NAME_LENGTH
+        and max(sizes, default=0) <= MAX_TOTAL
     ):
         raise ProtocolError("the report's traffic is malformed")
     return Traffic(message.local, message.peer, message.origin, asked, margins, message.reactive_room)
