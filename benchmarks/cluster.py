@@ -97,9 +97,7 @@ def write_shards(table, folder, shards):
 
 
 def selections(result):
-    lengths, taken = zip(
-        *(entry for stats in result._worker_stats for entry in stats.selections), strict=True
-    )
+    lengths, taken = zip(*(entry for stats in result._meters for entry in stats.selections), strict=True)
     spread = ", ".join(f"{count:,} took {rounds}" for rounds, count in sorted(Counter(taken).items()))
     return f"of {len(taken):,} selections on lists of up to {max(lengths):,}, {spread} rounds"
 
@@ -107,7 +105,7 @@ def selections(result):
 def report(result, actors):
     print(f"{actors} actors: {result.solve_seconds:.1f} s, cost {result.cost:,}, gap {result.gap:.3%}")
     print(f"{'phase':<12}{'seconds':>8}{'rounds':>8}{'messages':>10}{'MB':>8}{'most MB from one':>18}")
-    worker_stats = result._worker_stats
+    worker_stats = result._meters
     for phase in PHASES:
         sent = [stats.bytes_sent[phase] / 1e6 for stats in worker_stats]
         print(

@@ -68,7 +68,7 @@ def speed(files, peer, runs):
         warm = [plan(topology, demand) for _ in range(runs)]
         seconds = np.median([result.solve_seconds for result in warm])
         first = np.median(
-            [max(m.seconds["bottom_up"] + m.seconds["refinement"] for m in r._worker_stats) for r in warm]
+            [max(m.seconds["bottom_up"] + m.seconds["refinement"] for m in r._meters) for r in warm]
         )
         rows = [
             (pair[1], f"{len(demand):,} rows"),

@@ -59,8 +59,8 @@ def test_improvement_rules_and_move_costs_give_the_plan_made_in_process(actors, 
     for options in ({}, {"previous": previous, "move_cost": 20}):
         there = plan(topology, demand, gap=0.01, engine=engines(actors), **options)
         assert facts(there) == facts(plan(topology, demand, gap=0.01, **options))
-        assert all(stats.messages["improvement"] for stats in there._worker_stats)
-        assert max(stats.peak_rows for stats in there._worker_stats) < len(demand)
+        assert all(stats.messages["improvement"] for stats in there._meters)
+        assert max(stats.peak_rows for stats in there._meters) < len(demand)
 
 
 def test_more_actors_than_nodes(engines):
@@ -82,7 +82,7 @@ def test_actors_read_their_own_shards(engines, problem, files, shard):
     result = plan(problem[0], shards := Shards(folder), engine=engines(5))
     assert facts(result) == facts(plan(*problem))
     assert result.cost == cost(*problem, result.plan) and shards.total == problem[1].total
-    assert max(stats.peak_rows for stats in result._worker_stats) < 0.45 * len(problem[1])
+    assert max(stats.peak_rows for stats in result._meters) < 0.45 * len(problem[1])
 
 
 def test_the_command_leaves_a_directory_to_the_actors(engines, files, shard, cli, monkeypatch):

@@ -10,7 +10,7 @@ def first_plan(problem, workers):
 
 
 def test_selections_do_not_make_every_worker_talk_to_every_other():
-    worker_stats = first_plan(Workload(64, 5000, 3, 0.8).generate(), 16)._worker_stats
+    worker_stats = first_plan(Workload(64, 5000, 3, 0.8).generate(), 16)._meters
     messages, rounds = (
         sum(getattr(m, count)["bottom_up"] for m in worker_stats) for count in ("messages", "collectives")
     )

@@ -66,9 +66,7 @@ def test_a_wider_gap_takes_fewer_rounds(by_prices):
     loose, tight = (plan(*zipf(1), gap=gap, engine=LocalEngine(2)) for gap in (0.02, 0.0002))
     assert loose.gap <= 0.02
     assert tight.gap <= 0.0002
-    assert (
-        loose._worker_stats[0].collectives["improvement"] < tight._worker_stats[0].collectives["improvement"]
-    )
+    assert loose._meters[0].collectives["improvement"] < tight._meters[0].collectives["improvement"]
 
 
 def test_with_no_time_the_first_plan_comes_back_with_a_bound():

@@ -28,9 +28,7 @@ def selection_rounds(sizes: Sequence[int], seed: int = 0) -> Iterator[Row]:
         zipf = zipf_demand(topology, _OBJECTS_PER_NODE * nodes, _SKEW, seed)
         for name, demand in (("zipf", zipf), ("equal", tied(zipf))):
             result = plan(topology, demand, improve=False, time_limit=0, engine=LocalEngine(_WORKERS))
-            lengths, rounds = zip(
-                *(entry for m in result._worker_stats for entry in m.selections), strict=True
-            )
+            lengths, rounds = zip(*(entry for m in result._meters for entry in m.selections), strict=True)
             yield {"nodes": nodes, "benefits": name, "longest_list": max(lengths), "rounds": max(rounds)}
 
 
@@ -40,7 +38,7 @@ def manager_balance(nodes: int = 16, seed: int = 0) -> Iterator[Row]:
     topology = balanced_fleet(capacities, depth=1)
     demand = zipf_demand(topology, 4 * _OBJECTS_PER_NODE * nodes, _SKEW, seed)
     result = plan(topology, demand, improve=False, time_limit=0, engine=LocalEngine(nodes))
-    managed = np.array([stats.managed for stats in result._worker_stats])
+    managed = np.array([stats.managed for stats in result._meters])
     for node, capacity, own in zip(topology.nodes, capacities, managed.tolist(), strict=True):
         fair = float(managed.sum()) * capacity / sum(capacities)
         yield {"node": node, "capacity": capacity, "managed": own, "fair_share": fair}

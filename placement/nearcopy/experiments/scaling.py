@@ -58,7 +58,7 @@ def sweep(points: Sequence[Point], gap: float, seed: int, on_ray: bool, address:
 
 def counted(result: PlanResult) -> Row:
     """The workers' times and counts. A phase takes as long as it does on rank 0, which waits for all."""
-    worker_stats = result._worker_stats
+    worker_stats = result._meters
     return {
         "seconds": result.solve_seconds,
         **{f"{phase}_seconds": worker_stats[0].seconds.get(phase, 0.0) for phase in PHASES},

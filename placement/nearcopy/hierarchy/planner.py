@@ -142,7 +142,7 @@ def plan_from(
         stages={"bottom_up": solution.bottom_up, "refined": solution.refined, "improved": solution.cost},
         guarantee=_guarantee(topology, options, solution.cost <= solution.refined),
         solve_seconds=time.perf_counter() - started,
-        _worker_stats=tuple(stats for _, stats in outcomes),
+        _meters=tuple(stats for _, stats in outcomes),
     )
 
 

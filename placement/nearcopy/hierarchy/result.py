@@ -32,4 +32,5 @@ class PlanResult(Evaluation):
     stages: Mapping[str, float]  # the cost after `bottom_up`, `refined` and `improved`
     guarantee: float | None  # the factor of the optimum that the algorithm cannot exceed, if one holds
     solve_seconds: float = field(compare=False)
-    _worker_stats: tuple[WorkerStats, ...] = field(default=(), repr=False, compare=False)
+    # Per worker. The name is an argument of a released constructor, so it stays.
+    _meters: tuple[WorkerStats, ...] = field(default=(), repr=False, compare=False)
