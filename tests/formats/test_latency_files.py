@@ -25,7 +25,7 @@ def test_spellings(tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("n,a,b\na,0,\nb,1,0\n", ":2: the latency from 'a' to 'b' is empty"),
+        ("n,a,b\na,0,\nb,,0\n", ":2: the latency from 'a' to 'b' is empty"),
         ("n,a,b\na,0,1\na,1,0\n", ":3: the source 'a' appears twice"),
         ("n,a,a\na,0,1\n", ":1: the column 'a' appears twice"),
         ("n,a,b\na,0,-1\n", ":2: `b` is '-1'"),
