@@ -44,7 +44,8 @@ TEMPLATES = {
     "combined, clients by hash": COMBINED,
     "--log-format": f'{ISO} {{client}} 0.012 200 {{size}} {REQUEST} "{{agent}}"',
     "nexus": f'{{client}} - - [{TIME} +0000] {REQUEST} 200 - {{size}} 12 "{{agent}}" [qtp1-2]',
-    "squid": "{epoch}.{ms:03}     51 {client} TCP_MISS/200 {size} GET http://example.org{path} - HIER_NONE/- -",
+    "squid": "{epoch}.{ms:03}     51 {client} TCP_MISS/200 {size} GET http://example.org{path} "
+    "- HIER_NONE/- -",
     "s3": f"{'7e' * 32} files [{TIME} +0000] {{client}} - 3E57427F3 REST.GET.OBJECT key{{path}} {REQUEST} "
     '200 - {size} {size} 70 10 "-" "{agent}" - aG9zdA== SigV4 - AuthHeader files.example.org TLSv1.3 - -',
     "alb": f"https {ISO} app/front/50dc {{client}}:2817 10.0.0.1:80 0.001 0.002 0.000 200 200 34 {{size}} "
@@ -52,7 +53,8 @@ TEMPLATES = {
     "haproxy": f"{SYSLOG}{{client}}:2817 [{TIME}.{{ms:03}}] front pool/a 0/0/1/3/9 200 {{size}} - - ---- "
     f"2/2/0/0/0 0/0 {REQUEST}",
     "artifactory": ISO + "|5d75b3c41242768|{client}|anonymous|GET|{path}|200|-1|{size}|12|{agent}",
-    "envoy": f'[{ISO}] {REQUEST} 200 - 0 {{size}} 4 3 "{{client}}" "{{agent}}" "id" "example.org" "10.0.0.1:80"',
+    "envoy": f'[{ISO}] {REQUEST} 200 - 0 {{size}} 4 3 "{{client}}" '
+    '"{agent}" "id" "example.org" "10.0.0.1:80"',
     "cloudfront": "{t:%Y-%m-%d\t%H:%M:%S}\tFRA2\t{size}\t{client}\tGET\t{path}\t200\t{agent}",
     "w3c": "{t:%Y-%m-%d %H:%M:%S} GET {path} - {client} fetcher/2.1 200 0 {size} 15",
     "table": '{t:%Y-%m-%d %H:%M:%S},{client},GET,{path},200.0,{size}.0,"{agent}"',
@@ -93,7 +95,7 @@ HEADERS = {
 }
 OPTIONS = {
     "--log-format": LogOptions(
-        log_format='$time_iso8601 $remote_addr $request_time $status $bytes_sent "$request" "$http_user_agent"'
+        log_format='$time_iso8601 $remote_addr $request_time $status $bytes_sent "$request" "$agent"'
     ),
     "combined, clients by hash": LogOptions(node_by_hash=("ams", "fra", "nyc")),
 }

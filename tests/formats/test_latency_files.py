@@ -38,3 +38,9 @@ def test_faults(tmp_path, text, message):
     (tmp_path / "m.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         read_latency_matrix(tmp_path / "m.csv")
+
+
+def test_pairs_may_join_sources_to_other_places(tmp_path):
+    (tmp_path / "m.csv").write_text("source,target,ms\neu,EU,5\neu,US,70\n")
+    matrix = read_latency_matrix(tmp_path / "m.csv")
+    assert (matrix.sources, matrix.targets, matrix.values.tolist()) == (("eu",), ("EU", "US"), [[5, 70]])

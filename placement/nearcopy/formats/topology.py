@@ -55,7 +55,7 @@ def _refuse_too_many(text: str) -> None:
     code = pl.Series([text])
     if "#" in text:
         code = code.str.replace_all(r"(?m)(?:^|[ \t])#[^\r\n]*", "")
-    # Every entry spells out its name, but may take its capacity from an anchor. Disks and rules have names too.
+    # An entry may take its capacity from an anchor, but not its name. Disks and rules have names too.
     keys = "capacity|children" if code.str.contains(r"""(?i-u)(?:pools|rules)["' ]*:""").item() else "name"
     if code.str.count_matches(rf"""(?i-u)\b(?:{keys})["' ]*:""").item() > MAX_VERTICES:
         raise too_large()

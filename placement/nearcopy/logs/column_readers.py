@@ -14,10 +14,12 @@ from nearcopy.logs.options import LogOptions
 from nearcopy.logs.reading import SAMPLE_LINES, Batch
 from nearcopy.logs.roles import Choice, choose_fields, roles_of
 
-W3C_HEADER = r'(?i)^(?:[^"#{]* )?#Fields:'
+# A prefix has no quotes outside syslog's brackets, so a client's own text never passes for a header.
+_PREFIX = r'^(?:(?:[^"#{\[\t]|\[[^\]]*\])* )?'
+W3C_HEADER = f"(?i){_PREFIX}#Fields:"
 W3C_ROW = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}\t[0-9]{2}:[0-9]{2}:[0-9]{2}\t"
 
-_DIRECTIVE = r'(?i)^(?:[^"#\t]* )?#(?:Version|Software|Date|Remark|Start-Date|End-Date):|^#'
+_DIRECTIVE = f"(?i){_PREFIX}#(?:Version|Software|Date|Remark|Start-Date|End-Date):|^#"
 
 
 class W3cReader:

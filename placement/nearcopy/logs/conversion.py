@@ -25,7 +25,7 @@ from nearcopy.logs.tally import Tally, doubts
 _NO_SIZE = "no size"
 _GIVE_FORMAT = "give the format string of the server's configuration with --log-format"
 _REMEDIES = {
-    CUT_QUERY: "set `strip_query_terms off` in squid.conf, or count each path as one object with --query drop",
+    CUT_QUERY: "set `strip_query_terms off` in squid.conf, or make each path one object with --query drop",
     NOT_UTF8: f"if the log was saved in a code page, name it, as in {ENCODING_VARIABLE}=cp1252",
     "unreadable time": f"{_GIVE_FORMAT}, or name another field with --field time=KEY",
     "no node": "check the field that holds the node, or add the clients' ranges to the table",

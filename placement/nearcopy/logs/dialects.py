@@ -37,10 +37,10 @@ _ENVOY_HEADERS = ' "$x_forwarded_for" "$_" "$_" "$authority"'
 TEXT_DIALECTS = (
     Dialect(
         "s3",
-        ("$host [$time] $remote_addr $_ $_ $verb $object $quoted $status $_ $bytes_sent $object_size",),
+        ("$_ $host [$time] $remote_addr $_ $_ $verb $object $quoted $status $_ $bytes_sent $object_size",),
         rewrites=(
             ("method", r"^(?:REST|WEBSITE)\.GET\.OBJECT$", "GET"),
-            ("object", "^(.)", "/${1}"),
+            ("object", "^", "/"),
             ("object", *_ESCAPED_TWICE),
         ),
     ),

@@ -118,8 +118,8 @@ def _columns(records: pl.Series, paths: Mapping[str, KeyPath]) -> pl.DataFrame:
         if frame.height == len(records):
             return pl.DataFrame(columns)
     if len(records) > _FEW_LINES:
-        step = len(records) // _PARTS + 1
-        return pl.concat(_columns(records.slice(at, step), paths) for at in range(0, len(records), step))
+        part = len(records) // _PARTS + 1
+        return pl.concat(_columns(records.slice(at, part), paths) for at in range(0, len(records), part))
     rows = [dict(_leaves(_decoded(record))) for record in records]
     return pl.DataFrame(
         pl.Series(name, [r.get(path) for r in rows], pl.String) for name, path in paths.items()

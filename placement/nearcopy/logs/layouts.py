@@ -21,7 +21,6 @@ SHAPES = {
     "msec": r"[0-9]+\.[0-9]+",
     "time_local": r"[0-9]{1,2}/[^/ ]+/[0-9:.]+ [+-][0-9]{4}",
     "time_iso8601": r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:.]+(?:Z|[+-][0-9:]+)?",
-    "is_args": r"\??",
 }
 # Variables that only the dialects use.
 _OWN_SHAPES = {
@@ -156,7 +155,7 @@ def _format_string(setting: str) -> str:
 
 
 def _nginx_parts(text: str, shapes: dict[str, str]) -> Iterator[str | Variable]:
-    start = 0
+    start, text = 0, re.sub(r"\$\{?is_args\}?\$\{?(?:args|query_string)\b\}?", "${query}", text)
     for match in _VARIABLE.finditer(text):
         if literal := text[start : match.start()]:
             yield literal
@@ -207,9 +206,11 @@ def _shape(variable: Variable, after: tuple[str | Variable, ...], *, search: boo
         if isinstance(part, str):
             stops += part[0]
             break
-        stops += {"request_uri": "/", "uri": "/", "is_args": "?", "query": "?"}.get(part.name, "")
+        stops += {"request_uri": "/", "uri": "/", "query": "?"}.get(part.name, "")
     else:
         stops += " "
+    if variable.name == "query":  # Apache's %q, or $is_args$args: nothing, or a query with its mark.
+        return rf"(?:\?[^{pl.escape_regex(stops)}]*)?"
     if stops == '"':
         return r'(?:[^"\\]|\\.)*'
     if search and after and stops[-1] == " " and _MAY_HOLD_SPACES.match(variable.name):

@@ -56,7 +56,10 @@ def requests_of(
 def _whole_numbers(text: pl.Series) -> pl.Series:
     """Null for anything else. Exports write 200.0 and 5,000."""
     numbers = text.cast(pl.Int64, strict=False)
-    if numbers.null_count() > text.null_count() + (text == "-").sum():
+    unknown = text.null_count() + (text == "-").sum()
+    if numbers.null_count() > unknown:
+        numbers = text.str.strip_suffix(".0").cast(pl.Int64, strict=False)
+    if numbers.null_count() > unknown:
         grouped = text.str.contains(r"^[1-9][0-9]{0,2}(?:[.,' \u00a0\u202f][0-9]{3})+(?:[.,]0{1,2})?$")
         bare = text.str.replace(r"[.,]0{1,2}$", "")
         digits = bare.str.replace_all("[^0-9]", "").zip_with(
@@ -76,10 +79,7 @@ def _named(frame: pl.DataFrame, batch: Batch, options: LogOptions) -> pl.DataFra
         joined = (~query.is_in(["", "-"]) & ~names.str.contains("?", literal=True)).fill_null(False)
         names = (names + "?" + query).zip_with(joined, names)
     if not exact and not names.str.starts_with("/").all():
-        url = names.str.extract_groups("^https?://(?<host>[^/?]*)/?(?<path>.*)").struct.unnest()
-        if url["host"].null_count() < len(url):
-            names = ("/" + url["path"]).fill_null(names)
-            host = url["host"] if host is None else url["host"].fill_null(host)
+        names, host = _without_origin(names, host)
     columns = {"queried": names.str.contains("?", literal=True), "cut": names.str.ends_with("?")}
     if options.query == "drop":
         names = names.str.splitn("?", 2).struct[0]
@@ -95,6 +95,18 @@ def _named(frame: pl.DataFrame, batch: Batch, options: LogOptions) -> pl.DataFra
         elif options.host is None:
             columns["host"] = host
     return frame.drop("host", strict=False).with_columns(object=names, **columns)
+
+
+def _without_origin(targets: pl.Series, hosts: pl.Series | None) -> tuple[pl.Series, pl.Series | None]:
+    """A proxy logs whole URLs. Take the host from those."""
+    absolute = (targets.str.starts_with("http://") | targets.str.starts_with("https://")).fill_null(False)
+    if not absolute.any():
+        return targets, hosts
+    _, _, host, path = targets.str.splitn("/", 4).struct.unnest()
+    if host.str.contains("?", literal=True).any():  # A query may follow the host at once.
+        host, path = targets.str.extract_groups("^https?://([^/?]*)/?(.*)").struct.unnest()
+    paths = ("/" + path.fill_null("")).zip_with(absolute, targets)
+    return paths, host.set(~absolute, None) if hosts is None else host.zip_with(absolute, hosts)
 
 
 def _decoded(targets: pl.Series, backslashes: bool) -> pl.Series:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import polars as pl
 
@@ -78,12 +79,14 @@ def simplified(name: str) -> str:
     return re.sub(r"[\s._-]", "", name.casefold())
 
 
-def _names(text: str) -> list[str]:
-    return [simplified(name) for name in text.split()]
+@cache
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(map(simplified, text.split()))
 
 
 def roles_of(name: str) -> list[str]:
-    return [role for role, usual in USUAL_NAMES.items() if simplified(name) in _names(usual)]
+    name = simplified(name)
+    return [role for role, usual in USUAL_NAMES.items() if name in _names(usual)]
 
 
 def choose_fields(sample: Sample, named: Mapping[str, str]) -> Choice:
@@ -146,7 +149,7 @@ class _Fields:
 
     def usual(self, role: str) -> list[str]:
         keys = [
-            simplified(parent) + key for parent in (self._parent, "") for key in _names(USUAL_NAMES[role])
+            parent + key for parent in (simplified(self._parent), "") for key in _names(USUAL_NAMES[role])
         ]
         names = dict.fromkeys(self._by_name[key] for key in keys if key in self._by_name)
         return [name for name in names if not self._contradiction(role, name)]

@@ -35,7 +35,7 @@ def first_good(votes: Sequence[int]) -> int:
 
 
 class TextReader:
-    """Reads with the layout that fits the sample, and tries the dialect's others on the lines that are left."""
+    """Reads with the layout that fits the sample, and tries the dialect's others on the rest."""
 
     def __init__(self, dialect: Dialect, sample: pl.Series, options: LogOptions) -> None:
         self._dialect, layouts = dialect, layouts_of(dialect)

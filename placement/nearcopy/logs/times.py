@@ -6,6 +6,7 @@ from nearcopy.formats.values import seconds
 
 _COMMON = "%d/%b/%Y:%H:%M:%S"
 _COMMON_FORMS = (f"{_COMMON} %z", f"{_COMMON}%.f", f"{_COMMON}%.f %z")
+_PLAIN_ISO = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?Z?$"
 # Rarer spellings, and how each becomes ISO 8601 or the common log format.
 _RESPELLINGS = (
     (r"^\[(.*)\]$", "${1}"),
@@ -37,6 +38,11 @@ def log_seconds(text: pl.Series, form: str | None = None) -> pl.Series:
 def _usual(text: pl.Series) -> pl.Series:
     """Read every time in the form of the first."""
     first = text.drop_nulls().head(1)
+    if text.str.contains(_PLAIN_ISO).all() and len(first):
+        # Whole seconds repeat, so Polars parses each only once.
+        whole = text.str.slice(0, 19).str.to_datetime(f"%Y-%m-%d{first[0][10]}%H:%M:%S", strict=False)
+        fraction = text.str.slice(19).str.strip_suffix("Z").cast(pl.Float64, strict=False).fill_null(0)
+        return (whole.dt.epoch("us") + (fraction * 1e6 + 1e-4).cast(pl.Int64)) / 1e6
     if not first.str.contains("^[0-9]{1,2}/").any():
         return seconds(text)
     form = next((form for form in _COMMON_FORMS if not _in_form(first, form).has_nulls()), _COMMON_FORMS[0])
