@@ -69,7 +69,7 @@ TEXT_DIALECTS = (
     ),
     Dialect(
         "squid",
-        ("$msec $number $remote_addr $_/$status $bytes_sent $method $url $_",),
+        ("$msec $number $remote_addr $word/$status $bytes_sent $method $url $_",),
         with_host=True,
         cuts_queries=True,
     ),

@@ -27,6 +27,7 @@ _OWN_SHAPES = {
     "time": r"[0-9]{1,4}[/-][^\]]*",
     "time_digits": "[0-9]{14}",
     "number": "[0-9-]+",
+    "word": "[A-Za-z_]+",
     "flags": "[A-Za-z,-]+",
     "timers": "[0-9+-]+(?:/[0-9+-]+)+",
     "verb": r"[A-Z0-9]+\.[A-Za-z0-9_.]+",
@@ -215,6 +216,7 @@ def _shape(variable: Variable, after: tuple[str | Variable, ...], *, search: boo
         return r'(?:[^"\\]|\\.)*'
     if search and after and stops[-1] == " " and _MAY_HOLD_SPACES.match(variable.name):
         return f"[^{pl.escape_regex(stops[:-1])}]*?" if stops[:-1] else ".*?"
-    if variable.name == "remote_addr":  # As the first field, it must not take in a prefix.
+    if variable.name == "remote_addr" and " " not in stops:  # It must not take in a prefix.
         stops += " "
-    return f"[^{pl.escape_regex(stops)}]" + ("+" if stops == " " and not search else "*")
+    # A field that might be empty between runs of spaces would make the quick pattern backtrack.
+    return f"[^{pl.escape_regex(stops)}]" + ("+" if stops.endswith(" ") and not search else "*")

@@ -78,13 +78,15 @@ def _named(frame: pl.DataFrame, batch: Batch, options: LogOptions) -> pl.DataFra
         query = frame["query"].str.strip_prefix("?")
         joined = (~query.is_in(["", "-"]) & ~names.str.contains("?", literal=True)).fill_null(False)
         names = (names + "?" + query).zip_with(joined, names)
-    if not exact and not names.str.starts_with("/").all():
+    if proxied := not exact and not names.str.starts_with("/").all():
         names, host = _without_origin(names, host)
     columns = {"queried": names.str.contains("?", literal=True), "cut": names.str.ends_with("?")}
     if options.query == "drop":
         names = names.str.splitn("?", 2).struct[0]
-    elif not exact and (batch.choice.bare_paths or columns["cut"].any()):
-        columns["bare"] = columns["cut"] | (batch.choice.bare_paths and ~columns["queried"])
+    elif batch.choice.bare_paths:
+        columns["bare"] = ~columns["queried"]
+    elif proxied and columns["cut"].any():  # Squid cuts queries off in any format.
+        columns["bare"] = columns["cut"]
     if not exact:
         names = _decoded(names, batch.dialect.backslashes)
     if host is not None:

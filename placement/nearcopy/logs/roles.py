@@ -97,7 +97,8 @@ def choose_fields(sample: Sample, named: Mapping[str, str]) -> Choice:
             choice.fields[role] = fields.named(role, named[role])
         elif found := fields.usual(role):
             choice.fields[role] = found[0]
-            if role == "object":  # Of a path and a whole target, take the one that has queries.
+            # Of a path and a whole target, take the one that has queries.
+            if role == "object" and simplified(found[0]) != "object":
                 choice.fields[role] = next(filter(fields.has_queries, found), found[0])
         elif role == "object":
             raise fields.no_object()
