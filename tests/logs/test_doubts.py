@@ -49,6 +49,11 @@ def test_unknown_keys_are_read_rightly_after_the_advice(cli, tmp_path, demand):
     assert ["'m' for the method" in report["warnings"][0], "'rc'" in report["warnings"][1]] == [True, True]
 
 
+def test_a_field_whose_values_do_not_fit_its_name_is_reported(demand):
+    assert "did not take 'status'" in the_warning(demand(['{"url":"/a","bytes":1,"status":"info"}'])[1])
+    assert demand(["path,status", "/a,2.00E+02", "/b,4.04E+02"])[0] == [("n", "/a", 1, None)]
+
+
 def test_a_duration_is_not_taken_for_the_size(cli, tmp_path):
     assert "--log-format" in refusal(cli, tmp_path, lines(COMMON.replace("$size", "0.003 $size")))
 

@@ -12,6 +12,9 @@ SQUARE = [[0, 4, 50], [8, 0, 70], [50, 70, 0]]
 SHAPES = {
     "pairs": "from,to,ms\na,b,4\nb,a,8\na,c,50\nc,a,50\nb,c,70\nc,b,70\n",
     "pairs in one direction": "Source;Target;Latency (ms)\na;b;6,0\na;c;50\nb;c;70\n",
+    "pairs with a node that only answers": "from,to,ms\na,b,4\nb,a,8\na,c,50\nb,c,70\n",
+    "names above only": "a,b,c\n0,4,50\n8,0,70\n50,70,0\n",
+    "no names under a title": "Ping\n\n0;4,0;50\n8;0;70\n50;70;0\n",
     "pairs measured twice": "when,dst,src,min,avg\n1,b,a,1,5\n2,b,a,1,7\n3,a,c,1,50\n4,c,b,1,70\n",
     "pairs under other names": "here,there,took\na,b,6\nb,c,70\nc,a,50\n",
     "pairs in json": json.dumps({"results": PAIRS}, indent=1),
@@ -60,6 +63,7 @@ def test_every_shape_gives_the_same_tree(build, shape, end, encoding):
     ("text", "message"),
     [
         ("from,to,ms\na,b,1\na,c,2\nd,c,3\n", "from 'a' to 'd' is empty"),
+        ("0,slow,70\n11,0,90\n70,90,0\n", "holds numbers that are not the names"),
         ("from,to,up,down\na,b,1,2\n", "call it `ms`"),
         ("node,a,b\na,0,slow\nb,1,0\n", ":2: `b` is 'slow'"),
         ("node,a,b,mean\na,0,2,1\nb,2,0,1\n", "no row for 'mean'"),

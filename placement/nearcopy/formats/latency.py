@@ -1,6 +1,7 @@
 """Latency matrices, from any of the shapes in ``latency_shapes``, with their gaps filled."""
 
 import logging
+import re
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def read_latency_matrix(path: FilePath, *, among_nodes: bool = False) -> Latency
     a triangle is enough, even without its empty row and column, or with zeros in the other half.
     """
     with located(path):
-        grid = read_grid(path)
+        grid = read_grid(path, among_nodes=among_nodes)
         if among_nodes:
             grid = _squared(_respelled(grid))
         values = _mirrored(grid)
@@ -46,9 +47,15 @@ def _squared(grid: Grid) -> Grid:
     """With a row and a column for every name, if the other direction can fill them."""
     names = list(dict.fromkeys([*grid.sources, *grid.targets]))
     gaps = (np.isnan(grid.values) & ~_diagonal(grid)).any()
-    # A column beside a whole square, such as one of means, is no node.
-    if len(grid.sources) > 1 and set(grid.sources) < set(grid.targets) and not gaps:
-        return grid
+    if not grid.from_pairs and set(grid.sources) != set(grid.targets):
+        # A column beside a whole square, such as one of means, is no node.
+        if len(grid.sources) > 1 and set(grid.sources) < set(grid.targets) and not gaps:
+            return grid
+        if all(re.fullmatch("[0-9.,]+", source) and source.count(".") < 2 for source in grid.sources):
+            raise InputError(
+                "the first column holds numbers that are not the names in the header",
+                "name the nodes in the first row and column, or fill every cell of a matrix without names",
+            )
     values = np.full((len(names), len(names)), np.nan)
     values[np.ix_(_places(grid.sources, names), _places(grid.targets, names))] = grid.values
     below = np.tri(len(names), k=-1, dtype=np.bool_)

@@ -14,9 +14,10 @@ from nearcopy.arrays import Floats
 from nearcopy.errors import InputError, quoted
 from nearcopy.files import FilePath
 from nearcopy.formats.columns import MAX_COLUMNS, folded
+from nearcopy.formats.delimited import MAX_TITLE_LINES
 from nearcopy.formats.json_documents import json_document
 from nearcopy.formats.kubernetes import node_labels
-from nearcopy.formats.streams import MAX_LINE_BYTES, chunks
+from nearcopy.formats.streams import MAX_LINE_BYTES, Block, as_utf8, chunks
 from nearcopy.formats.tables import Column, Table, read_table
 from nearcopy.formats.values import BadCell, Notation
 
@@ -30,6 +31,7 @@ _MEASURES = (
     r".*(?:median|p_?50).*",
 )
 _GAP = r"(?i)^(?:nan|n/?a|#n/a|null|none|x|[-–—]*)$"
+_BARE_ROW = r'(?i)[ "]*(?:[0-9]|nan|-)(?:[0-9.,;|"\s+e-]|nan|n/a|ms)*+'
 _WITH_UNIT = r"(?i)^(?<number>.*[0-9])\s*(?<unit>ms|msec|s|sec|[uµμ]s)$"
 _MILLISECONDS = {"ms": 1.0, "msec": 1.0, "s": 1e3, "sec": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3}
 
@@ -39,9 +41,10 @@ class Grid(NamedTuple):
     targets: list[str]
     values: Floats  # NaN where none is given
     lines: dict[str, int]  # of each source's row, if the file has such rows
+    from_pairs: bool = False
 
 
-def read_grid(path: FilePath) -> Grid:
+def read_grid(path: FilePath, *, among_nodes: bool) -> Grid:
     document, content = json_document(chunks(path))
     if node_labels(document) is not None:
         raise InputError(
@@ -50,7 +53,7 @@ def read_grid(path: FilePath) -> Grid:
         )
     if (records := _records(document)) is not None:
         content = iter(["".join(json.dumps(record) + "\n" for record in records).encode()])
-    elif document is None:
+    elif document is None and among_nodes:
         content = _with_names(path, content)
     table = read_table(path, (), labels=Column(_SOURCE), others=Column("", blanks=True), content=content)
     if records is not None:  # Its lines are not the file's.
@@ -102,23 +105,24 @@ def _named_rows(names: list[str], rows: list[list[Any]]) -> list[dict[str, Any]]
 
 
 def _with_names(path: FilePath, content: Iterator[bytes]) -> Iterator[bytes]:
-    """If the text is a square of bare numbers, give it a header and a first column that number the nodes."""
+    """Give a square of bare numbers a first column: the names in the line above it, or else numbers."""
     first = next(content, b"")
-    head = first[:MAX_LINE_BYTES].decode(errors="replace").lstrip("\r\n").splitlines()[:2]
-    separator = next((mark for mark in "\t;|," if head and mark in head[0]), None)
-
-    def cells(line: str) -> list[str]:
-        return [cell.strip('" ') for cell in line.rstrip().rstrip(separator).split(separator)]
-
-    numeric = re.compile(r"(?i)[0-9][0-9.,e+-]* ?(?:ms)?|nan|-")
-    if len(head) < 2 or not all(map(numeric.fullmatch, cells(head[0]))):
+    head = re.findall(r"[^\r\n]+", first[:MAX_LINE_BYTES].decode(errors="replace"))[:MAX_TITLE_LINES]
+    start = next((number for number, line in enumerate(head) if re.fullmatch(_BARE_ROW, line)), None)
+    if start is None:
         return chain([first], content)
-    text = b"".join([first, *content])
-    rows = [row for line in re.findall(r"[^\r\n]+", text.decode(errors="replace")) if any(row := cells(line))]
-    if any(len(row) != len(rows) for row in rows) or _has_numbered_header(rows):
+    separator = next((mark for mark in "\t;|," if mark in head[start]), None)
+    text = as_utf8(Block(1, b"".join([first, *content])))
+    lines = re.findall(r"[^\r\n]+", text.decode())
+    cells = [
+        [cell.strip('" ') for cell in line.rstrip().rstrip(separator).split(separator)] for line in lines
+    ]
+    above, rows = ([row for row in part if any(row)] for part in (cells[:start], cells[start:]))
+    if len(rows) < 2 or any(len(row) != len(rows) for row in rows) or _has_numbered_header(rows):
         return iter([text])
-    _note(path, f"the matrix has no names, so its nodes are numbered from 1 to {len(rows):,}")
-    names = [str(number) for number in range(1, len(rows) + 1)]
+    if not above or len(names := above[-1]) != len(rows) or not all(names):
+        _note(path, f"the matrix has no names, so its nodes are numbered from 1 to {len(rows):,}")
+        names = [str(number) for number in range(1, len(rows) + 1)]
     table = [["node", *names], *([name, *row] for name, row in zip(names, rows, strict=True))]
     return iter(["".join((separator or "\t").join(row) + "\n" for row in table).encode()])
 
@@ -166,7 +170,7 @@ def _from_pairs(table: Table, target: str) -> Grid:
     means = pairs.fill_nan(None).group_by("row", "column").agg(pl.col("value").sort().mean())
     values = np.full((len(sources), len(targets)), np.nan)
     values[means["row"].to_numpy(), means["column"].to_numpy()] = means["value"].to_numpy()
-    return Grid(sources, targets, values, {})
+    return Grid(sources, targets, values, {}, from_pairs=True)
 
 
 def _from_matrix(table: Table) -> Grid:

@@ -149,7 +149,7 @@ def _kept(frame: pl.DataFrame, batch: Batch, options: LogOptions) -> tuple[pl.Se
     tests = {
         UNREADABLE: status.is_not_null() & method.is_not_null() & (name != ""),
         "unreadable time": pl.col("time").is_finite() if "time" in frame else None,
-        "not GET": method.is_in(["GET", "get", "Get"]),
+        "not GET": method.str.strip_chars().is_in(["GET", "get", "Get"]),
         "not successful": status.is_in([200, 203, 206, 304]),
         "not cacheable": (
             ~pl.col("cache").fill_null("").str.contains("(?i)no-store|private|^(by)?pass$")

@@ -50,7 +50,7 @@ _WHOLE_TARGETS = "request_uri request request_line ClientRequestURI"
 _BARE_PATHS = "uri cs-uri-stem url.path uri_path ClientRequestPath"
 
 _METHOD = "(?i)^(?:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|TRACE|PURGE|PROPFIND)$"
-_STATUS = r"^[1-5][0-9]{2}(?:[.,]0+)?$"
+_STATUS = r"^ *(?:[1-5][0-9]{2}(?:[.,]0+)?|[1-5](?:[.,][0-9]+)?[eE]\+?0?2) *$"
 _NUMBER = r"^[+-]?[0-9][0-9.,' \u00a0\u202feE+]*$"
 _CLOCK = r"^[0-9]{1,2}:[0-9]{2}"
 _SHAPES = {
@@ -109,6 +109,9 @@ def choose_fields(sample: Sample, named: Mapping[str, str]) -> Choice:
                 f"took {quoted(name)} for the {role}, by its values alone; "
                 f"confirm or correct that with --field {role}=KEY"
             )
+    for role in ("method", "status", "size", "time"):
+        if role not in choice.fields and (reason := fields.passed_over(role, [*choice.fields.values()])):
+            choice.warnings.append(f"{reason}; name another with --field {role}=KEY")
     target = choice.fields["object"]
     whole = fields.has_queries(target) or simplified(target) in _names(_WHOLE_TARGETS)
     if whole and "query" not in named:
@@ -149,11 +152,12 @@ class _Fields:
         return name
 
     def usual(self, role: str) -> list[str]:
-        keys = [
-            parent + key for parent in (simplified(self._parent), "") for key in _names(USUAL_NAMES[role])
-        ]
-        names = dict.fromkeys(self._by_name[key] for key in keys if key in self._by_name)
-        return [name for name in names if not self._contradiction(role, name)]
+        return [name for name in self._present(role) if not self._contradiction(role, name)]
+
+    def passed_over(self, role: str, taken: list[str]) -> str | None:
+        """Why a field with a usual name for the role was not taken."""
+        name = next((name for name in self._present(role) if name not in taken), None)
+        return name and f"did not take {quoted(name)} for the {role}: {self._contradiction(role, name)}"
 
     def by_values(self, role: str, taken: list[str]) -> str | None:
         """The one field left whose values are all methods, or all statuses, and show a successful read."""
@@ -181,6 +185,11 @@ class _Fields:
     def most_match(self, name: str, pattern: str) -> bool:
         values = self._values(name)
         return 2 * int(values.str.contains(pattern).sum()) > len(values)
+
+    def _present(self, role: str) -> list[str]:
+        parents = (simplified(self._parent), "")
+        keys = [parent + key for parent in parents for key in _names(USUAL_NAMES[role])]
+        return list(dict.fromkeys(self._by_name[key] for key in keys if key in self._by_name))
 
     def _contradiction(self, role: str, name: str) -> str | None:
         if (values := self._values(name)).is_empty():

@@ -139,8 +139,8 @@ class Capacities:
     def read(self, node: str, value: object) -> int:
         if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.000", value):
             raise InputError(f"the capacity {quoted(value)} is ambiguous", "write it with no point")
-        if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", value):
-            value = value.replace(",", "")  # A capacity is whole, so these commas mark thousands.
+        if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}([,\s]\d{3})+", value):
+            value = re.sub(r"\D", "", value)  # A capacity is whole, so these marks are for thousands.
         capacity = _number(value)
         if isinstance(capacity, str):
             self._example["bytes"] = node
