@@ -1,12 +1,15 @@
 """Every format gives the same requests, however it was wrapped or saved."""
 
 import json
+from typing import get_args
 
 import polars as pl
 import pytest
 
+from nearcopy.cli.commands.demand import FormatName
 from nearcopy.formats import streams
 from nearcopy.logs import LogOptions, convert_logs
+from nearcopy.logs.options import FORMATS
 from tests.logs.samples import CLF, COMBINED, ISO, REQUESTS, ROWS, SAMPLES, T, lines, record, sample
 
 WRAPPERS = {
@@ -46,7 +49,11 @@ def test_each_format_behind_a_prefix_or_in_an_envelope(tmp_path, name):
 def test_each_format_as_windows_saves_it(tmp_path, name):
     for end, encoding in (("\r\n", "utf-16"), ("\r", "utf-8-sig")):
         (path := tmp_path / "n.log").write_bytes((end * 2).join(sample(name)).encode(encoding))
-        assert table(path) == ROWS
+        assert table(path) == table(path, format=SAMPLES[name][0]) == ROWS
+
+
+def test_each_format_has_a_sample_and_can_be_asked_for():
+    assert {*FORMATS} == {*get_args(FormatName)} == {"auto", *(name for name, *_ in SAMPLES.values())}
 
 
 @pytest.mark.parametrize("indent", [None, 2])

@@ -20,7 +20,7 @@ from nearcopy.logs.reading import Batch
 from nearcopy.logs.report import ASSUMPTIONS, LogReport
 from nearcopy.logs.requests import CUT_QUERY, NOT_UTF8, UNREADABLE, requests_of
 from nearcopy.logs.roles import NotALogError
-from nearcopy.logs.tally import Tally, doubts
+from nearcopy.logs.tally import RequestSums, doubts
 
 _NO_SIZE = "no size"
 _GIVE_FORMAT = "give the format string of the server's configuration with --log-format"
@@ -49,7 +49,7 @@ def convert_logs(
     files = list({file.resolve(): file for path in paths for file in files_under(path)}.values())
     if output is not None and Path(output).resolve() in map(Path.resolve, files):
         raise InputError("the output is one of the logs", "write it somewhere else", output)
-    logs, tally = _Logs(options), Tally()
+    logs, tally = _Logs(options), RequestSums()
     report = logs.report
     with ExitStack() as stack:
         write = stack.enter_context(_trace_writer(output, tally, options)) if trace and output else None
@@ -93,7 +93,7 @@ def _with_sizes(rows: pl.DataFrame, unsized: pl.Series, options: LogOptions) -> 
 
 @contextmanager
 def _trace_writer(
-    output: FilePath, tally: Tally, options: LogOptions
+    output: FilePath, tally: RequestSums, options: LogOptions
 ) -> Iterator[Callable[[pl.DataFrame], None]]:
     """Only the last line shows which objects have no size. If that matters, batches wait on disk."""
     with table_writer(output) as write:

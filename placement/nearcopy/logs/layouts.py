@@ -71,7 +71,7 @@ class Variable(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class LineLayout:
     """The parts of a line, in order: literal text, and variables."""
 
     text: str
@@ -118,16 +118,16 @@ class Layout:
         return pattern + ("(?:[^0-9.+-]|$)" if isinstance(final, Variable) and final.shape == _BYTES else "")
 
 
-def dialect_layout(text: str) -> Layout:
+def dialect_layout(text: str) -> LineLayout:
     parts = tuple(_nginx_parts(text, SHAPES | _OWN_SHAPES))
-    return Layout(text, parts, "%Y%m%d%H%M%S" if "$time_digits" in text else None)
+    return LineLayout(text, parts, "%Y%m%d%H%M%S" if "$time_digits" in text else None)
 
 
-def user_layout(setting: str) -> Layout:
+def user_layout(setting: str) -> LineLayout:
     """From a format string, or from the whole ``log_format`` or ``LogFormat`` directive."""
     text = _format_string(setting)
     if _VARIABLE.search(text):
-        layout = Layout(text, tuple(_nginx_parts(text, SHAPES)))
+        layout = LineLayout(text, tuple(_nginx_parts(text, SHAPES)))
     else:
         layout = _apache_layout(text)
     if not layout.fields:
@@ -166,7 +166,7 @@ def _nginx_parts(text: str, shapes: dict[str, str]) -> Iterator[str | Variable]:
         yield text[start:]
 
 
-def _apache_layout(text: str) -> Layout:
+def _apache_layout(text: str) -> LineLayout:
     parts: list[str | Variable] = []
     start, time_form = 0, None
     for match in _DIRECTIVE.finditer(text):
@@ -191,7 +191,7 @@ def _apache_layout(text: str) -> Layout:
             parts.append(Variable(prefix + re.sub(r"\W", "_", argument.lower(), flags=re.ASCII)))
         else:
             parts.append(Variable(name := _APACHE.get(letter, "_"), SHAPES.get(name)))
-    return Layout(text, tuple(part for part in [*parts, text[start:]] if part), time_form)
+    return LineLayout(text, tuple(part for part in [*parts, text[start:]] if part), time_form)
 
 
 def _fields_of(part: str | Variable) -> tuple[str, ...]:

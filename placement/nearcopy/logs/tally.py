@@ -17,7 +17,7 @@ _MERGES = {
 }
 
 
-class Tally:
+class RequestSums:
     """Requests per node and object. Names are interned, or each would keep its whole block alive."""
 
     def __init__(self) -> None:
@@ -55,7 +55,7 @@ def _merged(rows: pl.DataFrame, *keys: str) -> pl.DataFrame:
 
 
 def doubts(objects: pl.DataFrame) -> list[str]:
-    """A warning, with its remedy, for each way in which some of ``Tally.objects`` may be wrong."""
+    """A warning, with its remedy, for each way in which some of ``RequestSums.objects`` may be wrong."""
     kinds = [
         (
             pl.col("size").is_null(),

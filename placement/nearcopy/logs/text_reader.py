@@ -8,7 +8,7 @@ import polars as pl
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.logs.dialects import Dialect
-from nearcopy.logs.layouts import Layout, dialect_layout, user_layout
+from nearcopy.logs.layouts import LineLayout, dialect_layout, user_layout
 from nearcopy.logs.options import LogOptions
 from nearcopy.logs.reading import Batch
 from nearcopy.logs.roles import Choice, choose_fields, roles_of
@@ -18,7 +18,7 @@ _FIELD = r'"(?:[^"\\]|\\.)*"|\[[^\]]*\]|\S+'
 
 
 @cache
-def layouts_of(dialect: Dialect) -> list[Layout]:
+def layouts_of(dialect: Dialect) -> list[LineLayout]:
     return [(user_layout if dialect.name == "custom" else dialect_layout)(text) for text in dialect.layouts]
 
 
@@ -51,7 +51,7 @@ class TextReader:
                     "give the node's position: 1 for the first field, -1 for the last",
                 )
             named = {}
-        self._layouts: list[tuple[Layout, dict[str, str]]] = []
+        self._layouts: list[tuple[LineLayout, dict[str, str]]] = []
         for layout in dict.fromkeys([best, *layouts]):
             choice = _choice(layout, sample if dialect.name == "custom" else sample.clear(), named)
             fields = options.in_use(choice.fields)
@@ -77,7 +77,7 @@ class TextReader:
         yield Batch(frame, self._dialect, self._choice, self._layouts[0][0].time_form)
 
 
-def _choice(layout: Layout, lines: pl.Series, named: dict[str, str]) -> Choice:
+def _choice(layout: LineLayout, lines: pl.Series, named: dict[str, str]) -> Choice:
     names = [name for name in layout.fields if roles_of(name) or name in named.values()]
     if not named.get("object") and not any("object" in roles_of(name) for name in names):
         raise InputError("the log format has no request", "it needs $request, $request_uri, $uri, %r or %U")
@@ -88,7 +88,7 @@ def _choice(layout: Layout, lines: pl.Series, named: dict[str, str]) -> Choice:
     return choose_fields(sample, named)
 
 
-def _read(lines: pl.Series, layout: Layout, fields: dict[str, str]) -> pl.DataFrame:
+def _read(lines: pl.Series, layout: LineLayout, fields: dict[str, str]) -> pl.DataFrame:
     def captured(text: pl.Series, pattern: str) -> pl.DataFrame:
         groups = text.str.extract_groups(pattern).struct.unnest()
         return groups.select(pl.col(name).alias(role) for role, name in fields.items())

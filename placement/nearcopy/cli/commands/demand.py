@@ -16,6 +16,12 @@ from nearcopy.errors import InputError, quoted
 if TYPE_CHECKING:
     from nearcopy.logs import LogReport
 
+# Spelled out, because `--help` must not load the readers.
+FormatName = Literal[
+    "auto", "s3", "alb", "haproxy", "artifactory", "nexus", "envoy", "squid", "common",
+    "cloudfront", "w3c", "json", "table",
+]  # fmt: skip
+
 
 def register(app: typer.Typer) -> None:
     app.command()(demand)
@@ -28,12 +34,8 @@ def demand(
         bool, typer.Option("--trace", help="Write each request with its time, for replay.")
     ] = False,
     format_name: Annotated[
-        str,
-        typer.Option(
-            "--format",
-            metavar="NAME",
-            help="Detected by default: common, squid, cloudfront, json and others.",
-        ),
+        FormatName,
+        typer.Option("--format", help="`common` covers the combined format of nginx, Apache and Varnish."),
     ] = "auto",
     log_format: Annotated[
         str | None, typer.Option(help="The format string of your nginx or Apache configuration.")
