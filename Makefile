@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint check-deploy stubs clean
+.PHONY: demo test soak lint check-deploy stubs clean
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
 
 test: $(READY)
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
+
+# Long runs of random faults.
+soak: $(READY)
+	$(BIN)/pytest -q -s -m soak
 
 lint: $(READY)
 	$(BIN)/ruff check .

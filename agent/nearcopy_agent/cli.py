@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from nearcopy.errors import InputError, quoted
-from nearcopy.fleet.addresses import DEFAULT_COORDINATOR, Address, parse_origin
+from nearcopy.fleet.addresses import DEFAULT_COORDINATOR, Address, parse_hosts, parse_origin
 from nearcopy.fleet.runtime.shared_flags import (
     ConfigFile,
     CoordinatorAddress,
     LogLevel,
     LogLevelOption,
     OriginOption,
+    RedirectOption,
     composed,
     gate_options,
     number_setting,
@@ -56,6 +57,19 @@ def agent(
     audit_interval: Annotated[
         float, number_setting("audit-interval", "Seconds between looks for altered files.", 0.01, 1e6)
     ] = 5,
+    redirect_to: RedirectOption = None,
+    max_requests: Annotated[
+        int, setting("max-requests", "How many answers may be under way; more get 503.", min=1, max=1 << 20)
+    ] = 4096,
+    send_timeout: Annotated[
+        float, number_setting("send-timeout", "Seconds that a client may read nothing.", 0.01, 1e6)
+    ] = 60,
+    shutdown_grace: Annotated[
+        float, number_setting("shutdown-grace", "Seconds that answers get to end after SIGTERM.", 0, 1e6)
+    ] = 25,
+    access_log: Annotated[
+        Path | None, setting("access-log", "A file for clients' requests, which `nearcopy demand` reads.")
+    ] = None,
     log_level: LogLevelOption = LogLevel.INFO,
     config: ConfigFile = None,
     leave_with_parent: Annotated[bool, typer.Option("--leave-with-parent", hidden=True)] = False,
@@ -77,6 +91,11 @@ def agent(
         rate=_bytes(rate, "--rate"),
         fetch_timeout=fetch_timeout,
         audit_interval=audit_interval,
+        redirect_to=parse_hosts(redirect_to or ()),
+        max_requests=max_requests,
+        send_timeout=send_timeout,
+        shutdown_grace=shutdown_grace,
+        access_log=access_log,
     )
     log_as_json(log_level, node=node)
     run_until_signalled(serve(settings, leave_with_parent=leave_with_parent))

@@ -2,33 +2,41 @@
 
 import asyncio
 import os
+import resource
 import sys
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
-import aiohttp
-
 from nearcopy.errors import InputError
-from nearcopy.fleet.addresses import Address, check_agent_url
+from nearcopy.fleet.addresses import Address, AllowedHost, check_agent_url
 from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate
 from nearcopy.fleet.runtime import daemon
 from nearcopy.fleet.runtime.grpc_channels import open_async_channel
-from nearcopy.fleet.runtime.http_listener import listening
 from nearcopy.fleet.security.access import Gate, client_tls, uses_tls
 from nearcopy.model.checks import check_name
+from nearcopy_agent.caching.audit import audit, scrub
+from nearcopy_agent.caching.cache import Cache
 from nearcopy_agent.coordinator_stream import CoordinatorStream
 from nearcopy_agent.decisions.node_state import Limits, NodeState
-from nearcopy_agent.fetching.http_client import new_session
-from nearcopy_agent.fetching.origin import open_origin
-from nearcopy_agent.fetching.peers import Sources
-from nearcopy_agent.http_server import Server
+from nearcopy_agent.fetching.directory_origin import DirectoryOrigin
+from nearcopy_agent.fetching.http_origin import HttpOrigin
+from nearcopy_agent.fetching.peers import Peers
+from nearcopy_agent.fetching.sources import Source
+from nearcopy_agent.http.client import MAX_KEPT_CONNECTIONS, HttpClient
+from nearcopy_agent.http.server import HttpServer
 from nearcopy_agent.metrics import Counts
-from nearcopy_agent.storage.files_and_index import Folder
-from nearcopy_agent.storage.fill_and_audit import Cache
+from nearcopy_agent.serving.access_log import AccessLog
+from nearcopy_agent.serving.routes import HttpRoutes
+from nearcopy_agent.storage.files import Files
+from nearcopy_agent.storage.index import CacheIndex
+
+_OTHER_FILES = 2 * MAX_KEPT_CONNECTIONS + 64  # open apart from requests
+_FILES_PER_REQUEST = 4  # its connection, its source's and its file, and one idle connection
+_MOST_FILES = 1 << 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +52,11 @@ class AgentSettings:
     rate: float | None = None
     fetch_timeout: float = 20.0
     audit_interval: float = 5.0
+    redirect_to: tuple[AllowedHost, ...] = ()
+    max_requests: int = 4096
+    send_timeout: float = 60.0
+    shutdown_grace: float = 25.0
+    access_log: Path | None = None
 
     def __post_init__(self) -> None:
         check_name(self.node, "the node")
@@ -62,28 +75,64 @@ class RunningAgent(NamedTuple):
     counts: Counts
 
 
+def _open_origin(settings: AgentSettings, client: HttpClient) -> Source:
+    place, timeout = settings.origin, settings.fetch_timeout
+    if isinstance(place, Path):
+        return DirectoryOrigin(place, timeout)
+    if place.startswith("s3://"):
+        from nearcopy_agent.fetching.s3_origin import S3Origin  # botocore takes 20 MB
+
+        return S3Origin(place, client, settings.redirect_to, timeout)
+    return HttpOrigin(place, client, settings.redirect_to, timeout)
+
+
+def _limits_within_files(max_requests: int) -> tuple[int, int]:
+    """Raise the limit on open files, and return how many requests and connections it allows."""
+    files, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        wanted = max(files, _MOST_FILES if hard == resource.RLIM_INFINITY else min(hard, _MOST_FILES))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        files = wanted
+    spare = max(files - _OTHER_FILES, files // 2)
+    if (requests := min(max_requests, spare // _FILES_PER_REQUEST)) < max_requests:
+        daemon.warn("the limit on open files lowers --max-requests", files=files, max_requests=requests)
+    return requests, spare - 2 * requests
+
+
 @asynccontextmanager
 async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
     credentials, counts = settings.gate.credentials, Counts()
     async with AsyncExitStack() as stack:
         channel = await stack.enter_async_context(open_async_channel(settings.coordinator, credentials))
         stack.enter_context(daemon.exclusive(settings.cache, "agent"))
-        folder = stack.enter_context(closing(Folder(settings.cache)))
-        node = NodeState(folder.recover(), settings.limits, Random(), settings.node)
-        node.update_directory(DirectoryUpdate(catalog=folder.catalog()))
+        index = stack.enter_context(closing(CacheIndex(settings.cache)))
+        node = NodeState(index.copies(), settings.limits, Random(), settings.node)
+        node.update_directory(DirectoryUpdate(catalog=index.catalog()))
+        access_log = AccessLog(settings.access_log, settings.node) if settings.access_log else None
+        if access_log:
+            await stack.enter_async_context(access_log.writing())
 
         # The origin is trusted through the system's authorities, and peers through the fleet's.
-        to_origin = await stack.enter_async_context(new_session(aiohttp.TCPConnector(limit=0)))
-        tls = client_tls(credentials) if uses_tls(credentials) else True
-        to_peers = await stack.enter_async_context(new_session(aiohttp.TCPConnector(limit=0, ssl=tls)))
-        origin = open_origin(settings.origin, to_origin, settings.fetch_timeout)
-        sources = Sources(settings.node, node.directory, to_peers, origin)
-        sources.peer_token = folder.peer_token()
+        origin = _open_origin(settings, stack.enter_context(closing(HttpClient())))
+        to_peers = stack.enter_context(
+            closing(HttpClient(client_tls(credentials) if uses_tls(credentials) else None))
+        )
+        peers = stack.enter_context(closing(Peers(node, to_peers, settings.fetch_timeout)))
+        cache = Cache(Files(settings.cache), index, origin, peers, counts, settings.rate)
+        await stack.enter_async_context(cache.running())
+        interval = settings.audit_interval
+        await stack.enter_async_context(
+            daemon.running(audit(cache.copies, interval), scrub(cache.copies, interval))
+        )
 
-        cache = Cache(node, folder, sources, counts, settings.rate)
-        await stack.enter_async_context(daemon.running(cache.run(settings.audit_interval)))
-        server = Server(cache, settings.gate, counts)
-        bound = await stack.enter_async_context(listening(settings.listen, settings.gate, server.handle))
+        max_requests, max_connections = _limits_within_files(settings.max_requests)
+        server = HttpServer(
+            HttpRoutes(cache, settings.gate, max_requests, access_log).handle,
+            settings.gate.server_tls(),
+            max_connections=max_connections,
+            send_timeout=settings.send_timeout,
+        )
+        bound = await stack.enter_async_context(server.listening(settings.listen, settings.shutdown_grace))
         url = settings.advertise or bound
         # The stream ends first, so that peers are told to go elsewhere while the last answers finish.
         await stack.enter_async_context(

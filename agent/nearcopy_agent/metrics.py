@@ -13,13 +13,16 @@ from nearcopy_agent.decisions.node_state import NodeState
 
 @dataclass
 class Counts:
-    requests: Counter[str] = field(default_factory=lambda: Counter(local=0, peer=0, origin=0, none=0))
-    peer_requests: Counter[str] = field(default_factory=lambda: Counter(local=0, none=0))
+    requests: Counter[str] = field(default_factory=lambda: Counter(local=0, peer=0, origin=0, none=0, busy=0))
+    peer_requests: Counter[str] = field(
+        default_factory=lambda: Counter(local=0, peer=0, origin=0, none=0, busy=0)
+    )
     fills: Counter[str] = field(default_factory=lambda: Counter(peer=0, origin=0, none=0))
     fetched_bytes: Counter[str] = field(default_factory=lambda: Counter(peer=0, origin=0))
     admissions: Counter[str] = field(default_factory=lambda: Counter(peer=0, origin=0, none=0))
     damaged: int = 0
     connected: bool = False
+    under_way: int = 0
 
 
 class AgentCollector(Collector):
@@ -31,8 +34,8 @@ class AgentCollector(Collector):
         for name, text, by_source in (
             ("requests", "Clients' requests, by what answered them.", counts.requests),
             ("peer_requests", "Other agents' requests, by what answered them.", counts.peer_requests),
-            ("fills", "Attempts to get a planned object, by what supplied it.", counts.fills),
-            ("admissions", "Attempts to keep a reactive copy, by what supplied it.", counts.admissions),
+            ("fills", "SourceAttempts to get a planned object, by what supplied it.", counts.fills),
+            ("admissions", "SourceAttempts to keep a reactive copy, by what supplied it.", counts.admissions),
             ("fetched_bytes", "Bytes fetched for fills and misses.", counts.fetched_bytes),
         ):
             family = CounterMetricFamily(f"nearcopy_agent_{name}", text, labels=["source"])
@@ -40,8 +43,9 @@ class AgentCollector(Collector):
                 family.add_metric([source], count)
             yield family
         yield CounterMetricFamily(
-            "nearcopy_agent_damaged", "Copies found deleted or altered.", counts.damaged
+            "nearcopy_agent_damaged", "Copies and pieces found deleted or altered.", counts.damaged
         )
+        live_peers = sum(member.live for name, member in node.directory.members.items() if name != node.name)
         for name, text, value in (
             ("connected", "Whether the stream to the coordinator is open.", counts.connected),
             ("planned_objects", "Objects in the accepted share.", len(node.planned)),
@@ -52,6 +56,14 @@ class AgentCollector(Collector):
                 len(node.space.reactive),
             ),
             ("failed_objects", "Planned objects whose last fetch failed.", len(node.failures)),
-            ("used_bytes", "Bytes of copies and drafts.", node.space.bytes),
+            ("used_bytes", "Bytes of copies, drafts and loose pieces.", node.space.bytes),
+            (
+                "loose_bytes",
+                "Bytes of objects that are kept only where they were read.",
+                node.space.loose_bytes,
+            ),
+            ("open_requests", "Answers that are under way.", counts.under_way),
+            ("live_peers", "Other agents that are live, as last heard.", live_peers),
+            ("avoided_peers", "Peers that are not read from now.", len(node.health.avoided)),
         ):
             yield GaugeMetricFamily(f"nearcopy_agent_{name}", text, value)

@@ -32,11 +32,11 @@ def agent_folder(state: Path, node: str) -> Path:
 class _Agents:
     """One process per node. One that dies stays down, as a machine would."""
 
-    def __init__(self, state: Path, origin: str, coordinator: str, log_level: str) -> None:
+    def __init__(self, state: Path, coordinator: str, flags: Sequence[str]) -> None:
         self._processes: dict[str, asyncio.subprocess.Process] = {}
         self._ended: set[str] = set()
         self._state = state
-        self._flags = [f"--origin={origin}", f"--coordinator={coordinator}", f"--log-level={log_level}"]
+        self._flags = [*flags, f"--coordinator={coordinator}", f"--shutdown-grace={_EXIT_SECONDS / 2}"]
         # Settings meant for a real fleet must not leak into this one.
         self._environment = {key: text for key, text in os.environ.items() if not key.startswith("NEARCOPY_")}
 
@@ -83,8 +83,7 @@ async def run_fleet(
     demand: Demand | None,
     *,
     state: Path,
-    origin: str,
-    log_level: str,
+    agent_flags: Sequence[str],
     on_ready: Callable[[RunningCoordinator, Status], None],
 ) -> None:
     """Run until cancelled. ``on_ready`` is called once every agent is connected and the plan is made."""
@@ -97,7 +96,7 @@ async def run_fleet(
     if any("\0" in name for name in names):
         raise InputError("the name of a node holds a NUL, which no command line can carry", "rename it")
     async with serving(settings, topology, demand) as running:
-        coordinator, agents = running.coordinator, _Agents(state, origin, str(running.address), log_level)
+        coordinator, agents = running.coordinator, _Agents(state, str(running.address), agent_flags)
         try:
             while coordinator.starting or not all(node.url for node in coordinator.hub.fleet.nodes.values()):
                 if coordinator.starting and coordinator.failure:

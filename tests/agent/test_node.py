@@ -12,9 +12,10 @@ from nearcopy.fleet.protocol.sync_messages import (
     Version,
     Wanted,
 )
-from nearcopy_agent.decisions.node_state import Cancel, Drop, Fetch, Limits, NodeState
+from nearcopy_agent.decisions.instructions import Cancel, Drop, Fetch
+from nearcopy_agent.decisions.node_state import Limits, NodeState
 from nearcopy_agent.decisions.quota import Copy
-from nearcopy_agent.storage.fill_and_audit import Pace
+from nearcopy_agent.transfers.shared import Pace
 
 COPY, WANTED = Copy(1, "digest"), Wanted(1)
 

@@ -14,7 +14,8 @@ from nearcopy.fleet.protocol.sync_messages import (
     Version,
     Wanted,
 )
-from nearcopy_agent.decisions.node_state import Cancel, Drop, Fetch, Limits, NodeState
+from nearcopy_agent.decisions.instructions import Cancel, Drop, Fetch
+from nearcopy_agent.decisions.node_state import Limits, NodeState
 from nearcopy_agent.decisions.quota import Copy
 from tests.system.harness import flat
 

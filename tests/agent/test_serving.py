@@ -7,12 +7,12 @@ import pytest
 from aiohttp import web
 
 from nearcopy.model import Demand
-from nearcopy_agent.fetching import shared_fetch
-from nearcopy_agent.fetching.peers import PEER_HEADER, SEED_HEADER
+from nearcopy_agent.decisions.pieces import PIECE_BYTES, SMALL_BYTES
+from nearcopy_agent.fetching.peer_protocol import PEER, SEED
 from tests.system.harness import content, flat, regions, sha256, until, wants
 
 MODIFIED, EARLIER = "Sat, 01 Jul 1995 00:00:00 GMT", "Fri, 30 Jun 1995 00:00:00 GMT"
-LARGE = content("large", shared_fetch.WINDOW_BYTES * 3)
+LARGE = content("large", SMALL_BYTES * 3)
 
 
 @pytest.mark.parametrize(("name", "source"), [("x", "local"), ("y", "peer"), ("z", "origin")])
@@ -71,8 +71,8 @@ async def test_a_peers_request_is_answered_from_the_disk_or_not_at_all(rig):
     await rig.start(flat("ab", 1), wants(a="x", b="y"))
     hits = rig.origin.hits.copy()
     for name, generation, status in (("x", "g", 200), ("x", "gnewer", 404), ("y", "g", 404), ("z", "g", 404)):
-        for seed in ({}, {SEED_HEADER: "1"}):
-            assert (await rig.get("a", name, headers={PEER_HEADER: generation, **seed})).status == status
+        for seed in ({}, {SEED: "1"}):
+            assert (await rig.get("a", name, headers={PEER: generation, **seed})).status == status
     assert rig.origin.hits == hits
 
 
@@ -112,7 +112,7 @@ async def test_a_large_wrong_object_never_arrives_complete(rig):
     ]
 
 
-async def test_a_range_of_a_large_miss_fetches_only_that_range(rig, tmp_path):
+async def test_a_range_of_a_large_miss_fetches_only_its_piece(rig, tmp_path):
     (tmp_path / "large").write_bytes(LARGE)
 
     async def from_file(_):
@@ -121,13 +121,13 @@ async def test_a_range_of_a_large_miss_fetches_only_that_range(rig, tmp_path):
     rig.origin.objects["large"] = from_file
     await rig.start(flat("a", 0))
     assert (await rig.get("a", "large", headers={"Range": "bytes=-100"})).body == LARGE[-100:]
-    assert rig.agents["a"].counts.fetched_bytes["origin"] == 100
+    assert rig.agents["a"].counts.fetched_bytes["origin"] == PIECE_BYTES
     assert (await rig.get("a", "large", headers={"Range": f"bytes={len(LARGE)}-"})).status == 416
 
 
-async def test_a_reader_that_stops_does_not_hold_up_the_others(rig, monkeypatch):
-    monkeypatch.setattr(shared_fetch, "_LAGGARD_SECONDS", 0.2)
-    await rig.start(flat("a", 0))
+@pytest.mark.parametrize(("capacity", "fetches"), [(1, 1), (0, 2)], ids=["through the disk", "with no room"])
+async def test_a_reader_that_stops_holds_up_nobody_and_can_go_on(rig, capacity, fetches):
+    await rig.start(flat("a", capacity))
     body = LARGE * 3
 
     async def late(_):
@@ -138,8 +138,7 @@ async def test_a_reader_that_stops_does_not_hold_up_the_others(rig, monkeypatch)
     reader = asyncio.create_task(rig.get("a", "x"))
     async with rig.http.get(f"{rig.agents['a'].url}/objects/x") as idle:
         assert (await asyncio.wait_for(reader, 30)).body == body and rig.origin.hits["x"] == 1
-        with pytest.raises(aiohttp.ClientError):
-            await idle.read()
+        assert await idle.read() == body and rig.origin.hits["x"] == fetches
 
 
 async def test_a_restarted_agent_serves_and_checks_digests_with_the_coordinator_down(rig):

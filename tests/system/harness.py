@@ -158,7 +158,12 @@ class Rig:
 
     async def start_agent(self, node, **settings):
         defaults = {"origin": self.origin.url, "cache": self.cache(node), "listen": ANY_PORT}
-        defaults |= {"limits": QUICK_RETRIES, "audit_interval": 0.1, "coordinator": self.address}
+        defaults |= {
+            "limits": QUICK_RETRIES,
+            "audit_interval": 0.1,
+            "shutdown_grace": 1,
+            "coordinator": self.address,
+        }
         daemon = Daemon()
         self.agents[node] = await daemon.start(
             agent.serving(agent.AgentSettings(node=node, **defaults | settings))

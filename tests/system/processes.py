@@ -42,8 +42,8 @@ def wait_until(condition, seconds=60):
 class Process:
     """A daemon that can be killed and started again with the same command."""
 
-    def __init__(self, log, *arguments):
-        self.log, self._command = log, [sys.executable, "-m", "nearcopy", *map(str, arguments)]
+    def __init__(self, log, *arguments, wrapper=()):
+        self.log, self._command = log, [*wrapper, sys.executable, "-m", "nearcopy", *map(str, arguments)]
         self.start()
 
     def start(self):
@@ -80,13 +80,13 @@ class Processes:
         state = self.folder / "state"
         return self.run("coordinator", "--state", state, "--topology", path, "--listen", self.address, *flags)
 
-    def agent(self, node, origin, *flags):
-        self.urls[node] = f"http://{(listen := f'127.0.0.1:{free_port()}')}"
+    def agent(self, node, origin, *flags, port=None, **options):
+        self.urls[node] = f"http://{(listen := f'127.0.0.1:{port or free_port()}')}"
         flags = ("--coordinator", self.address, "--listen", listen, "--cache", self.folder / node, *flags)
-        return self.run("agent", "--node", node, "--origin", origin, *flags)
+        return self.run("agent", "--node", node, "--origin", origin, *flags, **options)
 
-    def run(self, *arguments):
-        self._all.append(Process(self.folder / f"{len(self._all)}.log", *arguments))
+    def run(self, *arguments, **options):
+        self._all.append(Process(self.folder / f"{len(self._all)}.log", *arguments, **options))
         return self._all[-1]
 
     def __enter__(self):

@@ -144,7 +144,7 @@ async def test_a_rollout_resumes_after_its_coordinator_is_killed_and_downloads_n
 
 
 async def test_an_agent_killed_while_writing_never_serves_the_half_file(rig):
-    whole, release = content("x", 2_000_000), asyncio.Event()
+    whole, release = content("x", 6_000_000), asyncio.Event()
 
     async def halting(request):
         await (response := web.StreamResponse(headers={"Content-Length": str(len(whole))})).prepare(request)
@@ -167,7 +167,7 @@ async def test_an_agent_killed_while_writing_never_serves_the_half_file(rig):
         release.set()
         agent.start()
         await asyncio.to_thread(agent.wait_until_listening)
-        assert rig.holds("a", "y")
+        await until(lambda: rig.holds("a", "y"))
         for name, expected in (("x", whole), ("y", content("y"))):
             assert await asyncio.to_thread(read, f"{fleet.urls['a']}/objects/{name}") == expected
         assert rig.origin.hits["y"] == 1

@@ -5,12 +5,13 @@ import errno
 import gzip
 import os
 import time
+from pathlib import Path
 
 from aiohttp import web
 
 from nearcopy.model import Demand
 from nearcopy_agent.decisions.node_state import Limits
-from nearcopy_agent.storage.files_and_index import Draft
+from nearcopy_agent.storage import files
 from tests.system.harness import content, flat, regions, sha256, until, wants
 
 
@@ -86,8 +87,8 @@ BAD_ANSWERS = {
         "truncated",
     ),
     "no length": (raw("200 OK", RIGHT[:500]), "without a length"),
-    "short gzip": (raw("200 OK\r\nContent-Encoding: gzip", ZIPPED[:-9]), "truncated"),
-    "unknown coding": (raw("200 OK\r\nContent-Encoding: br\r\nContent-Length: 3", b"abc"), "compressed"),
+    "coded transfer": (raw("200 OK\r\nTransfer-Encoding: gzip", ZIPPED), "transfer coding"),
+    "not HTTP": (raw("two hundred", b""), "not valid HTTP"),
     "unasked part": (
         raw("206 Part\r\nContent-Range: bytes 0-9/1000\r\nContent-Length: 10", RIGHT[:10]),
         "206",
@@ -116,14 +117,11 @@ async def test_a_wrong_answer_from_the_origin_is_never_stored_or_served(rig):
     assert [path.read_bytes() for path in rig.files("a")] == [RIGHT] * len(BAD_ANSWERS)
 
 
-async def test_an_origin_that_compresses_or_ignores_range_still_gives_the_right_bytes(rig):
-    zipped = raw(f"200 OK\r\nContent-Encoding: gzip\r\nContent-Length: {len(ZIPPED)}", ZIPPED)
-    rig.origin.objects = {"x": zipped, "zipped": zipped, "plain": RIGHT}
+async def test_an_origin_that_ignores_range_still_gives_the_right_bytes(rig):
+    rig.origin.objects = {"x": RIGHT, "plain": RIGHT}
     await rig.start(flat("a", 1), wants(a="x"))
-    assert rig.holds("a", "x")
     for name in rig.origin.objects:
-        whole, part = await rig.get("a", name), await rig.get("a", name, headers={"Range": "bytes=10-19"})
-        assert whole.body == RIGHT and "Content-Encoding" not in whole.headers
+        part = await rig.get("a", name, headers={"Range": "bytes=10-19"})
         assert (part.status, part.body, part.headers["Content-Range"]) == (
             206,
             RIGHT[10:20],
@@ -132,16 +130,16 @@ async def test_an_origin_that_compresses_or_ignores_range_still_gives_the_right_
 
 
 async def test_two_nearly_full_nodes_swap_contents_within_their_quotas(rig, monkeypatch):
-    size, peak, write = 50_000, {"a": 0, "b": 0}, Draft.write
+    size, peak, write = 50_000, {"a": 0, "b": 0}, files._write_all
 
-    def measured(draft, data):
-        (file := write(draft, data)).flush()
+    def measured(descriptor, offset, data):
+        write(descriptor, offset, data)
         for node in peak:
-            if rig.cache(node) in draft._path.parents:  # Only the thread that is here changes these files.
+            # Only the thread that is here changes these files.
+            if rig.cache(node) in Path(f"/proc/self/fd/{descriptor}").resolve().parents:
                 peak[node] = max(peak[node], sum(path.stat().st_size for path in rig.files(node)))
-        return file
 
-    monkeypatch.setattr(Draft, "write", measured)
+    monkeypatch.setattr(files, "_write_all", measured)
     left, right = ([f"{side}{i}" for i in range(19)] for side in "lr")
     sizes = dict.fromkeys(left + right, size)
     rig.origin.objects = {name: content(name, size) for name in sizes}
@@ -164,14 +162,14 @@ async def test_an_object_larger_than_planned_does_not_break_the_quota(rig):
 
 async def test_a_full_disk_is_reported_and_recovered_from(rig, monkeypatch):
     await rig.start(flat("a", 3), wants(a="x"))
-    write = Draft.write
+    write = files._write_all
 
-    def full(draft, data):
-        write(draft, data[:10])
+    def full(descriptor, offset, data):
+        write(descriptor, offset, data[:10])
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch:
-        patch.setattr(Draft, "write", full)
+        patch.setattr(files, "_write_all", full)
         await rig.upload(wants(a="xyz"))
         status = await rig.status_when(lambda status: status.nodes[0].failed == 2)
         assert failures(status) == dict.fromkeys("yz", "cannot write it (No space left on device)")

@@ -9,13 +9,13 @@ from aiohttp import web
 from benchmarks import live
 from nearcopy.errors import NearcopyError
 from nearcopy.model import Pin
-from nearcopy_agent.fetching.shared_fetch import WINDOW_BYTES
+from nearcopy_agent.decisions.pieces import SMALL_BYTES
 from nearcopy_coordinator.changes.traffic_loop import Learning
 from nearcopy_coordinator.rollout.observations import tallied
 from tests.system.harness import content, flat, sha256, until, wants
 
 NEVER = 1e6
-LARGE = content("large", 2 * WINDOW_BYTES + 1)
+LARGE = content("large", 2 * SMALL_BYTES + 1)
 
 
 async def start(rig, topology, demand=None, manual=False):
@@ -68,7 +68,7 @@ async def test_a_miss_is_fetched_once_kept_and_found_by_peers(rig):
 
 
 @pytest.mark.parametrize(("headers", "fetches"), [({}, 1), ({"Range": "bytes=0-9"}, 2)])
-async def test_a_large_miss_is_kept_whole(rig, tmp_path, headers, fetches):
+async def test_a_large_miss_is_kept_whole_once_it_is_read_whole(rig, tmp_path, headers, fetches):
     (tmp_path / "large").write_bytes(LARGE)
 
     async def from_file(_):
@@ -77,6 +77,7 @@ async def test_a_large_miss_is_kept_whole(rig, tmp_path, headers, fetches):
     rig.origin.objects["x"] = from_file
     await start(rig, flat("a", 1))
     assert (await rig.get("a", "x", headers=headers)).body == (LARGE[:10] if headers else LARGE)
+    assert (await rig.get("a", "x")).body == LARGE
     await until(lambda: "x" in rig.agents["a"].node.space.held)
     assert (await rig.get("a", "x")).body == LARGE and rig.origin.hits["x"] == fetches
 

@@ -15,7 +15,7 @@ from nearcopy import InputError
 from nearcopy.client import Admin, Client, CoordinatorError, Credentials, WatchingClient
 from nearcopy.fleet.addresses import Address
 from nearcopy.fleet.security.access import Gate, client_tls, read_tokens
-from nearcopy_agent.fetching.peers import PEER_HEADER
+from nearcopy_agent.fetching.peer_protocol import PEER
 from tests.system.harness import ANY_PORT, content, flat, sha256, until, wants
 from tests.system.processes import free_port
 
@@ -124,7 +124,7 @@ async def test_tokens_over_tls(rig, caplog):
     tls, reader = client_tls(holder(None)), {"Authorization": f"Bearer {TOKENS['reader']}"}
     answer = await rig.get("a", "y", headers=reader, ssl=tls)
     assert (answer.body, answer.headers["Nearcopy-Source"]) == (content("y"), "peer")
-    for headers in ({}, {"Authorization": "Bearer wrong"}, {PEER_HEADER: "g"}):
+    for headers in ({}, {"Authorization": "Bearer wrong"}, {PEER: "g"}):
         assert (await rig.get("a", "x", headers=headers, ssl=tls)).status == 401
     for url in (rig.running.http_url, rig.agents["a"].url):
         for path, headers, status in (

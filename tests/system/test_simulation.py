@@ -17,7 +17,8 @@ from nearcopy.fleet.protocol.sync_messages import (
     Version,
 )
 from nearcopy.model import Group, Node, Topology
-from nearcopy_agent.decisions.node_state import Drop, Fetch, Limits, NodeState
+from nearcopy_agent.decisions.instructions import Drop, Fetch
+from nearcopy_agent.decisions.node_state import Limits, NodeState
 from nearcopy_agent.decisions.quota import Copy
 from nearcopy_coordinator.rollout.decisions import Fleet, RolloutPolicy
 from nearcopy_coordinator.rollout.waves import Target

@@ -1,14 +1,13 @@
 """The agent's decisions: events in, instructions out. It owns no socket, disk or clock."""
 
-import heapq
 import math
-from collections import OrderedDict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import takewhile
 from random import Random
-from typing import NamedTuple
 
-from nearcopy.adaptive.cache import Margins, NodeCache
+from nearcopy.adaptive.cache import Margins, NodeCache, exclusions
 from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.sync_messages import (
     Assignment,
@@ -19,13 +18,19 @@ from nearcopy.fleet.protocol.sync_messages import (
     Version,
     Wanted,
 )
+from nearcopy.model import Exclude
+from nearcopy_agent.decisions.fill_queue import FillQueue
+from nearcopy_agent.decisions.instructions import Cancel, Drop, Fetch, Instruction, Trim
+from nearcopy_agent.decisions.peer_health import PeerHealth
+from nearcopy_agent.decisions.pieces import piece_start
 from nearcopy_agent.decisions.quota import Copy, Quota, Space
-from nearcopy_agent.decisions.reactive_policy import new_policy, protected, quota_of, within
+from nearcopy_agent.decisions.reactive_policy import capacity_of, new_policy, protected, quota_of, within
 from nearcopy_agent.decisions.request_counts import RequestCounter
 
 NO_ROOM = "there is no room for it within the quota"
 _BUSY_SECONDS = 0.2
-_MAX_INCOMING = 32  # reactive copies being written; each may pin a relay's window in memory
+_MAX_INCOMING = 256  # reactive copies being fetched, each as fast as its source allows
+_LINGER_SECONDS = 30.0  # for loose pieces on a node that keeps nothing beyond its plan
 
 
 @dataclass(frozen=True)
@@ -34,28 +39,6 @@ class Limits:
     max_bytes: float = math.inf  # a ceiling of this machine's own, whatever the topology says
     first_retry: float = 0.5
     last_retry: float = 30.0
-
-
-class Fetch(NamedTuple):
-    """Get an object, and answer with exactly one of ``fetched``, ``failed`` and ``postponed``."""
-
-    name: str
-    wanted: Wanted
-
-
-class Cancel(NamedTuple):
-    """Stop a fetch if that is still possible. It must be answered all the same."""
-
-    name: str
-
-
-class Drop(NamedTuple):
-    """Delete a copy, before anything that is asked for later is written."""
-
-    name: str
-
-
-Instruction = Fetch | Cancel | Drop
 
 
 class NodeState:
@@ -67,19 +50,18 @@ class NodeState:
 
     def __init__(self, held: Mapping[str, Copy], limits: Limits, random: Random, name: str = "") -> None:
         self.name, self.directory, self.request_counts = name, Directory(), RequestCounter()
+        self.health = PeerHealth()
+        self._now = 0.0  # as of the last step
         self.incoming: set[str] = set()  # the drafts that no plan asked for
         self._reactive = False
         self._policy: NodeCache | None = None
         self._keep: Sequence[str] = ()
+        self._exclusions: Sequence[Exclude] = ()
         self.space = Space(held, Quota(bytes=limits.max_bytes))
         self.version: Version | None = None
         self.planned: dict[str, Wanted] = {}
-        self.failures: dict[str, str] = {}
-        self._limits, self._random = limits, random
-        self._queue: OrderedDict[str, None] = OrderedDict()
-        self._resting: dict[str, float] = {}
-        self._alarms: list[tuple[float, str]] = []  # a heap, which may hold outdated entries
-        self._pauses: dict[str, float] = {}
+        self._limits, self._queue = limits, FillQueue(limits.first_retry, limits.last_retry, random)
+        self.failures = self._queue.failures
         self._cancelled: set[str] = set()
         self._instructions: list[Instruction] = []
         self._unreported: set[str] = set()
@@ -104,7 +86,16 @@ class NodeState:
         absent = [*names.difference(present, failed)]
         margins = Margins() if self._policy is None else self._policy.take_margins()
         traffic = self.request_counts.take(margins, self.space.spare if self._reactive else 0)
-        return Report(self._reports, self._answered, self._rejection, present, failed, absent, traffic)
+        return Report(
+            self._reports,
+            self._answered,
+            self._rejection,
+            present,
+            failed,
+            absent,
+            traffic,
+            self.health.avoided,
+        )
 
     def set_mode(self, mode: Mode) -> None:
         self.request_counts.by_object = mode.counting
@@ -118,6 +109,12 @@ class NodeState:
         if update.snapshot:
             changed += before.keys() - update.catalog.keys()
         self.directory.apply(update)
+        if update.topology:
+            self._exclusions = exclusions(update.topology, self.name)
+            if self.version is None and (room := capacity_of(update.topology, self.name)):
+                self.space.quota = quota_of(*room, self._limits.max_bytes)
+            for name in [*filter(self._is_excluded, self.space.loose)]:
+                self._trim(name, 0)
         if update.topology and self._reactive and (self._policy is None or self.version is None):
             self._start_policy()
         for name in changed:
@@ -127,6 +124,8 @@ class NodeState:
             elif name in self.space.drafts:
                 self._cancel(name)
             else:
+                if name in self.space.loose:
+                    self._trim(name, 0)
                 self._forget_trouble(name)
                 self._enqueue(name)
 
@@ -149,7 +148,6 @@ class NodeState:
         self.incoming.difference_update(assignment.added)
         for name in sorted(left):
             self._forget_trouble(name)
-            self._queue.pop(name, None)
             if name in self.space.drafts:
                 self._cancel(name)
         self._keep = assignment.keep
@@ -159,10 +157,10 @@ class NodeState:
 
     # The reactive share
 
-    def hit(self, name: str, saving: float) -> None:
-        """A held copy served a client or a peer."""
+    def hit(self, name: str, saving: float, count: int = 1) -> None:
+        """A held copy served a client or a peer, ``count`` times."""
         if self._policy is not None:
-            self._policy.hit(name, saving)
+            self._policy.hit(name, saving, count)
 
     def missed(self, name: str, size: int, latency: float) -> None:
         """A client paid ``latency`` for an object from elsewhere. ``step`` may then fetch it."""
@@ -174,7 +172,8 @@ class NodeState:
             return
         if name in space.held or name in space.drafts or len(self.incoming) >= _MAX_INCOMING:
             return
-        if self.version is None and not (policy.has_room(size) and space.fits(1, size)):
+        fits = partial(space.fits, name not in space.loose, size - space.loose_size(name))
+        if self.version is None and not (policy.has_room(size) and fits()):
             return
         # The policy knows nothing of --max-bytes where capacities count objects.
         if size > space.quota.bytes:
@@ -183,9 +182,8 @@ class NodeState:
         for victim in evicted:
             (self._drop if victim in space.held else self._cancel)(victim)
         # The room of a cancelled draft is not free yet, and no other copy should go in its place.
-        if admitted and (space.fits(1, size) or (space.could_fit(1, size) and not self._cancelled)):
-            self._make_room(1, size)
-            space.promise(name, size)
+        if admitted and (fits() or (space.could_fit(1, size) and not self._cancelled)):
+            self._promise(name, size)
             self.incoming.add(name)
             self._instructions.append(Fetch(name, Wanted(size)))
         else:
@@ -197,9 +195,6 @@ class NodeState:
         self._policy, topology = None, self.directory.topology
         if not (self._reactive and topology and topology.has_node(self.name)):
             return
-        if self.version is None:
-            capacity, by_bytes = topology.capacity(self.name), topology.unit == "bytes"
-            self.space.quota = quota_of(capacity, by_bytes, self._limits.max_bytes)
         self._policy = new_policy(topology, self.name, self.space)
         if self.version is None:
             self.space.set_spare((), self.space.held, ())
@@ -224,14 +219,50 @@ class NodeState:
 
     # Fetches and the disk
 
-    def reserve(self, name: str, size: int) -> bool:
-        """Whether a fetch may write ``size`` bytes in all. Carry out ``step`` before it does."""
-        if (more := size - self.space.drafts[name]) > 0:
-            if name in self._cancelled or not self.space.could_fit(0, more):
+    def restore(self, quota: Quota | None, loose: Mapping[str, int], now: float) -> None:
+        """What the last run left: the quota then in force, and the size of each object's loose pieces."""
+        self._now = now
+        if quota:
+            self.space.quota = Quota(quota.objects, min(quota.bytes, self._limits.max_bytes))
+        for name, size in loose.items():
+            self.space.set_loose(name, size, now)
+
+    def reserve(self, name: str, size: int, *, displace: bool = True) -> bool:
+        """Whether an object's pieces may take ``size`` bytes in all. Carry out ``step`` before they do.
+
+        Without ``displace``, loose pieces get only room that is free.
+        """
+        space = self.space
+        if name in space.drafts:
+            if (more := size - space.drafts[name]) > 0:
+                if name in self._cancelled or not space.could_fit(0, more):
+                    return False
+                self._promise(name, size)
+            return True
+        if name in space.held or space.quota == Quota() or self._is_excluded(name):
+            return False
+        while not space.fits(new := name not in space.loose, more := size - space.loose_size(name)):
+            victim = space.spare_victim(self._now, new, more) if displace else None
+            if victim is None or victim == name or (victim in space.held and self.version is None):
                 return False
-            self._make_room(0, more)
-            self.space.promise(name, size)
+            self._give_up(victim, new, more)
+        space.set_loose(name, size, self._now)
         return True
+
+    def shrank(self, name: str, size: int) -> None:
+        """An object's pieces now take ``size`` bytes, which is no more than was reserved."""
+        if name in self.space.loose:
+            self.space.set_loose(name, size)
+
+    def set_in_use(self, name: str, in_use: bool) -> None:
+        """Someone has begun to read an object's pieces, or the last reader has left."""
+        (self.space.in_use.add if in_use else self.space.in_use.discard)(name)
+        self.space.set_loose(name, self.space.loose_size(name), self._now)
+
+    def disk_full(self) -> None:
+        """The disk has less room than the quota, so pieces that nobody is reading go."""
+        for name in [name for name in self.space.loose if name not in self.space.in_use]:
+            self._trim(name, 0)
 
     def fetched(self, name: str, copy: Copy) -> None:
         reactive = name in self.incoming and name not in self._cancelled
@@ -242,8 +273,10 @@ class NodeState:
         if not (reactive or name in self.planned) or not self._admits(name, copy):
             self._drop(name)
 
-    def failed(self, name: str, reason: str, now: float, *, disk_full: bool = False) -> None:
+    def failed(self, name: str, reason: str, now: float, *, disk_full: bool = False, left: int = 0) -> None:
+        """The fetch has left pieces of ``left`` bytes. The next attempt starts from them."""
         cancelled = self._end_fetch(name)
+        self._leave_loose(name, left)
         if disk_full and name in self.planned:
             self._drop_all(self.space.held.keys() - self.planned.keys())
         elif disk_full and self.space.reactive and self.version is not None:
@@ -253,57 +286,59 @@ class NodeState:
         else:
             self._fail(name, reason, now)
 
-    def postponed(self, name: str, now: float) -> None:
+    def postponed(self, name: str, now: float, *, left: int = 0) -> None:
         """A fetch was cancelled, or its seeder is still at work. Neither is a failure."""
-        if self._end_fetch(name) or name not in self.planned:
+        cancelled = self._end_fetch(name)
+        self._leave_loose(name, left)
+        if cancelled or name not in self.planned:
             self._enqueue(name)
         else:
-            self._rest(name, now + _BUSY_SECONDS)
+            self._queue.rest(name, now + _BUSY_SECONDS)
 
-    def damaged(self, name: str) -> None:
-        """A held copy's file is gone or wrong."""
-        self._drop(name)
-
-    def restamped(self, name: str, stamp: str) -> None:
-        """A held copy's file was touched, but its content is right."""
-        self.space.held[name] = self.space.held[name]._replace(stamp=stamp)
+    def damaged(self, name: str, left: int = 0) -> None:
+        """A held copy's file is gone or wrong. Its sound pieces, of ``left`` bytes, are kept."""
+        if left:
+            self._remove(name)
+            self._leave_loose(name, left)
+        else:
+            self._drop(name)
 
     def demanded(self, name: str) -> bool:
         """Someone is waiting for an object. Returns whether it is planned, and on its way."""
         if name not in self.planned:
             return False
-        if name in self._queue:
-            self._queue.move_to_end(name, last=False)
-        return name in self._queue or (name in self.space.drafts and name not in self._cancelled)
+        if name in self._queue.due:
+            self._queue.due.move_to_end(name, last=False)
+        return name in self._queue.due or (name in self.space.drafts and name not in self._cancelled)
+
+    def fill_now(self, name: str) -> None:
+        """A client is about to fetch the object. A fill that is due starts too, and shares the fetch."""
+        if name in self._queue and self.space.could_fit(1, size := self.planned[name].size):
+            self._queue.take(name)
+            self._promise(name, size)
+            self._instructions.append(Fetch(name, Wanted(size)))
 
     def step(self, now: float) -> list[Instruction]:
+        self._now = now
         if self.version is not None:
-            self._make_room(0, 0)  # The quota may have shrunk.
-        while self._alarms and self._alarms[0][0] <= now:
-            due, name = heapq.heappop(self._alarms)
-            if self._resting.get(name) == due:
-                del self._resting[name]
-                self._enqueue(name)
-        while self._queue and len(self.space.drafts) - len(self.incoming) < self._limits.concurrency:
-            wanted = self.planned[name := next(iter(self._queue))]
+            self._make_room()  # The quota may have shrunk.
+            self._expire_loose()
+        self._queue.wake(now)
+        while self._queue.due and len(self.space.drafts) - len(self.incoming) < self._limits.concurrency:
+            wanted = self.planned[name := next(iter(self._queue.due))]
             fits = self.space.could_fit(1, wanted.size)
             for rival in () if fits else sorted(self.incoming):
                 self._cancel(rival)
             if not fits and self._cancelled:  # Room is about to be freed.
                 break
-            del self._queue[name]
+            self._queue.take(name)
             if fits:
-                self._make_room(1, wanted.size)
-                self.space.promise(name, wanted.size)
+                self._promise(name, wanted.size)
                 self._instructions.append(Fetch(name, wanted))
             else:
                 self._fail(name, NO_ROOM, now)
         # Old copies serve until the new ones are in, unless their room was needed first.
-        if (
-            self.space.idle
-            and not (self._queue or self.space.drafts.keys() - self.incoming)
-            and self._resting.keys() <= self.failures.keys()
-        ):
+        if self.space.idle and self._queue.has_only_failures and self.space.drafts.keys() <= self.incoming:
             self._drop_all(self.space.idle)
         instructions, self._instructions = self._instructions, []
         return instructions
@@ -312,27 +347,15 @@ class NodeState:
         return self.directory.info(name).admits(copy.generation, copy.sha256, copy.size)
 
     def _enqueue(self, name: str) -> None:
-        if name in self.planned and not (
-            name in self.space.held or name in self.space.drafts or name in self._resting
-        ):
-            self._queue[name] = None
-
-    def _rest(self, name: str, until: float) -> None:
-        self._resting[name] = until
-        heapq.heappush(self._alarms, (until, name))
+        if name in self.planned and not (name in self.space.held or name in self.space.drafts):
+            self._queue.add(name)
 
     def _fail(self, name: str, reason: str, now: float) -> None:
-        if self.failures.get(name) != reason:
-            self.failures[name] = reason
+        if self._queue.fail(name, reason, now):
             self._unreported.add(name)
-        pause = self._pauses.get(name, self._limits.first_retry)
-        self._pauses[name] = min(2 * pause, self._limits.last_retry)
-        self._rest(name, now + pause * self._random.uniform(0.75, 1.25))
 
     def _forget_trouble(self, name: str) -> None:
-        self._resting.pop(name, None)
-        self._pauses.pop(name, None)
-        if self.failures.pop(name, None) is not None:
+        if self._queue.forget(name):
             self._unreported.add(name)
 
     def _cancel(self, name: str) -> None:
@@ -355,20 +378,58 @@ class NodeState:
         self._cancelled.discard(name)
         return cancelled
 
-    def _make_room(self, objects: int, size: int) -> None:
+    def _is_excluded(self, name: str) -> bool:
+        return any(rule.covers(name) for rule in self._exclusions)
+
+    def _leave_loose(self, name: str, size: int) -> None:
+        self.space.set_loose(name, size, self._now)
+        if size and self._is_excluded(name):
+            self._trim(name, 0)
+
+    def _expire_loose(self) -> None:
+        if not self._reactive:
+            old = takewhile(
+                lambda item: item[1].last_read < self._now - _LINGER_SECONDS, self.space.loose.items()
+            )
+            for name in [
+                name for name, _ in old if name not in self.space.in_use and name not in self.planned
+            ]:
+                self._trim(name, 0)
+
+    def _promise(self, name: str, size: int) -> None:
+        self.space.promise(name, size)
+        self._make_room()
+
+    def _make_room(self) -> None:
         # A cancelled draft is about to go, and no planned copy should go in its place.
-        while not self.space.fits(objects, size) and (name := self.space.victim()) is not None:
-            if name in self.planned and self._cancelled:
+        while not self.space.fits() and (name := self.space.victim(self._now)) is not None:
+            if name in self.space.held and name in self.planned and self._cancelled:
                 return
+            self._give_up(name)
+
+    def _give_up(self, name: str, objects: int = 0, size: int = 0) -> None:
+        """Drop a copy, or as many loose pieces as ``objects`` and ``size`` more need."""
+        if name in self.space.held:
             self._drop(name)
+        else:
+            lacking_objects, lacking_bytes = self.space.lacking(objects, size)
+            left = 0 if lacking_objects > 0 else max(self.space.loose_size(name) - lacking_bytes, 0)
+            self._trim(name, piece_start(int(left)))
+
+    def _trim(self, name: str, size: int) -> None:
+        self.space.set_loose(name, size)
+        self._instructions.append(Trim(name, size))
 
     def _drop_all(self, names: Iterable[str]) -> None:
         for name in sorted(names):
             self._drop(name)
 
     def _drop(self, name: str) -> None:
+        self._remove(name)
+        self._instructions.append(Drop(name))
+
+    def _remove(self, name: str) -> None:
         self.space.remove(name)
         self._disown(name)
-        self._instructions.append(Drop(name))
         self._unreported.add(name)
         self._enqueue(name)

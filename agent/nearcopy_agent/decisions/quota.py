@@ -5,6 +5,11 @@ from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from nearcopy_agent.decisions.pieces import Description
+
+# Loose pieces may push reactive copies out of this part of the unplanned room, for so long after a read.
+LOOSE_SHARE, LOOSE_SECONDS = 0.25, 60.0
+
 
 class Copy(NamedTuple):
     """A verified object on this node's disk."""
@@ -13,8 +18,17 @@ class Copy(NamedTuple):
     sha256: str
     generation: str = ""
     content_type: str = ""
-    modified: int | None = None  # the origin's Last-Modified, in seconds since the epoch
+    modified: int | None = None
     stamp: str = ""  # how the file looked when it was last known to be right
+    validator: str = ""
+    encoding: str = ""
+    checksums: bytes | None = None  # of its pieces; None for a copy of format 1 that has not been read yet
+
+    @property
+    def about(self) -> Description:
+        return Description(
+            self.size, self.sha256, self.content_type, self.modified, self.validator, self.encoding
+        )
 
 
 class Quota(NamedTuple):
@@ -26,14 +40,25 @@ class Quota(NamedTuple):
         return self.objects == math.inf
 
 
+class _Loose(NamedTuple):
+    size: int
+    last_read: float
+
+
 class Space:
-    """Usage counts copies and the drafts being written, so both together stay within the quota."""
+    """An object takes room in one of three ways: as a copy, as a draft of one, or as loose pieces.
+
+    Loose pieces are what reads have left of an object that neither the plan nor the policy keeps.
+    """
 
     def __init__(self, held: Mapping[str, Copy], quota: Quota) -> None:
         self.quota = quota
         self.held = dict(held)
-        self.drafts: dict[str, int] = {}  # the bytes promised to each; disjoint from held
+        self.drafts: dict[str, int] = {}  # the bytes promised to each
+        self.loose: OrderedDict[str, _Loose] = OrderedDict()  # least recently read first
+        self.in_use: set[str] = set()  # objects whose pieces are being read
         self.bytes = sum(copy.size for copy in held.values())
+        self.loose_bytes = 0
         # Held copies that no plan wants, by size, in the order in which they yield their room: those
         # that nothing wants, those that the cache policy does, and those that other nodes still need.
         # A plain dict would find its last key ever more slowly as it is emptied.
@@ -57,21 +82,65 @@ class Space:
         self._kept = OrderedDict((name, self.held[name].size) for name in sorted(kept))
         self._spare_bytes = sum(sum(part.values()) for part in (self.idle, self.reactive, self._kept))
 
+    def lacking(self, objects: int = 0, size: int = 0) -> tuple[float, float]:
+        """By how many objects and bytes the quota would be exceeded with so many more."""
+        count = len(self.held) + len(self.drafts) + len(self.loose)
+        return count + objects - self.quota.objects, self.bytes + size - self.quota.bytes
+
     def fits(self, objects: int = 0, size: int = 0) -> bool:
-        count = len(self.held) + len(self.drafts)
-        return count + objects <= self.quota.objects and self.bytes + size <= self.quota.bytes
+        return max(self.lacking(objects, size)) <= 0
 
     def could_fit(self, objects: int, size: int) -> bool:
-        """Whether it would fit once every spare copy was gone."""
-        return self.fits(objects - self._spare_objects, size - self._spare_bytes)
+        """Whether it would fit once every spare copy and loose piece was gone."""
+        spare_objects = self._spare_objects + len(self.loose)
+        return self.fits(objects - spare_objects, size - self._spare_bytes - self.loose_bytes)
 
-    def victim(self) -> str | None:
-        """The copy to drop first."""
-        if self.reactive and not self.idle:
+    def victim(self, now: float) -> str | None:
+        """The copy or loose pieces to give up first."""
+        return (
+            self.spare_victim(now)
+            or next(iter(self.reactive or self.loose), None)
+            or next(reversed(self._kept or self.held), None)
+        )
+
+    def spare_victim(self, now: float, objects: int = 0, size: int = 0) -> str | None:
+        """The same, of what may go so that loose pieces can grow by ``objects`` and ``size``."""
+        if self.idle:
+            return next(reversed(self.idle))
+        unused = next((name for name in self.loose if name not in self.in_use), None)
+        if unused and self.loose[unused].last_read < now - LOOSE_SECONDS:
+            return unused
+        if self.reactive and self._within_share(objects, size):
             return next(iter(self.reactive))
-        return next(reversed(self.idle or self._kept or self.held), None)
+        return unused
+
+    def _within_share(self, objects: int, size: int) -> bool:
+        lacking_objects, lacking_bytes = self.lacking(objects, size)
+        most_objects = math.ceil(LOOSE_SHARE * (len(self.reactive) + len(self.loose)))
+        most_bytes = LOOSE_SHARE * (self._spare_bytes + self.loose_bytes)
+        return (lacking_objects <= 0 or len(self.loose) + objects <= most_objects) and (
+            lacking_bytes <= 0 or self.loose_bytes + size <= most_bytes
+        )
+
+    def loose_size(self, name: str) -> int:
+        return self.loose[name].size if name in self.loose else 0
+
+    def set_loose(self, name: str, size: int, read_at: float | None = None) -> None:
+        """Without ``read_at`` the pieces keep their place in the order."""
+        more = size - self.loose_size(name)
+        self.bytes, self.loose_bytes = self.bytes + more, self.loose_bytes + more
+        if not size:
+            self.loose.pop(name, None)
+        elif read_at is None:
+            self.loose[name] = self.loose[name]._replace(size=size)
+        else:
+            self.loose[name] = _Loose(size, read_at)
+            self.loose.move_to_end(name)
 
     def promise(self, name: str, size: int) -> None:
+        """Loose pieces of the object become part of its draft."""
+        size = max(size, self.loose_size(name))
+        self.set_loose(name, 0)
         self.bytes += size - self.drafts.get(name, 0)
         self.drafts[name] = size
 

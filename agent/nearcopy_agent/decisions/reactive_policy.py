@@ -12,6 +12,13 @@ def quota_of(capacity: int, counts_bytes: bool, max_bytes: float) -> Quota:
     return Quota(bytes=min(capacity, max_bytes)) if counts_bytes else Quota(capacity, max_bytes)
 
 
+def capacity_of(topology: Topology, member: str) -> tuple[int, bool] | None:
+    """The room of a node or a disk, and whether it counts bytes."""
+    if topology.has_node(member):
+        return topology.capacity(member), topology.unit == "bytes"
+    return next(((d.storage, False) for pool in topology.pools for d in pool.disks if d.name == member), None)
+
+
 def within(topology: Topology, node: str, quota: Quota) -> Topology:
     """The topology with the capacity in force here, which lags it until the node's wave has come."""
     if quota.counts_bytes:

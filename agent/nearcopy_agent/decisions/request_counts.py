@@ -20,7 +20,11 @@ class RequestCounter:
 
     def count(self, name: str, size: int | None, source: str) -> None:
         self._sources[source] += 1
-        if self.by_object and size is not None:
+        if size is not None:
+            self.count_object(name, size)
+
+    def count_object(self, name: str, size: int) -> None:
+        if self.by_object:
             self._tally.add(name, 1, size)
 
     def take(self, margins: Margins, reactive_room: int) -> Traffic:

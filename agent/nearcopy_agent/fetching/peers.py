@@ -1,99 +1,223 @@
-"""Where to get an object: the nearest peers that hold it, and last the origin."""
+"""Other agents as sources: those that hold an object, and its owner, which fetches it for its group."""
 
-from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+import asyncio
+import re
+import time
+from collections.abc import Coroutine, Iterable, Mapping
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-
-import aiohttp
+from itertools import islice
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from nearcopy.adaptive.routing import Route, Router
-from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Directory, Holder
+from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Holder
 from nearcopy.fleet.protocol.sync_messages import SHA256, ObjectInfo
+from nearcopy.fleet.runtime.daemon import log, warn
 from nearcopy.model import Topology
-from nearcopy_agent.fetching.checked_body import Body, FetchError, Source
-from nearcopy_agent.fetching.http_client import fetch
+from nearcopy_agent.decisions.herds import HerdWatch, Owners
+from nearcopy_agent.decisions.node_state import NodeState
+from nearcopy_agent.decisions.pieces import PIECE_BYTES, piece_start
+from nearcopy_agent.fetching import peer_protocol as protocol
+from nearcopy_agent.fetching.http_answers import as_fetch_errors, body_of, pause_of, range_header, text_of
+from nearcopy_agent.fetching.sources import Body, BusyError, FetchError, MissingError, ThrottledError
+from nearcopy_agent.http.client import Answer, HttpClient, Url
 
-# A request with this header is answered from the disk or not at all, so requests cannot loop.
-# Its value is the generation that is wanted, after a `g`, since a header may not be empty.
-PEER_HEADER = "Nearcopy-Peer"
-# Asks a seeder to wait for its own fetch. Its value is the sequence of the asker's plan.
-SEED_HEADER = "Nearcopy-Seed"
-SEED_WAIT_SECONDS = 3.0
-# Marks a read on a client's behalf. Its value is the latency that the copy saves that client.
-SAVING_HEADER = "Nearcopy-Saving"
-
-_TIMEOUT = aiohttp.ClientTimeout(sock_connect=2, sock_read=SEED_WAIT_SECONDS + 2)
+_PIECES = re.compile(r"([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19})")
+_PROBE_SECONDS = 2.0
+_OWNERS_TRIED = 2
+_MAX_BACKGROUND = 64
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Peer:
-    session: aiohttp.ClientSession
+    """Silence is for the caller to notice, which knows whether the peer is itself waiting."""
+
+    peers: "Peers"
     holder: Holder
-    token: str
-    seed_for: int | None = None
+    is_owner: bool = False
     saving: float | None = None
     kind = "peer"
 
-    @asynccontextmanager
-    async def open(self, name: str, info: ObjectInfo, byte_range: str = "") -> AsyncIterator[Body]:
-        headers = {PEER_HEADER: f"g{info.generation}", "Authorization": f"Bearer {self.token}"}
-        if self.seed_for is not None:
-            headers[SEED_HEADER] = str(self.seed_for)
+    async def open(self, name: str, info: ObjectInfo, start: int, stop: int | None) -> Body:
+        ranged = range_header(start, stop)
+        headers = {protocol.PIECES: "1", **ranged}
+        if self.is_owner:
+            headers[protocol.RELAY] = quote(self.peers.node.name, safe="")
         if self.saving is not None:
-            headers[SAVING_HEADER] = repr(self.saving)
-        async with fetch(self.session, self.holder.object_url(name), headers, byte_range, _TIMEOUT) as answer:
-            body, received = answer
-            body.sha256 = received.get("ETag", "").strip('"')
-            if not SHA256.fullmatch(body.sha256):
-                raise FetchError("the answer did not come from an agent")
-            yield body
+            headers[protocol.SAVING] = repr(self.saving)
+        answer = await self._ask("GET", name, info, headers, self.peers.patience)
+        try:
+            return self._body(answer, info, start if ranged else None)
+        except FetchError:
+            answer.close()
+            raise
+
+    async def has_piece(self, name: str, info: ObjectInfo, offset: int) -> bool:
+        """Whether an owner has what it is being slow to send. Raises FetchError if it does not answer."""
+        headers = {
+            protocol.PIECES: "1",
+            **range_header(piece_start(offset), piece_start(offset) + PIECE_BYTES),
+        }
+        with closing(await self._ask("HEAD", name, info, headers, _PROBE_SECONDS)) as answer:
+            return answer.status == 200
+
+    async def wait_for_seed(self, name: str, info: ObjectInfo, sequence: int) -> bool:
+        """Whether the seeder has the object. Raises BusyError while it is still getting it."""
+        seconds = protocol.SEED_WAIT_SECONDS + _PROBE_SECONDS
+        with closing(await self._ask("HEAD", name, info, {protocol.SEED: str(sequence)}, seconds)) as answer:
+            if answer.status == 503:
+                raise BusyError("the seeder is still fetching")
+            return answer.status == 200
+
+    async def tell_of_miss(self, name: str, info: ObjectInfo) -> None:
+        headers = {protocol.RELAY: quote(self.peers.node.name, safe="")}
+        with suppress(FetchError):
+            (await self._ask("HEAD", name, info, headers, _PROBE_SECONDS)).close()
+
+    async def _ask(
+        self, method: str, name: str, info: ObjectInfo, headers: Mapping[str, str], seconds: float
+    ) -> Answer:
+        sent = {
+            protocol.PEER: f"g{info.generation}",
+            "Authorization": f"Bearer {self.peers.token}",
+            **headers,
+        }
+        with as_fetch_errors():
+            answer = await self.peers.client.request(
+                method, Url.parse(self.holder.object_url(name)), sent, seconds
+            )
+        if protocol.HERD in answer.headers:
+            self.peers.herds.heard_of_herd()
+        return answer
+
+    def _body(self, answer: Answer, info: ObjectInfo, start: int | None) -> Body:
+        headers, relayed = answer.headers, protocol.RELAYED in answer.headers
+        if answer.status == 503:
+            raise ThrottledError(pause_of(answer) or 1, relayed=True) if relayed else BusyError("it is busy")
+        if answer.status == 416:
+            raise MissingError("its copy is shorter")
+        try:
+            body = body_of(answer, start)
+        except FetchError as error:
+            error.relayed = relayed
+            raise
+        sha256 = headers.get("etag", "").strip('"')
+        if not (SHA256.fullmatch(sha256) or (not sha256 and protocol.VALIDATOR in headers)):
+            raise FetchError("the answer did not come from an agent")
+        body.about = body.about._replace(sha256=sha256, validator=text_of(headers, protocol.VALIDATOR)[1:])
+        body.came_from = "origin" if headers.get("nearcopy-source") == "origin" else "peer"
+        body.doubtful = protocol.DOUBTFUL in headers or bool(info.sha256 and not sha256)
+        if match := _PIECES.fullmatch(headers.get(protocol.PIECES, "")):
+            first, stop, size = map(int, match.groups())
+            if not (first == piece_start(first) <= (start or 0) and first <= stop <= size):
+                raise FetchError("it sent other pieces than were asked for")
+            body.about = body.about._replace(size=size)
+            body.start, body.stop, body.trailers, body.ranged = first, stop, True, True
+        return body
 
 
-class Sources:
-    def __init__(
-        self, node: str, directory: Directory, session: aiohttp.ClientSession, origin: Source
-    ) -> None:
-        self.peer_token = ""
-        self._node, self._directory, self._session, self._origin = node, directory, session, origin
-        self._router: tuple[Topology, Router] | None = None
+class Candidates(NamedTuple):
+    holders: list[Peer]  # nearest first
+    avoided: list[Peer]  # holders to try only if all else fails
 
-    def for_client(self, name: str) -> list[Source]:
-        """The same as ``of``, but each peer is told what its copy is worth."""
-        sources = self.of(name)
-        holders = [source.holder.node for source in sources if isinstance(source, Peer)]
-        return [
-            replace(source, saving=self._route(holders[rank:]).saving) if isinstance(source, Peer) else source
-            for rank, source in enumerate(sources)
-        ]
+
+class Peers:
+    def __init__(self, node: NodeState, client: HttpClient, fetch_timeout: float) -> None:
+        self.node, self.client, self.token, self.herds = node, client, "", HerdWatch()
+        self.patience = fetch_timeout + 2 * _PROBE_SECONDS  # An owner gives up on the origin first.
+        self._view: tuple[Topology, Router, Owners] | None = None
+        self._background: set[asyncio.Task[None]] = set()
+
+    async def find_holders(self, name: str) -> list[Holder]:
+        """The other live nodes that hold a copy, nearest first."""
+        return self.near_holders(name)
+
+    def near_holders(self, name: str, limit: int = DEFAULT_HOLDERS + 1) -> list[Holder]:
+        """Those of them that this agent knows of without asking."""
+        if not self._is_member():
+            return []
+        holders = self.node.directory.nearest(self.node.name, name, limit + 1)
+        return [holder for holder in holders if holder.node != self.node.name][:limit]
+
+    async def candidates(self, name: str, seeder: Peer | None = None) -> Candidates:
+        holders = await self.find_holders(name)
+        if seeder and seeder.holder not in holders:
+            holders = sorted([*holders, seeder.holder], key=lambda holder: holder.latency)
+        peers, avoids = [Peer(self, holder) for holder in holders], self.node.health.avoids
+        return Candidates(
+            [peer for peer in peers if not avoids(peer.holder.node)],
+            [peer for peer in peers if avoids(peer.holder.node)],
+        )
+
+    def with_savings(self, holders: list[Peer]) -> list[Peer]:
+        """Each holder is told what its copy is worth to a client."""
+        names = [peer.holder.node for peer in holders]
+        return [replace(peer, saving=self._route(names[rank:]).saving) for rank, peer in enumerate(holders)]
+
+    def owners(self, name: str) -> list[Peer]:
+        """Whom to ask before the origin. Empty on the owner itself."""
+        view = self._current_view()
+        usable = filter(None, map(self.usable, view[2].above(name))) if view else ()
+        return [replace(peer, is_owner=True) for peer in islice(usable, _OWNERS_TRIED)]
+
+    def usable(self, node: str) -> Peer | None:
+        if not self._is_member() or self.node.health.avoids(node):
+            return None
+        return Peer(self, holder) if (holder := self.node.directory.peer(self.node.name, node)) else None
 
     def own_saving(self, name: str) -> float:
         """The latency that this node's copy saves one of its clients."""
-        topology = self._directory.topology
-        if topology is None or not topology.has_node(self._node):
-            return 0.0
-        others = {holder.node for holder in self._directory.nearest(self._node, name, 2)}
-        return self._route(others | {self._node}).saving
+        return self._route([self.node.name, *(holder.node for holder in self.near_holders(name, 1))]).saving
 
-    def latency(self, source: Source | None) -> float:
-        return source.holder.latency if isinstance(source, Peer) else self._route(()).latency
+    @property
+    def origin_latency(self) -> float:
+        return self._route(()).latency
+
+    def blame(self, peer: Peer, reason: str) -> None:
+        if self.node.health.failed(peer.holder.node, time.monotonic()):
+            warn("avoiding a peer", peer=peer.holder.node, url=peer.holder.url, reason=reason)
+
+    def probe_avoided(self, now: float) -> None:
+        for node in self.node.health.take_due(now):
+            if holder := self._is_member() and self.node.directory.peer(self.node.name, node):
+                self.in_background(self._probe(holder))
+            else:  # It has left, and starts afresh if it returns.
+                self.node.health.forget(node)
+
+    def in_background(self, work: Coroutine[Any, Any, None]) -> None:
+        """For requests that may as well be lost."""
+        if len(self._background) >= _MAX_BACKGROUND:
+            return work.close()
+        self._background.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._background.discard)
+
+    def close(self) -> None:
+        for task in self._background:
+            task.cancel()
+
+    async def _probe(self, holder: Holder) -> None:
+        with suppress(OSError):
+            url = Url.parse(f"{holder.url}/healthz")
+            with closing(await self.client.request("GET", url, {}, _PROBE_SECONDS)) as answer:
+                if answer.status == 200:
+                    self.node.health.answered_probe(holder.node)
+                    log("trying a peer again", peer=holder.node)
+
+    def _is_member(self) -> bool:
+        directory, name = self.node.directory, self.node.name
+        return directory.topology is not None and (
+            directory.topology.has_node(name) or name in directory.disks
+        )
+
+    def _current_view(self) -> tuple[Topology, Router, Owners] | None:
+        topology, name = self.node.directory.topology, self.node.name
+        if self._view is None or self._view[0] is not topology:
+            known = topology is not None and topology.has_node(name)
+            self._view = (
+                (topology, Router(topology, name), Owners(topology, name)) if topology and known else None
+            )
+        return self._view
 
     def _route(self, holders: Iterable[str]) -> Route:
-        topology = self._directory.topology
-        if topology is None or not topology.has_node(self._node):
-            return Route(None, 0.0, 0.0)
-        if self._router is None or self._router[0] is not topology:
-            self._router = topology, Router(topology, self._node)
-        return self._router[1].route(holders)
-
-    def of(self, name: str, seeder: str = "", sequence: int = 0) -> list[Source]:
-        """The sources to try, in order."""
-        topology = self._directory.topology
-        if topology is None or not (topology.has_node(self._node) or self._node in self._directory.disks):
-            return [self._origin]
-        holders = self._directory.nearest(self._node, name, DEFAULT_HOLDERS + 1)
-        peers = [
-            Peer(self._session, holder, self.peer_token) for holder in holders if holder.node != self._node
-        ]
-        if (holder := self._directory.peer(self._node, seeder)) and holder not in holders:
-            peers.append(Peer(self._session, holder, self.peer_token, sequence))
-        return [*sorted(peers, key=lambda peer: peer.holder.latency), self._origin]
+        return view[1].route(holders) if (view := self._current_view()) else Route(None, 0.0, 0.0)

@@ -17,6 +17,7 @@ from nearcopy.fleet.runtime.shared_flags import (
     LogLevel,
     LogLevelOption,
     OriginOption,
+    RedirectOption,
     composed,
     gate_options,
     number_setting,
@@ -171,11 +172,12 @@ def up(
     ] = None,
     listen: _Listen = DEFAULT_COORDINATOR,
     http: _Http = None,
+    redirect_to: RedirectOption = None,
     log_level: LogLevelOption = LogLevel.WARNING,
     json: JsonFlag = False,
 ) -> None:
     """Run a whole fleet on loopback until interrupted: Ray, a coordinator and an agent per node or disk."""
-    from nearcopy.fleet.addresses import parse_origin
+    from nearcopy.fleet.addresses import parse_hosts, parse_origin
     from nearcopy.fleet.runtime.daemon import log_as_json, run_until_signalled
     from nearcopy_coordinator.daemon import CoordinatorSettings
     from nearcopy_coordinator.local_fleet import run_fleet
@@ -196,6 +198,9 @@ def up(
         sys.stdout.flush()
 
     parse_origin(origin)
+    parse_hosts(redirect_to or ())
+    flags = [f"--origin={origin}", f"--log-level={log_level}"]
+    flags += [f"--redirect-to={host}" for host in redirect_to or ()]
     settings = CoordinatorSettings(
         state=state / "coordinator",
         listen=Address.parse(listen),
@@ -209,9 +214,7 @@ def up(
     fleet, table = _inputs(topology, demand)
     assert fleet is not None
     log_as_json(log_level)
-    run_until_signalled(
-        run_fleet(settings, fleet, table, state=state, origin=origin, log_level=log_level, on_ready=announce)
-    )
+    run_until_signalled(run_fleet(settings, fleet, table, state=state, agent_flags=flags, on_ready=announce))
 
 
 def restore(

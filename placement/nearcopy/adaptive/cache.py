@@ -32,6 +32,12 @@ class Admission(NamedTuple):
     evicted: tuple[str, ...] = ()
 
 
+def exclusions(topology: Topology, node: str) -> list[Exclude]:
+    """The rules that keep objects off ``node``."""
+    groups = {topology.names[vertex] for vertex in topology.ancestry(node)} if topology.has_node(node) else ()
+    return [rule for rule in topology.rules if isinstance(rule, Exclude) and rule.group in groups]
+
+
 class _Share:
     def __init__(self) -> None:
         self.sizes: dict[str, int] = {}
@@ -57,8 +63,7 @@ class NodeCache:
 
     def _configure(self, topology: Topology) -> None:
         self._capacity, self._by_bytes = topology.capacity(self._node), topology.unit == "bytes"
-        groups = {topology.names[vertex] for vertex in topology.ancestry(self._node)}
-        self._bars = [rule for rule in topology.rules if isinstance(rule, Exclude) and rule.group in groups]
+        self._bars = exclusions(topology, self._node)
 
     def __contains__(self, name: str) -> bool:
         return name in self._scores
@@ -79,17 +84,20 @@ class NodeCache:
         """Whether a copy would fit with nothing evicted."""
         return self.used + self._space(size) <= self._capacity
 
-    def hit(self, name: str, saving: float) -> None:
-        """The copy here served a request, this node's or a peer's. ``saving`` is that of its route."""
+    def hit(self, name: str, saving: float, count: int = 1) -> None:
+        """The copy here served ``count`` requests, this node's or a peer's. ``saving`` is that of each."""
         share = self._share_of(name)
         if share is None:
             return
-        old, space = self._scores[name], self._space(share.sizes[name])
+        score, worth = self._scores[name], saving / self._space(share.sizes[name])
         watched = min(max(1, round(MARGIN * len(self._scores))), len(share.sizes))
-        if share.ranking.bisect_left((old, name)) < watched:
-            share.margin += saving / space / watched
-        share.ranking.remove((old, name))
-        self._scores[name] = score = self._credited(old, saving / space)
+        share.ranking.remove((score, name))
+        is_weak = True
+        for _ in range(count):
+            if is_weak := is_weak and share.ranking.bisect_left((score, name)) < watched:
+                share.margin += worth / watched
+            score = self._credited(score, worth)
+        self._scores[name] = score
         share.ranking.add((score, name))
 
     def miss(self, name: str, size: int, latency: float) -> Admission:

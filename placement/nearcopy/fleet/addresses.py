@@ -1,5 +1,7 @@
 """Network addresses as people write them."""
 
+import re
+from collections.abc import Iterable
 from ipaddress import ip_address
 from pathlib import Path
 from typing import NamedTuple
@@ -40,6 +42,31 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+class AllowedHost(NamedTuple):
+    """A host that an agent may call: on one port, or with none given on any."""
+
+    host: str
+    port: int | None = None
+
+    @classmethod
+    def parse(cls, text: str) -> "AllowedHost":
+        try:
+            parts = urlsplit(f"//{text}")
+            if parts.hostname and parts.netloc == text and not {*"@* "} & {*text} and parts.port != 0:
+                return cls(parts.hostname.encode("idna").decode(), parts.port)
+        except ValueError:
+            pass
+        raise InputError(f"{quoted(text)} is not a host", "write it like blobs.example or blobs.example:8443")
+
+    def allows(self, host: str, port: int) -> bool:
+        return host == self.host and self.port in (None, port)
+
+
+def parse_hosts(texts: Iterable[str]) -> tuple[AllowedHost, ...]:
+    """Each text may list several, with commas or spaces between them."""
+    return tuple(AllowedHost.parse(host) for text in texts for host in text.replace(",", " ").split())
+
+
 def check_agent_url(url: str) -> None:
     """An agent's URL is a scheme, a host and perhaps a port, and nothing else."""
     scheme, _, place = url.partition("://")
@@ -53,16 +80,23 @@ def check_agent_url(url: str) -> None:
 
 
 def parse_origin(text: str) -> Path | str:
-    """An existing directory, or an HTTP(S) URL without its last slash."""
+    """An existing directory, or an HTTP(S) or s3:// URL without its last slash."""
+    if text.startswith("s3://"):
+        if not re.fullmatch(r"s3://[A-Za-z0-9][A-Za-z0-9._-]{1,254}(/.*)?", text):
+            raise InputError("the origin names no usable bucket", "write it like s3://BUCKET/PREFIX")
+        return text.rstrip("/")
     if "://" not in text:
         if not text or not Path(text).is_dir():
-            raise InputError(f"the origin {quoted(text)} is not a directory", "give one, or an HTTP(S) URL")
+            raise InputError(
+                f"the origin {quoted(text)} is not a directory", "give one, or an HTTP(S) or s3:// URL"
+            )
         return Path(text).resolve()
     try:
         parts = urlsplit(text)
         if (
             parts.scheme in ("http", "https")
             and parts.hostname
+            and parts.hostname.encode("idna")
             and parts.port != 0
             and not {*"?# "} & {*text}
         ):

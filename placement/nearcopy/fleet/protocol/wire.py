@@ -339,7 +339,7 @@ def decode_report(message: sync_pb2.Report) -> Report:
         failed,
         absent,
         traffic,
-        message.avoids[:MAX_AVOIDED],
+        tuple(message.avoids[:MAX_AVOIDED]),
     )
 
 

@@ -67,14 +67,19 @@ def _load_config(context: typer.Context, path: Path | None) -> None:
         document = yaml.load(path.read_bytes(), yaml.BaseLoader) or {}
     except (OSError, yaml.YAMLError) as error:
         raise InputError(f"cannot read the settings ({' '.join(str(error).split())})", path=path) from error
-    if not isinstance(document, dict) or not all(isinstance(value, str) for value in document.values()):
+    if not isinstance(document, dict):
         raise InputError("the settings are not `name: value` pairs", "name each as its flag is named", path)
-    known = {flag[2:]: option.name for option in context.command.params for flag in option.opts}
+    known = {flag[2:]: option for option in context.command.params for flag in option.opts}
     defaults = {}
     for key, value in document.items():
-        if (name := known.get(key.replace("_", "-"))) is None:
+        if (option := known.get(key.replace("_", "-"))) is None:
             raise InputError(f"the setting {quoted(key)} is unknown", "see --help for the names", path)
-        defaults[name] = value
+        values = value if option.multiple and isinstance(value, list) else [value]
+        if not all(isinstance(each, str) for each in values):
+            raise InputError(
+                "the settings are not `name: value` pairs", f"give {quoted(key)} one value", path
+            )
+        defaults[option.name] = values if option.multiple else value
     context.default_map = defaults
 
 
@@ -90,7 +95,12 @@ ConfigFile = Annotated[
 ]
 LogLevelOption = Annotated[LogLevel, setting("log-level", "The least severe events to log.")]
 CoordinatorAddress = Annotated[str, setting("coordinator", "The coordinator's HOST:PORT.")]
-OriginOption = Annotated[str, setting("origin", "The directory or HTTP(S) URL that has every object.")]
+OriginOption = Annotated[
+    str, setting("origin", "The directory, HTTP(S) URL or s3:// bucket that has every object.")
+]
+RedirectOption = Annotated[
+    list[str] | None, setting("redirect-to", "A HOST[:PORT] to which the origin may redirect. Repeatable.")
+]
 
 _SECURITY = {"rich_help_panel": "Security"}
 

@@ -1,0 +1,1 @@
+"""Carries out the decisions: fills, drops and audits the cache."""

@@ -1,0 +1,280 @@
+"""Carries out the node's decisions: it starts and ends fills, and drops copies and pieces."""
+
+import asyncio
+import errno
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+from nearcopy.fleet.protocol.sync_messages import Assignment, DirectoryUpdate, Mode
+from nearcopy.fleet.runtime.daemon import running, warn
+from nearcopy_agent.caching.fills import Fill, admit
+from nearcopy_agent.caching.held_copies import TRUST_SECONDS, HeldCopies
+from nearcopy_agent.decisions.instructions import Cancel, Drop, Fetch
+from nearcopy_agent.decisions.node_state import NO_ROOM
+from nearcopy_agent.decisions.quota import Copy
+from nearcopy_agent.fetching.peers import Peers
+from nearcopy_agent.fetching.sources import BusyError, FetchError, Source
+from nearcopy_agent.metrics import Counts
+from nearcopy_agent.storage.disk_thread import DiskThread
+from nearcopy_agent.storage.drafts import Drafts
+from nearcopy_agent.storage.files import Files
+from nearcopy_agent.storage.index import CacheIndex
+from nearcopy_agent.transfers.progress import QuotaError
+from nearcopy_agent.transfers.shared import Pace, Shared, Signal
+from nearcopy_agent.transfers.table import Transfers
+
+_TICK_SECONDS = 0.1
+_DISK_PAUSE_SECONDS = 5.0  # after a failed write, during which misses pass through memory
+
+
+def _is_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+class Cache:
+    def __init__(
+        self,
+        files: Files,
+        index: CacheIndex,
+        origin: Source,
+        peers: Peers,
+        counts: Counts,
+        rate: float | None,
+    ) -> None:
+        self.node, self.peers, self.counts = peers.node, peers, counts
+        self.news = asyncio.Event()  # set when there is something to report
+        self._files, self._index, peers.token = files, index, index.note("peer_token")
+        self._saved_quota, self._disk = index.quota(), DiskThread(index.commit)
+        self._drafts = Drafts(files, index, self._disk)
+        shared = Shared(origin, peers, self._drafts, self._disk, self, counts, Pace(rate) if rate else None)
+        self.transfers = Transfers(shared)
+        self.copies = HeldCopies(self.node.space.held, files, shared.memory, self._damaged, self._sound)
+        self._fills: dict[str, asyncio.Task[Copy]] = {}
+        self._admitting: set[str] = set()  # fills that are past cancelling
+        self._hits: Counter[str] = Counter()  # that the policy has yet to hear of
+        self._progress = Signal()  # a fill has ended, or a plan has arrived
+        self._disk_paused_until, self._stopping = 0.0, False
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        try:
+            self._restore()
+            held = dict(self.node.space.held)
+            drafts = [draft.file for draft in self._drafts.by_name.values() if draft.file]
+            missing = self._disk.run(self._files.sweep, held, drafts)
+            async with running(self._forget_missing(held, missing), self._tick()):
+                del held
+                yield
+        finally:
+            self._stopping = True
+            self.copies.close()
+            for name in self._fills.keys() - self._admitting:
+                self._fills[name].cancel()
+            await asyncio.gather(*self._fills.values(), return_exceptions=True)
+            await self.transfers.close()
+            self._drafts.save()
+            await self._disk.close()
+
+    def assign(self, assignment: Assignment) -> None:
+        self._credit_hits()
+        self.node.assign(assignment)
+        self._step()
+        self._progress.notify()
+
+    def update_directory(self, update: DirectoryUpdate) -> None:
+        changed = (update.catalog != self.node.directory.catalog) if update.snapshot else update.catalog
+        if changed:
+            self._disk.later(self._index.save_catalog, update.catalog, update.snapshot)
+        self.node.update_directory(update)
+        if changed:
+            self.transfers.discard_outdated()
+        self._step()
+
+    def set_mode(self, mode: Mode) -> None:
+        self.node.set_mode(mode)
+        self._step()
+
+    def set_peer_token(self, token: str) -> None:
+        if token != self.peers.token:
+            self.peers.token = token
+            self._disk.later(self._index.save_note, "peer_token", token)
+
+    def hit(self, name: str) -> None:
+        """A copy served a client. The policy hears of hits in batches, but always before it decides."""
+        self._hits[name] += 1
+
+    def missed(self, name: str, size: int, latency: float) -> None:
+        """A client is being served a whole object from elsewhere."""
+        self._credit_hits()
+        self.node.missed(name, size, latency)
+        self._step()
+
+    def fill_now(self, name: str) -> None:
+        if name in self.node.planned:
+            self.node.fill_now(name)
+            self._step()
+
+    async def wait_while(self, condition: Callable[[], bool], seconds: float) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while condition():
+                    await self._progress.wait()
+
+    # The quota, for transfers
+
+    def reserve(self, name: str, size: int, *, displace: bool = True) -> bool:
+        if name not in self.node.space.drafts and time.monotonic() < self._disk_paused_until:
+            return False
+        granted = self.node.reserve(name, size, displace=displace)
+        self._step()
+        return granted
+
+    def settle(self, name: str) -> None:
+        self.node.shrank(name, min(self._drafts.size(name), self.node.space.loose_size(name)))
+
+    def write_failed(self, error: OSError) -> None:
+        warn("the cache's disk failed, so misses pass through memory", error=error.strerror)
+        self._disk_paused_until = time.monotonic() + _DISK_PAUSE_SECONDS
+        if _is_full(error):
+            self.node.disk_full()
+
+    def _restore(self) -> None:
+        drafts = self._drafts
+        for name in [*drafts.by_name]:
+            self.transfers.discard_if_outdated(name)
+            if name in self.node.space.held or not drafts.size(name):
+                drafts.delete(name)
+        self.node.restore(
+            self._saved_quota, {name: drafts.size(name) for name in drafts.by_name}, time.monotonic()
+        )
+        drafts.tidy()
+
+    async def _forget_missing(self, held: dict[str, Copy], missing: Awaitable[list[str]]) -> None:
+        """Forget the copies whose files went while the agent was away. It serves meanwhile."""
+        with suppress(OSError):
+            for name in await missing:
+                if self.node.space.held.get(name) is held[name]:
+                    self.node.damaged(name)
+        self._step()
+
+    async def _tick(self) -> None:
+        trusted_since = time.monotonic()
+        while True:
+            await asyncio.sleep(_TICK_SECONDS)
+            self._credit_hits()
+            self._step()
+            self._drafts.save()
+            self._disk.release_if_hung()
+            self.peers.probe_avoided(now := time.monotonic())
+            if now - trusted_since > TRUST_SECONDS:
+                trusted_since = now
+                self.copies.end_trust()
+            if self.node.directory.topology and self.node.space.quota != self._saved_quota:
+                self._saved_quota = self.node.space.quota
+                self._disk.later(self._index.save_quota, self._saved_quota)
+
+    def _credit_hits(self) -> None:
+        hits, self._hits = self._hits, Counter()
+        for name, count in hits.items():
+            self.node.hit(name, self.peers.own_saving(name), count)
+
+    def _step(self) -> None:
+        if self._stopping:
+            return
+        for instruction in self.node.step(time.monotonic()):
+            name = instruction.name
+            if isinstance(instruction, Fetch):
+                self._start(instruction)
+            elif isinstance(instruction, Drop):
+                self._disk.later(self._delete_copy, name)
+            elif isinstance(instruction, Cancel):
+                if name not in self._admitting:
+                    self._fills[name].cancel()
+            else:
+                self._drafts.trim(name, instruction.size, self.transfers.is_needed(name))
+                self.settle(name)
+        if self.node.has_news:
+            self.news.set()
+
+    def _delete_copy(self, name: str) -> None:
+        self._files.delete(name)
+        self._index.delete("copies", [name])
+
+    def _start(self, fetch: Fetch) -> None:
+        fill = Fill(fetch, self.transfers, partial(self.reserve, fetch.name))
+        self._fills[fetch.name] = task = asyncio.create_task(self._fill(fetch.name, fill))
+        # A task that is cancelled before it starts runs none of its own clean-up.
+        task.add_done_callback(partial(self._fill_ended, fetch.name, fill))
+
+    async def _fill(self, name: str, fill: Fill) -> Copy:
+        data = await fill.download(self.node.version.sequence if self.node.version else 0)
+        progress = fill.reader.progress
+        assert progress.draft
+        if (content := progress.draft.file if data is None else data) is None or not progress.current:
+            raise BusyError("it was purged meanwhile")
+        self._admitting.add(name)
+        if data is None:  # From here on the file is the copy's, and nothing may cut into it.
+            progress.current = False
+            self._drafts.take(name)
+        else:
+            progress.retire()  # Any pieces of it go first, to stay within the quota.
+        try:
+            copy = await self._disk.run(admit, self._files, self._index, name, fill.copy(), content)
+        except OSError:
+            self._disk.later(self._delete_copy, name)
+            if not isinstance(content, bytes):
+                self._disk.later(content.delete)
+            raise
+        self._outcomes(name)[progress.came_from or "origin"] += 1
+        return copy
+
+    def _fill_ended(self, name: str, fill: Fill, task: asyncio.Task[Copy]) -> None:
+        del self._fills[name]
+        self._admitting.discard(name)
+        fill.reader.close()
+        self.transfers.discard_if_outdated(name)
+        error, now, left = (
+            BusyError("") if task.cancelled() else task.exception(),
+            time.monotonic(),
+            self._drafts.size(name),
+        )
+        if error is None:
+            self.node.fetched(name, task.result())
+        elif isinstance(error, BusyError):
+            self.node.postponed(name, now, left=left)
+        else:
+            reason = _reason(error)
+            if name not in self.node.incoming and self.node.failures.get(name) != reason:
+                warn("fill failed", object=name, reason=reason)
+            self._outcomes(name)["none"] += 1
+            self.node.failed(name, reason, now, disk_full=_is_full(error), left=left)
+        self._step()
+        self._progress.notify()
+
+    def _outcomes(self, name: str) -> Counter[str]:
+        return self.counts.admissions if name in self.node.incoming else self.counts.fills
+
+    async def _damaged(self, name: str, piece: int | None) -> None:
+        warn("a copy was deleted or altered", object=name, piece=piece)
+        self.counts.damaged += 1
+        if piece is not None and name not in self.transfers:
+            self._drafts.from_copy(name, self.node.space.held[name], self.node.directory.info(name), piece)
+        self.node.damaged(name, self._drafts.size(name))
+        self._step()
+        with suppress(OSError):
+            await self._disk.run(int)  # until the file is where its pieces are looked for
+
+    def _sound(self, name: str, copy: Copy) -> None:
+        self.node.space.held[name] = copy
+        self._disk.later(self._index.put, "copies", [(name, *copy)])
+
+
+def _reason(error: BaseException) -> str:
+    if isinstance(error, OSError):
+        return f"cannot write it ({error.strerror})"
+    if isinstance(error, QuotaError):
+        return NO_ROOM
+    return f"origin: {error}" if isinstance(error, FetchError) else f"the fill failed ({error!r})"

@@ -1,0 +1,30 @@
+"""The headers with which agents read from each other, over /objects/NAME.
+
+A request with PEER alone is answered from the disk or not at all. With RELAY too, the agent asked may
+fetch, but only from holders, from nodes that outrank it, and from the origin. So requests cannot loop.
+An agent of format 1 knows PEER, SEED and SAVING, and answers the rest as a plain range.
+"""
+
+from nearcopy_agent.decisions.pieces import CHECKSUM_BYTES, pieces_between
+
+# The generation that is wanted, after a `g`, since a header may not be empty.
+PEER = "nearcopy-peer"
+# In a request, asks for each piece to be followed by its checksum. In the answer, `START-STOP/SIZE`.
+PIECES = "nearcopy-pieces"
+# The asker's name, escaped. With GET it asks the owner to fetch; with HEAD it only tells of a miss.
+RELAY = "nearcopy-relay"
+# Asks a seeder to wait for its own fetch. Its value is the sequence of the asker's plan.
+SEED = "nearcopy-seed"
+SEED_WAIT_SECONDS = 3.0
+# Marks a read on a client's behalf. Its value is the latency that the copy saves that client.
+SAVING = "nearcopy-saving"
+
+# In answers:
+VALIDATOR = "nearcopy-validator"  # the origin's, after a `v`
+RELAYED = "nearcopy-relayed"  # This refusal is the origin's.
+DOUBTFUL = "nearcopy-doubtful"  # These pieces have not been checked against the ETag.
+HERD = "nearcopy-herd"  # Several nodes have lately missed one object at once.
+
+
+def length_with_checksums(start: int, stop: int) -> int:
+    return stop - start + CHECKSUM_BYTES * len(pieces_between(start, stop))

@@ -1,0 +1,230 @@
+"""Requests to other servers, over connections that are kept for the next."""
+
+import asyncio
+import socket
+import ssl
+import time
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+import aiohappyeyeballs
+import httptools
+
+from nearcopy.fleet.addresses import Address
+from nearcopy_agent.http.messages import add_header
+from nearcopy_agent.http.sockets import Socket
+
+MAX_KEPT_CONNECTIONS = 32
+_KEEP_SECONDS, _NAME_SECONDS = 30.0, 10.0
+_HEAD_READ_BYTES, _MAX_HEAD_BYTES = 16 << 10, 128 << 10
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+
+
+class BadAnswerError(OSError):
+    """The server did not speak HTTP."""
+
+
+class TruncatedError(OSError):
+    """The connection ended before the answer did."""
+
+
+class Endpoint(NamedTuple):
+    scheme: str
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        """As in a Host header."""
+        text = str(Address(self.host, self.port))
+        return text.rpartition(":")[0] if self.port == _DEFAULT_PORTS[self.scheme] else text
+
+
+class Url(NamedTuple):
+    endpoint: Endpoint
+    target: str  # the path and query, which are sent exactly so
+
+    @classmethod
+    def parse(cls, text: str) -> "Url":
+        """Raises ValueError. A user and password are dropped."""
+        parts = urlsplit(text)
+        if parts.scheme not in _DEFAULT_PORTS or not parts.hostname:
+            raise ValueError("not an HTTP URL")
+        host = parts.hostname.encode("idna").decode()
+        query = f"?{parts.query}" if "?" in text.partition("#")[0] else ""
+        endpoint = Endpoint(parts.scheme, host, parts.port or _DEFAULT_PORTS[parts.scheme])
+        return cls(endpoint, (parts.path or "/") + query)
+
+    def __str__(self) -> str:
+        return f"{self.endpoint.scheme}://{self.endpoint}{self.target}"
+
+
+class Answer:
+    """A server's answer, with its body still to be read. Close it. The `on_` methods are llhttp's."""
+
+    def __init__(self, sock: Socket, keep: "partial[None]", method: str, seconds: float) -> None:
+        self.status, self.headers = 0, dict[str, str]()  # by lower-case name
+        self.length: int | None = None
+        self.chunked = False
+        self._socket: Socket | None = sock
+        self._keep, self._method, self._seconds = keep, method, seconds
+        self._parser: Any = httptools.HttpResponseParser(self)
+        self._parsed: list[bytes] = []
+        self._left: int | None = None  # of a body with a length, which bypasses the parser
+        self._complete = self._reusable = False
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if not self.status:  # Else it is a trailer.
+            add_header(self.headers, name, value)
+
+    def on_headers_complete(self) -> None:
+        if self.status:
+            raise BadAnswerError
+        if (status := self._parser.get_status_code()) < 200:
+            self.headers = {}
+            return
+        self.status, self._reusable = status, self._parser.should_keep_alive()
+        self.chunked = self.headers.get("transfer-encoding", "").lower().endswith("chunked")
+        if "content-length" in self.headers:
+            self._left = self.length = int(self.headers["content-length"])
+        self._complete = self._method == "HEAD" or status in (204, 304) or self.length == 0
+
+    def on_body(self, data: bytes) -> None:
+        self._parsed.append(data)
+        if self._left is not None:
+            self._left -= len(data)
+
+    def on_message_complete(self) -> None:
+        self._complete = bool(self.status)
+
+    async def read_head(self) -> None:
+        assert self._socket
+        received = 0
+        while not self.status:
+            if not (data := await self._socket.receive(_HEAD_READ_BYTES, self._seconds)):
+                raise TruncatedError if received else ConnectionResetError
+            if (received := received + len(data)) > _MAX_HEAD_BYTES:
+                raise BadAnswerError
+            self._feed(data)
+
+    async def read(self, limit: int) -> bytes:
+        """Up to ``limit`` bytes of the body. Empty at its end."""
+        while not self._parsed:
+            if self._complete or self._socket is None:
+                return b""
+            data = await self._socket.receive(min(limit, self._left or limit), self._seconds)
+            if not data and (self.chunked or self._left):
+                raise TruncatedError
+            if self.chunked:
+                self._feed(data)
+                continue
+            if self._left:
+                self._left -= len(data)
+            self._complete = self._left == 0 or not data
+            return data
+        data = b"".join(self._parsed)
+        self._parsed = [data[limit:]] if len(data) > limit else []
+        return data[:limit]
+
+    def _feed(self, data: bytes) -> None:
+        try:
+            self._parser.feed_data(data)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade) as error:
+            self._reusable = False
+            if not self._complete:
+                raise BadAnswerError from error
+
+    def close(self) -> None:
+        sock, self._socket, self._parser = self._socket, None, None
+        if sock and self._complete and self._reusable:
+            self._keep(sock)
+        elif sock:
+            sock.close(reset=not self._complete)
+
+
+class HttpClient:
+    """Follows no redirect, uses no proxy, and decodes nothing. By default it trusts the system's CAs."""
+
+    def __init__(self, tls: ssl.SSLContext | None = None) -> None:
+        self._tls = tls
+        self._kept: list[tuple[Endpoint, Socket, float]] = []  # oldest first
+        self._names: dict[Endpoint, tuple[float, asyncio.Future[Any]]] = {}
+        self._resolver = ThreadPoolExecutor(4, "names")  # A silent name server must not hold up disk reads.
+
+    async def request(self, method: str, url: Url, headers: Mapping[str, str], seconds: float) -> Answer:
+        """For GET and HEAD, which may be sent twice. Raises OSError, and TimeoutError after such silence."""
+        sent = {"Host": str(url.endpoint), "User-Agent": "nearcopy", "Accept-Encoding": "identity", **headers}
+        lines = [f"{method} {url.target} HTTP/1.1", *(f"{name}: {value}" for name, value in sent.items())]
+        if not "".join(lines).isprintable():
+            raise OSError("the request holds a control character")
+        head = "\r\n".join([*lines, "", ""]).encode()
+        if kept := self._take(url.endpoint):
+            with suppress(ConnectionError, ssl.SSLError):  # The server closed it meanwhile.
+                return await self._exchange(kept, url.endpoint, method, head, seconds)
+        return await self._exchange(
+            await self._connect(url.endpoint, seconds), url.endpoint, method, head, seconds
+        )
+
+    def close(self) -> None:
+        for _, sock, _ in self._kept:
+            sock.close()
+        self._kept = []
+        self._resolver.shutdown(wait=False, cancel_futures=True)
+
+    async def _exchange(
+        self, sock: Socket, endpoint: Endpoint, method: str, head: bytes, seconds: float
+    ) -> Answer:
+        answer = Answer(sock, partial(self._keep, endpoint), method, seconds)
+        try:
+            await sock.send(head, seconds)
+            await answer.read_head()
+        except BaseException:
+            answer.close()
+            raise
+        return answer
+
+    def _keep(self, endpoint: Endpoint, sock: Socket) -> None:
+        self._kept.append((endpoint, sock, time.monotonic()))
+        if len(self._kept) > MAX_KEPT_CONNECTIONS:
+            self._kept.pop(0)[1].close()
+
+    def _take(self, endpoint: Endpoint) -> Socket | None:
+        while self._kept and self._kept[0][2] < time.monotonic() - _KEEP_SECONDS:
+            self._kept.pop(0)[1].close()
+        for index in reversed(range(len(self._kept))):
+            if self._kept[index][0] == endpoint:
+                if (sock := self._kept.pop(index)[1]).is_quiet():
+                    return sock
+                sock.close()
+        return None
+
+    async def _connect(self, endpoint: Endpoint, seconds: float) -> Socket:
+        async with asyncio.timeout(seconds):
+            places = await self._resolve(endpoint)
+            sock = Socket(await aiohappyeyeballs.start_connection(places, happy_eyeballs_delay=0.25))
+        if endpoint.scheme == "https":
+            self._tls = self._tls or ssl.create_default_context()
+            try:
+                await sock.start_tls(self._tls, endpoint.host, seconds)
+            except BaseException:
+                sock.close(reset=True)
+                raise
+        return sock
+
+    async def _resolve(self, endpoint: Endpoint) -> Any:
+        look_up = partial(socket.getaddrinfo, endpoint.host, endpoint.port, type=socket.SOCK_STREAM)
+        with suppress(socket.gaierror):
+            return look_up(flags=socket.AI_NUMERICHOST)
+        now = time.monotonic()
+        if endpoint not in self._names or self._names[endpoint][0] < now:
+            self._names = {key: entry for key, entry in self._names.items() if entry[0] >= now}
+            future = asyncio.get_running_loop().run_in_executor(self._resolver, look_up)
+            self._names[endpoint] = now + _NAME_SECONDS, future
+        try:
+            return await asyncio.shield(self._names[endpoint][1])
+        except OSError:
+            self._names.pop(endpoint, None)
+            raise

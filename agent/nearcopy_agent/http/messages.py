@@ -1,0 +1,83 @@
+"""Requests and responses, as the server's handler sees them."""
+
+import time
+from collections.abc import AsyncGenerator, Callable
+from dataclasses import dataclass
+from email.utils import formatdate
+from functools import lru_cache
+from http import HTTPStatus
+from typing import NamedTuple
+
+from nearcopy_agent.http.sockets import Data
+
+_STATUS_LINES = {status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n" for status in HTTPStatus}
+
+
+@dataclass(slots=True)
+class HttpRequest:
+    method: str
+    target: str  # the path and query, as they were sent
+    headers: dict[str, str]  # by lower-case name; repeated ones are joined with commas
+    client: str
+    secure: bool
+    keep_alive: bool
+    legacy: bool  # HTTP/1.0, which has no chunks
+
+
+class FilePart(NamedTuple):
+    """Bytes that the kernel sends from a file. Not for connections with TLS."""
+
+    descriptor: int
+    offset: int
+    length: int
+
+
+Parts = AsyncGenerator[Data | FilePart, None]
+
+
+class CutOffError(Exception):
+    """Raised by a body that cannot be completed. The connection is reset, so the client can tell."""
+
+
+@dataclass(slots=True)
+class Response:
+    """A streamed body is sent in chunks, unless ``headers`` has its Content-Length."""
+
+    status: int
+    headers: dict[str, str]
+    body: Data | Parts = b""
+    _endings: tuple[Callable[[int], None], ...] = ()
+
+    def at_end(self, action: Callable[[int], None]) -> None:
+        """``action`` is called once, however the answer ends, with how many bytes of the body were sent."""
+        self._endings += (action,)
+
+    def end(self, sent: int) -> None:
+        for action in self._endings:
+            action(sent)
+
+
+def text_response(status: int, text: str, headers: dict[str, str] | None = None) -> Response:
+    body = f"{text}\n".encode(errors="replace")
+    plain = {"Content-Type": "text/plain; charset=utf-8", "X-Content-Type-Options": "nosniff"}
+    return Response(status, {**plain, "Content-Length": str(len(body)), **(headers or {})}, body)
+
+
+def unavailable(text: str, seconds: int = 1) -> Response:
+    return text_response(503, text, {"Retry-After": str(seconds)})
+
+
+@lru_cache(4096)
+def http_date(seconds: int) -> str:
+    return formatdate(seconds, usegmt=True)
+
+
+def encode_head(response: Response) -> bytes:
+    lines = "".join([f"{name}: {value}\r\n" for name, value in response.headers.items()])
+    status = _STATUS_LINES.get(response.status) or f"HTTP/1.1 {response.status} \r\n"
+    return f"{status}Date: {http_date(int(time.time()))}\r\n{lines}\r\n".encode("latin-1")
+
+
+def add_header(headers: dict[str, str], name: bytes, value: bytes) -> None:
+    key, text = name.decode("latin-1").lower(), value.decode("latin-1").rstrip(" \t")
+    headers[key] = f"{headers[key]}, {text}" if key in headers else text

@@ -1,0 +1,141 @@
+"""The listening port, and the limits on its connections."""
+
+import asyncio
+import errno
+import os
+import socket
+import ssl
+import time
+from collections import OrderedDict
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from nearcopy.errors import InputError
+from nearcopy.fleet.addresses import Address
+from nearcopy.fleet.runtime.daemon import running, warn
+from nearcopy_agent.http.connection import Connection, Handler
+from nearcopy_agent.http.sockets import Socket
+
+_BACKLOG, _ACCEPTS_AT_ONCE = 4096, 64
+_IDLE_SECONDS = 75.0  # to send a whole request
+_PAUSE_SECONDS = 0.1
+_OUT_OF_FILES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+
+
+class HttpServer:
+    """At ``max_connections``, a new connection takes the place of the one that has been idle longest."""
+
+    def __init__(
+        self, handler: Handler, tls: ssl.SSLContext | None, *, max_connections: int, send_timeout: float
+    ) -> None:
+        self.handler, self.send_timeout, self.stopping = handler, send_timeout, False
+        self._tls, self._max_connections = tls, max_connections
+        self._idle: OrderedDict[Connection, float] = OrderedDict()  # since when, longest first
+        self._busy: set[Connection] = set()
+
+    def __len__(self) -> int:
+        return len(self._idle) + len(self._busy)
+
+    def set_idle(self, connection: Connection, idle: bool) -> None:
+        self.forget(connection)
+        if idle:
+            self._idle[connection] = time.monotonic()
+        else:
+            self._busy.add(connection)
+
+    def forget(self, connection: Connection) -> None:
+        self._idle.pop(connection, None)
+        self._busy.discard(connection)
+
+    @asynccontextmanager
+    async def listening(self, address: Address, grace: float) -> AsyncIterator[str]:
+        """Yields the URL, with the port that was bound. Afterwards, answers get ``grace`` seconds to end."""
+        listeners, loop = _bind(address), asyncio.get_running_loop()
+        try:
+            for listener in listeners:
+                self._listen(listener)
+            async with running(self._close_idle()):
+                bound = Address(address.host, listeners[0].getsockname()[1])
+                yield f"{'https' if self._tls else 'http'}://{bound}"
+        finally:
+            self.stopping = True
+            for listener in listeners:
+                loop.remove_reader(listener.fileno())
+                listener.close()
+            await self._drain(grace)
+
+    async def _drain(self, grace: float) -> None:
+        deadline = time.monotonic() + grace
+        try:
+            while self._busy and time.monotonic() < deadline:
+                for connection in [*self._idle]:
+                    connection.close()
+                await asyncio.sleep(_PAUSE_SECONDS)
+            if self._busy:
+                warn("answers were cut off at the end of --shutdown-grace", answers=len(self._busy))
+        finally:
+            for connection in [*self._idle, *self._busy]:
+                connection.close()
+        await asyncio.sleep(0.01)  # for their tasks to end
+
+    async def _close_idle(self) -> None:
+        while True:
+            await asyncio.sleep(_IDLE_SECONDS / 15)
+            oldest = time.monotonic() - _IDLE_SECONDS
+            for connection in [each for each, since in self._idle.items() if since < oldest]:
+                connection.close()
+
+    def _listen(self, listener: socket.socket) -> None:
+        if not self.stopping:
+            asyncio.get_running_loop().add_reader(listener.fileno(), self._accept, listener)
+
+    def _accept(self, listener: socket.socket) -> None:
+        for _ in range(_ACCEPTS_AT_ONCE):
+            if len(self._busy) >= self._max_connections:
+                return self._pause(listener)
+            try:
+                raw, (client, *_) = listener.accept()
+            except OSError as error:
+                if error.errno in _OUT_OF_FILES:
+                    warn("cannot accept a connection", error=error.strerror)
+                    self._close_longest_idle()
+                    self._pause(listener)
+                return None
+            if len(self) >= self._max_connections:
+                self._close_longest_idle()
+            with suppress(OSError):  # It has been reset already.
+                self.set_idle(Connection(Socket(raw), client, self, self._tls), True)
+
+    def _close_longest_idle(self) -> None:
+        if self._idle:
+            next(iter(self._idle)).close()
+
+    def _pause(self, listener: socket.socket) -> None:
+        loop = asyncio.get_running_loop()
+        loop.remove_reader(listener.fileno())
+        loop.call_later(_PAUSE_SECONDS, self._listen, listener)
+
+
+def _bind(address: Address) -> list[socket.socket]:
+    """A listener on each of the host's addresses, all on one port."""
+    listeners: list[socket.socket] = []
+    try:
+        found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+        for family, place in dict.fromkeys((entry[0], entry[4]) for entry in found):
+            port = listeners[0].getsockname()[1] if listeners else address.port
+            try:
+                bound = socket.create_server((place[0], port, *place[2:]), family=family, backlog=_BACKLOG)
+            except OSError as error:
+                if len(found) > 1 and error.errno in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT):
+                    continue  # as `localhost` is without IPv6
+                raise
+            bound.setblocking(False)
+            listeners.append(bound)
+        if not listeners:
+            raise OSError(errno.EADDRNOTAVAIL, "")
+    except OSError as error:
+        for listener in listeners:
+            listener.close()
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+        raise InputError(f"cannot listen on {address} ({cause})", "choose another address") from error
+    return listeners

@@ -1,0 +1,135 @@
+"""A non-blocking socket, plain or TLS, that buffers nothing itself."""
+
+import asyncio
+import os
+import socket
+import ssl
+import struct
+from contextlib import suppress
+
+Data = bytes | bytearray | memoryview
+
+WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+_MORE = getattr(socket, "MSG_MORE", 0)
+_TLS_RECORD_BYTES = 16 << 10
+
+
+class Socket:
+    """Every wait raises TimeoutError after ``seconds`` without progress."""
+
+    def __init__(self, raw: socket.socket) -> None:
+        raw.setblocking(False)
+        raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.raw, self.secure = raw, False
+
+    async def start_tls(self, context: ssl.SSLContext, host: str | None, seconds: float) -> None:
+        """As the client of ``host``, or with None as a server."""
+        secured = context.wrap_socket(
+            self.raw, server_side=host is None, server_hostname=host, do_handshake_on_connect=False
+        )
+        self.raw, self.secure = secured, True
+        async with asyncio.timeout(seconds):
+            while True:
+                try:
+                    return secured.do_handshake()
+                except WOULD_BLOCK as blocked:
+                    writing = isinstance(blocked, ssl.SSLWantWriteError)
+                await self._wait(writing, seconds)
+
+    async def receive(self, limit: int, seconds: float) -> bytes:
+        """What has arrived, up to ``limit`` bytes. Empty at the end of the stream."""
+        while True:
+            try:
+                return self._receive_records(limit) if self.secure else self.raw.recv(limit)
+            except WOULD_BLOCK as blocked:
+                writing = isinstance(blocked, ssl.SSLWantWriteError)
+            if not await self._wait(writing, seconds):
+                raise TimeoutError
+
+    def _receive_records(self, limit: int) -> bytes:
+        """OpenSSL gives one record a call. An error after the first comes again with the next call."""
+        records = [self.raw.recv(min(limit, _TLS_RECORD_BYTES))]
+        with suppress(OSError):
+            while records[-1] and (limit := limit - len(records[-1])):
+                records.append(self.raw.recv(min(limit, _TLS_RECORD_BYTES)))
+        return b"".join(records)
+
+    def send_now(self, data: Data, *, more: bool = False) -> int:
+        """How many bytes the kernel took. With ``more`` it may hold them for what follows."""
+        sent = 0
+        try:
+            sent = self.raw.send(data, _MORE if more and not self.secure else 0)
+            if self.secure and sent < len(data):
+                view, send = memoryview(data), self.raw.send
+                while sent < len(view):
+                    sent += send(view[sent:])
+        except WOULD_BLOCK:
+            pass
+        return sent
+
+    async def send(self, data: Data, seconds: float, *, more: bool = False) -> None:
+        rest, timed_out = memoryview(data), False
+        while rest := rest[(sent := self.send_now(rest, more=more)) :]:
+            timed_out = await self._wait_for_room(seconds, stuck=timed_out and not sent)
+
+    async def send_file(self, descriptor: int, offset: int, count: int, seconds: float) -> None:
+        """Without TLS only. Raises EOFError if the file is too short."""
+        stop, timed_out = offset + count, False
+        while offset < stop:
+            try:
+                if not (sent := os.sendfile(self.raw.fileno(), descriptor, offset, stop - offset)):
+                    raise EOFError
+            except BlockingIOError:
+                sent = 0
+            if (offset := offset + sent) < stop:
+                timed_out = await self._wait_for_room(seconds, stuck=timed_out and not sent)
+
+    async def _wait_for_room(self, seconds: float, *, stuck: bool) -> bool:
+        """Returns whether the time ran out.
+
+        The kernel signals room only once a third of its buffer is free, which may take a slow reader
+        minutes. So a reader has stopped only if one more try after the wait sends nothing.
+        """
+        if stuck:
+            raise TimeoutError
+        return not await self._wait(True, seconds)
+
+    async def _wait(self, writing: bool, seconds: float) -> bool:
+        loop, descriptor = asyncio.get_running_loop(), self.raw.fileno()
+        ready: asyncio.Future[bool] = loop.create_future()
+        (loop.add_writer if writing else loop.add_reader)(descriptor, _settle, ready, True)
+        timer = loop.call_later(seconds, _settle, ready, False)
+        try:
+            return await ready
+        finally:
+            timer.cancel()
+            (loop.remove_writer if writing else loop.remove_reader)(descriptor)
+
+    def is_quiet(self) -> bool:
+        """Whether the other side has neither sent anything nor closed."""
+        try:
+            self.raw.recv(1)
+        except OSError as error:
+            return isinstance(error, WOULD_BLOCK)
+        return False
+
+    def finish_sending(self) -> None:
+        with suppress(OSError, ValueError):
+            if isinstance(self.raw, ssl.SSLSocket):
+                self.raw.unwrap()
+        with suppress(OSError):
+            self.raw.shutdown(socket.SHUT_WR)
+
+    def close(self, *, reset: bool = False) -> None:
+        """A reset frees the kernel's buffer at once, and tells the other side that something is missing."""
+        with suppress(OSError, ValueError):
+            if reset:
+                self.raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            elif isinstance(self.raw, ssl.SSLSocket):
+                self.raw.unwrap()
+        self.raw.close()
+
+
+def _settle(future: asyncio.Future[bool], value: bool) -> None:
+    if not future.done():
+        future.set_result(value)

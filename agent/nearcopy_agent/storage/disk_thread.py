@@ -1,0 +1,91 @@
+"""The one thread that changes the cache folder."""
+
+import asyncio
+import errno
+import logging
+import threading
+import time
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Any, NamedTuple, TypeVar
+
+_T = TypeVar("_T")
+
+_BATCH_SECONDS = 0.005
+HUNG_SECONDS = 10.0
+
+
+class _Task(NamedTuple):
+    action: Callable[..., object]
+    arguments: tuple[object, ...]
+    done: asyncio.Future[Any] | None
+
+
+class DiskThread:
+    """Works in the order asked, so a drop frees room before it is used.
+
+    What has queued up shares one ``commit``, and one wake of the event loop.
+    """
+
+    def __init__(self, commit: Callable[[], None]) -> None:
+        self._commit, self._loop = commit, asyncio.get_running_loop()
+        self._queue: SimpleQueue[_Task | None] = SimpleQueue()
+        self._awaited: set[asyncio.Future[Any]] = set()
+        self._busy_since: float | None = None
+        self._thread = threading.Thread(target=self._work, name="disk", daemon=True)
+        self._thread.start()
+
+    def later(self, action: Callable[..., object], *arguments: object) -> None:
+        self._queue.put(_Task(action, arguments, None))
+
+    def run(self, action: Callable[..., _T], *arguments: object) -> asyncio.Future[_T]:
+        """The action runs even if the future is cancelled."""
+        done: asyncio.Future[_T] = self._loop.create_future()
+        self._awaited.add(done)
+        self._queue.put(_Task(action, arguments, done))
+        return done
+
+    @property
+    def is_hung(self) -> bool:
+        return (since := self._busy_since) is not None and time.monotonic() - since > HUNG_SECONDS
+
+    def release_if_hung(self) -> None:
+        """Fail what waits for a disk that has stopped answering, so that misses can pass through memory."""
+        if self.is_hung:
+            self._deliver([(done, OSError(errno.EIO, "the disk does not answer")) for done in self._awaited])
+
+    async def close(self) -> None:
+        self._queue.put(None)
+        await asyncio.to_thread(self._thread.join, 3 * HUNG_SECONDS)
+
+    def _work(self) -> None:
+        while self._run_batch():
+            pass
+
+    def _run_batch(self) -> bool:
+        results: list[tuple[asyncio.Future[Any], object]] = []
+        task = self._queue.get()
+        self._busy_since = began = time.monotonic()
+        while task:
+            try:
+                result = task.action(*task.arguments)
+            except Exception as error:
+                result = error
+                if task.done is None:
+                    logging.getLogger("nearcopy").exception("work on the disk failed")
+            if task.done:
+                results.append((task.done, result))
+            if self._queue.empty() or time.monotonic() > began + _BATCH_SECONDS:
+                break
+            task = self._queue.get()
+        self._commit()
+        self._busy_since = None
+        if results:
+            self._loop.call_soon_threadsafe(self._deliver, results)
+        return task is not None
+
+    def _deliver(self, results: list[tuple[asyncio.Future[Any], object]]) -> None:
+        for done, result in results:
+            self._awaited.discard(done)
+            if not done.done():
+                done.set_exception(result) if isinstance(result, Exception) else done.set_result(result)

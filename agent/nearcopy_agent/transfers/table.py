@@ -1,0 +1,73 @@
+"""The transfers that are under way, so that all who want an object share one."""
+
+import asyncio
+from collections.abc import Callable
+
+from nearcopy_agent.decisions.pieces import PIECE_BYTES
+from nearcopy_agent.transfers.progress import Progress, Role
+from nearcopy_agent.transfers.reader import Reader
+from nearcopy_agent.transfers.shared import Shared
+from nearcopy_agent.transfers.transfer import Transfer
+
+
+class Transfers:
+    def __init__(self, shared: Shared) -> None:
+        self._shared, self._node = shared, shared.peers.node
+        self._by_name: dict[str, Transfer] = {}
+        self._ending: set[asyncio.Task[None]] = set()
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._by_name and self._by_name[name].progress.current
+
+    def reader(self, name: str, role: Role, *, alone: bool = False) -> Reader:
+        """``alone`` gives it a transfer of its own, which neither joins nor leaves anything."""
+        shared, info = self._shared, self._node.directory.info(name)
+        if alone:
+            (progress := Progress(name, info, None, shared)).current = False
+            return Reader(Transfer(progress), role, self._left)
+        self.discard_if_outdated(name)
+        if name not in self:
+            self._by_name[name] = Transfer(Progress(name, info, shared.drafts.by_name.get(name), shared))
+            self._node.set_in_use(name, True)
+        return Reader(self._by_name[name], role, self._left)
+
+    def is_needed(self, name: str) -> Callable[[int], bool]:
+        """Tells which pieces a reader is about to want."""
+        return self._by_name[name].progress.is_needed if name in self else lambda _: False
+
+    def has_piece(self, name: str, offset: int) -> bool:
+        draft = self._shared.drafts.by_name.get(name)
+        return draft is not None and draft.pieces.has(offset // PIECE_BYTES)
+
+    def discard_outdated(self) -> None:
+        for name in [*self._by_name]:
+            self.discard_if_outdated(name)
+
+    def discard_if_outdated(self, name: str) -> None:
+        """A purge or a new digest leaves nothing of what was fetched before it."""
+        info, drafts = self._node.directory.info(name), self._shared.drafts
+        if name in self and self._by_name[name].progress.info != info:
+            self._by_name[name].progress.retire()
+        elif name in drafts.by_name and drafts.by_name[name].pieces.info != info:
+            drafts.delete(name)
+            self._shared.room.settle(name)
+
+    async def close(self) -> None:
+        await asyncio.gather(*self._ending, return_exceptions=True)
+
+    def _left(self, reader: Reader) -> None:
+        transfer, progress = reader.transfer, reader.progress
+        if progress.cursors:
+            return transfer.tidy()
+        for task in transfer.close():
+            self._ending.add(task)
+            task.add_done_callback(self._ending.discard)
+        if self._by_name.get(progress.name) is transfer:
+            del self._by_name[progress.name]
+            self._node.set_in_use(progress.name, False)
+        if progress.current and (draft := progress.draft) and draft.file:
+            # Small objects are kept by the policy or not at all, as replay has it.
+            if progress.is_small or draft.pieces.about.size is None:
+                progress.retire()
+            else:
+                self._shared.disk.later(draft.file.close)
