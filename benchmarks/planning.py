@@ -1,7 +1,8 @@
-"""The cache planner's speed, memory and gap beside OR-Tools, and the trade between moves and cost.
+"""The cache planner's speed, memory and gap beside OR-Tools, and what fewer moves and even egress cost.
 
     python benchmarks/planning.py speed TOPOLOGY DEMAND [TOPOLOGY DEMAND ...] [--peer PYTHON] [--runs N]
     python benchmarks/planning.py moves TOPOLOGY DEMAND
+    python benchmarks/planning.py egress TOPOLOGY DEMAND [TOPOLOGY DEMAND ...] [--max-egress X] [--runs N]
 
 `--peer` names the Python of an environment that has OR-Tools. It needs whole counts and latencies.
 """
@@ -11,6 +12,7 @@ import json
 import os
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -115,11 +117,46 @@ def moves(topology_file, demand_file):
     print("moves on unchanged demand:", plan(topology, old, previous=previous).moves)
 
 
+def counted(topology, demand, chosen):
+    """The cost, and the busiest node's egress over the mean, request by request and without the planner."""
+    position = {node: i for i, node in enumerate(topology.nodes)}
+    latencies = {node: topology.latencies(node).tolist() for node in topology.nodes}
+    holders, sent, total = defaultdict(list), [0.0] * len(position), 0.0
+    for node, name in chosen:
+        holders[name].append(position[node])
+    for node, name, count in demand:
+        if position[node] not in holders[name]:
+            least = min((latencies[node][h] for h in holders[name]), default=topology.origin_latency)
+            nearest = [h for h in holders[name] if latencies[node][h] == least]
+            total += count * least
+            for holder in nearest:
+                sent[holder] += count / len(nearest)
+    return total, max(sent) / np.mean(sent)
+
+
+def egress(files, ceiling, runs):
+    rows = [("demand", "busiest", "with the ceiling", "cost added", "seconds", "with the ceiling", "ratio")]
+    for topology_file, demand_file in zip(files[::2], files[1::2], strict=True):
+        topology, demand = read_topology(topology_file), read_demand(demand_file)
+        pairs = [[plan(topology, demand, max_egress=x) for x in (None, ceiling)] for _ in range(runs + 1)]
+        free, kept = np.median([[result.solve_seconds for result in pair] for pair in pairs[1:]], axis=0)
+        (before, busiest), (after, reached) = (counted(topology, demand, result.plan) for result in pairs[0])
+        added, times = f"{100 * (after / before - 1):.3f} %", (free, kept, kept / free)
+        rows.append((demand_file, f"{busiest:.2f}", f"{reached:.4f}", added, *(f"{t:.2f}" for t in times)))
+    print_rows(rows)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["speed", "moves"])
+    parser.add_argument("what", choices=["speed", "moves", "egress"])
     parser.add_argument("files", nargs="+")
     parser.add_argument("--peer", metavar="PYTHON")
     parser.add_argument("--runs", type=int, default=3, help="times are the median of so many")
+    parser.add_argument("--max-egress", type=float, default=2)
     given = parser.parse_args()
-    speed(given.files, given.peer, given.runs) if given.what == "speed" else moves(*given.files)
+    if given.what == "speed":
+        speed(given.files, given.peer, given.runs)
+    elif given.what == "egress":
+        egress(given.files, given.max_egress, given.runs)
+    else:
+        moves(*given.files)

@@ -100,3 +100,35 @@ def test_explain_says_why_there_is_a_copy_or_none(cli, files, tmp_path):
     assert cli("explain", "\x1b[2J", *files()).out == "\\x1b[2J: no copy; the demand has no request for it\n"
     (tmp_path / "plan.csv").write_text("node,object\nfra,c\n")
     assert "left it out" in cli("explain", "a", *files(), tmp_path / "plan.csv").out
+
+
+def test_every_command_takes_the_objective(cli, files, tmp_path):
+    inputs = files(demand="node,object,count,size\nams,a,9,1\nfra,b,2,100\nfra,c,1,50\n")
+    flags, output, page = ("--objective", "bytes"), tmp_path / "plan.csv", tmp_path / "page.html"
+    report = cli("plan", *inputs, *flags, "-o", output, "--json").json
+    assert list(read_plan(output)) == [("ams", "c"), ("fra", "b")]
+    assert (report["cost"], report["mean_latency"]) == (2300, 2300 / 259)
+    assert report["egress"] == {"ams": 50, "fra": 0}
+    assert cli("evaluate", *inputs, output, *flags, "--json").json["cost"] == 2300
+    assert cli("explain", "c", *inputs, output, *flags, "--json").json["copies"][0]["saving"] == 50 * 190
+    assert "at a mean latency of 10\n" in cli("explain", "c", *inputs, *flags).out
+    cli("report", *inputs, *flags, "-o", page)
+    assert "bytes × latency" in page.read_text()
+
+
+def test_every_command_says_whether_the_ceiling_is_kept(cli, files, tmp_path):
+    flags, output, page = ("--max-egress", "1.5"), tmp_path / "plan.csv", tmp_path / "page.html"
+    cli("plan", *files(), "-o", output)
+    summary = cli("evaluate", *files(), output, *flags).out
+    assert "ams sends 2.00 × the mean, above the ceiling of 1.5\n" in summary
+    cli("report", *files(), output, *flags, "-o", page)
+    assert "above the ceiling of 1.5" in page.read_text()
+    outcome = cli("plan", *files(demand=DEMAND + "ams,b,2\n"), *flags, "--json")
+    assert (outcome.json["egress_kept"], outcome.err) == (True, "")
+
+    one_holder = (
+        TOPOLOGY.replace("fra, capacity: 1", "fra, capacity: 0") + "rules: [{name: r, object: a, pin: ams}]"
+    )
+    outcome = cli("plan", *files(one_holder), *flags, "--json")
+    assert (outcome.code, outcome.json["egress_kept"], outcome.json["egress_ratio"]) == (0, False, 2)
+    assert "found no plan that keeps --max-egress 1.5; this one has 2.000" in outcome.err

@@ -34,6 +34,32 @@ def true_cost(topology, demand, copies):
     return total
 
 
+def true_egress(topology, demand, copies):
+    """What each node sends: a request that its own node cannot serve is split among the nearest holders."""
+    where, sent = paths(topology), dict.fromkeys(topology.nodes, 0.0)
+    for node, name, count in demand:
+        holders = [home for home, held in copies if held == name]
+        if holders and node not in holders:
+            far = {h: [e for e in where[node] if e in where[h]][-1].latency for h in holders}
+            nearest = [holder for holder in holders if far[holder] == min(far.values())]
+            for holder in nearest:
+                sent[holder] += count / len(nearest)
+    return sent
+
+
+def true_ratio(topology, demand, copies):
+    sent = true_egress(topology, demand, list(copies))
+    uplinks = {node.name: node.uplink or 1 for node in nodes_under(topology.root)}
+    per_uplink = sum(sent.values()) / sum(uplinks.values())
+    return max(sent[node] / uplinks[node] for node in sent) / per_uplink if per_uplink else 0
+
+
+def in_bytes(demand):
+    """The demand with each byte as a request."""
+    sizes = dict(zip(demand.objects, demand.sizes.tolist(), strict=True))
+    return type(demand).from_rows([(node, name, count * sizes[name]) for node, name, count in demand], sizes)
+
+
 def is_valid(topology, demand, copies):
     where, sizes = paths(topology), dict(zip(demand.objects, demand.sizes.tolist(), strict=True))
     load = Counter()

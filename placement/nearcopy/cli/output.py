@@ -15,6 +15,10 @@ def print_json(report: Mapping[str, object]) -> None:
     print(json.dumps(report, allow_nan=False))
 
 
+def warn(text: str) -> None:
+    print(f"warning: {printable(text)}", file=sys.stderr)
+
+
 def printable(text: object) -> str:
     """Users' names may hold control characters, which a terminal must not act on."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))

@@ -22,6 +22,7 @@ from nearcopy.formats import list_shards, read_demand
 from nearcopy.formats.tables import no_rows
 from nearcopy.hierarchy.problem.definition import Problem
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
+from nearcopy.hierarchy.problem.objective import SIZES_NEEDED, Objective
 from nearcopy.hierarchy.problem.tables import Rows, concat, take
 from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.hierarchy.workers.demand_loading import (
@@ -37,15 +38,21 @@ from nearcopy.model.checks import MAX_TOTAL
 from nearcopy.model.demand import UNKNOWN_SIZE, summed_rows
 
 
-def open_shards(directory: Path, topology: Topology, engine: Engine) -> DemandSource:
+def open_shards(
+    directory: Path, topology: Topology, engine: Engine, objective: Objective
+) -> tuple[DemandSource, float]:
+    """The demand, and its number of requests."""
     shares = deal(list_shards(directory), engine._hosts(topology)[0])
-    source = _Stored(topology, shares, engine._run(_summarize, [(topology, share) for share in shares]))
+    reports = engine._run(_summarize, [(topology, share, objective) for share in shares])
+    source = _Stored(topology, shares, reports, objective)
     if not source.summary.rows.any():
         raise no_rows(directory)
-    if source.summary.requests > MAX_TOTAL:
+    if (requests := math.fsum(total for report in reports for total in report.totals)) > MAX_TOTAL:
         cause = f"the counts add up to more than {MAX_TOTAL:,}"
         raise InputError(cause, "divide them all by one factor", directory)
-    return source
+    if objective == "bytes":
+        source.summary.objects.known_sizes(SIZES_NEEDED)
+    return source, requests
 
 
 def deal(shards: Sequence[Path], workers: int) -> list[list[Path]]:
@@ -78,6 +85,7 @@ class _Report(NamedTuple):
     objects: bytes  # those whose hash picks this worker
     rows: Ints
     totals: list[float]
+    weights: list[float]  # the totals in the objective's unit
     whole: bool
     least: float
     digest: bytes
@@ -87,15 +95,22 @@ class _Report(NamedTuple):
 _KEPT: dict[int, _WorkerRows] = {}
 
 
-def _summarize(team: Team, topology: Topology, shards: Sequence[Path]) -> _Report:
+def _summarize(team: Team, topology: Topology, shards: Sequence[Path], objective: Objective) -> _Report:
     _KEPT.pop(team.rank, None)
     share = _KEPT[team.rank] = _read(topology, shards)
+    pooled, places, order = _pool_names(team, share.objects)
+    amounts = share.counts.amount
+    if objective == "bytes":
+        sizes = np.empty(len(order), np.int64)
+        sizes[order] = np.concatenate(team.exchange([pooled["size"].to_numpy()[own] for own in places]))
+        amounts = amounts * sizes[share.counts.object]
     return _Report(
-        _packed(_pool_names(team, share.objects)[0]),
+        _packed(pooled),
         np.bincount(share.counts.vertex, minlength=len(topology.names)),
         share.totals,
-        np.array_equal(share.counts.amount, share.counts.amount.round()),
-        float(share.counts.amount.min(initial=np.inf, where=share.counts.amount > 0)),
+        [float(amounts.sum())] if objective == "bytes" else share.totals,
+        np.array_equal(amounts, amounts.round()),
+        float(amounts.min(initial=np.inf, where=amounts > 0)),
         share.digest,
     )
 
@@ -157,14 +172,18 @@ def _unpacked(message: bytes) -> pl.DataFrame:
 
 
 class _Stored:
-    def __init__(self, topology: Topology, shares: list[list[Path]], reports: Sequence[_Report]) -> None:
+    def __init__(
+        self, topology: Topology, shares: list[list[Path]], reports: Sequence[_Report], objective: Objective
+    ) -> None:
+        self._by_bytes = objective == "bytes"
+        weight = math.fsum(total for report in reports for total in report.weights)
         self._topology, self._shares, self._digests = topology, shares, [r.digest for r in reports]
         objects, self._ids = _distinct([_unpacked(report.objects) for report in reports])
         self.summary = DemandSummary(
             ObjectIds(objects["name"].to_list(), objects["size"].to_numpy()),
             np.sum([report.rows for report in reports], axis=0),
-            math.fsum(total for report in reports for total in report.totals),
-            all(report.whole for report in reports),
+            weight,
+            all(report.whole for report in reports) and weight <= MAX_TOTAL,
             min(report.least for report in reports),
         )
 
@@ -172,7 +191,15 @@ class _Stored:
         ids = objects.ids(self.summary.objects.names)  # Rules may have added objects.
         host = problem.hosts[np.cumsum(problem.tree.is_node) - 1]
         return [
-            _Loader(self._topology, shards, digest, ids[own], host, problem.shift)
+            _Loader(
+                self._topology,
+                shards,
+                digest,
+                ids[own],
+                host,
+                problem.shift,
+                objects.sizes if self._by_bytes else None,
+            )
             for shards, digest, own in zip(self._shares, self._digests, self._ids, strict=True)
         ]
 
@@ -185,6 +212,7 @@ class _Loader:
     ids: Ids  # of the objects that this worker reported
     host: Ids  # per vertex that is a node
     shift: int
+    sizes: Ints | None  # per object, if the objective is bytes
 
     def __call__(self, team: Team) -> Rows:
         counts = self._own_counts(team)
@@ -193,6 +221,8 @@ class _Loader:
         counts = team.route(counts, ranks)
         team.stats.holding(len(counts.vertex) + leaving)
         vertices, objects, amounts = summed_rows(*counts)
+        if self.sizes is not None:
+            amounts = amounts * self.sizes[objects]
         return take(Rows(vertices, objects, fixed_point(amounts, self.shift)), amounts > 0)
 
     def _own_counts(self, team: Team) -> _Counts:

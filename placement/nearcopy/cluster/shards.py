@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from nearcopy.files import FilePath
+from nearcopy.hierarchy.problem.objective import Objective
 from nearcopy.hierarchy.workers.demand_loading import DemandSource
 from nearcopy.hierarchy.workers.engines import Engine
 from nearcopy.model import Topology
@@ -23,9 +24,8 @@ class Shards:
     def __repr__(self) -> str:
         return f"Shards({str(self.directory)!r})"
 
-    def _source(self, topology: Topology, engine: Engine) -> DemandSource:
+    def _source(self, topology: Topology, engine: Engine, objective: Objective) -> DemandSource:
         from nearcopy.cluster.reading import open_shards  # Only actors that read need to load Polars.
 
-        source = open_shards(self.directory, topology, engine)
-        self.total = source.summary.requests
+        source, self.total = open_shards(self.directory, topology, engine, objective)
         return source

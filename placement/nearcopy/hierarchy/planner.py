@@ -9,13 +9,15 @@ import numpy as np
 
 from nearcopy.arrays import Ids
 from nearcopy.errors import InputError, NearcopyError
+from nearcopy.hierarchy.egress.counting import busiest_ratio
 from nearcopy.hierarchy.exact.memory_estimate import available_memory, check_exact_fits
 from nearcopy.hierarchy.first_plan.latency_rounding import guarantee
 from nearcopy.hierarchy.first_plan.top_down import most_requested
 from nearcopy.hierarchy.improvement.fewer_moves import keep_unrequested_copies
-from nearcopy.hierarchy.inspection.validity_and_cost import check, check_plan, cost
+from nearcopy.hierarchy.inspection.validity_and_cost import check, check_plan, cost, egress
 from nearcopy.hierarchy.problem.definition import Algorithm, Options, Problem
 from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
+from nearcopy.hierarchy.problem.objective import Objective, weighed
 from nearcopy.hierarchy.problem.tables import Copies, among, by_object, no_copies, take
 from nearcopy.hierarchy.problem.tree_arrays import arrays_of, shift_for, sizes_of
 from nearcopy.hierarchy.result import Evaluation, PlanResult
@@ -43,6 +45,8 @@ def plan(
     max_moves: int | None = None,
     max_move_bytes: int | None = None,
     engine: Engine | None = None,
+    objective: Objective = "requests",
+    max_egress: float | None = None,
 ) -> PlanResult:
     """Decide which node holds which object, so that the sum of count × latency is least.
 
@@ -55,6 +59,10 @@ def plan(
     is a move: ``move_cost`` is charged for each, in the units of the cost, and ``max_moves`` and
     ``max_move_bytes`` cap them. It may name nodes that have since shrunk or gone.
 
+    With the ``objective`` "bytes", the cost is count × size × latency, and ``move_cost`` is per byte.
+    With ``max_egress``, no node sends its peers more than that many times the mean, if the planner finds
+    a way: ask the result's ``keeps``. The bound and prices are those of plans with no ceiling.
+
     >>> from nearcopy.model import Group, Node
     >>> topology = Topology(Group("eu", 10, (Node("ams", 1), Node("fra", 1))), origin_latency=200)
     >>> result = plan(topology, Demand.from_rows([("ams", "a", 9), ("fra", "a", 5), ("fra", "b", 2)]))
@@ -62,9 +70,15 @@ def plan(
     ([('ams', 'a'), ('fra', 'b')], 50, 0.0)
     """
     started = time.perf_counter()
-    options = Options(algorithm, improve, gap, time_limit, move_cost, max_moves, max_move_bytes)
+    options = Options(
+        algorithm, improve, gap, time_limit, move_cost, max_moves, max_move_bytes, objective, max_egress
+    )
     engine = engine or LocalEngine.sized_for(len(demand) if isinstance(demand, Demand) else sys.maxsize)
-    source = InMemory(topology, demand) if isinstance(demand, Demand) else demand._source(topology, engine)
+    source: DemandSource
+    if isinstance(demand, Demand):
+        source = InMemory(topology, demand := weighed(demand, objective))
+    else:
+        source = demand._source(topology, engine, objective)
     result = plan_from(topology, source, options, previous, engine)
     if isinstance(demand, Demand) and not source.summary.whole:
         # Fixed point has cut the counts' last digits, which matters if the large ones are all served locally.
@@ -72,20 +86,29 @@ def plan(
         stages = {
             stage: true_cost if c == result.cost else max(c, true_cost) for stage, c in result.stages.items()
         }
-        result = replace(
-            result, cost=true_cost, lower_bound=min(result.lower_bound, true_cost), stages=stages
-        )
+        bound, mean = min(result.lower_bound, true_cost), true_cost / (demand.total or 1)
+        result = replace(result, cost=true_cost, lower_bound=bound, stages=stages, mean_latency=mean)
     return replace(result, solve_seconds=time.perf_counter() - started)
 
 
-def evaluate(topology: Topology, demand: Demand, plan: Plan) -> Evaluation:
-    """A plan's cost, beside a lower bound for all plans. An invalid plan raises ``InputError``."""
+def evaluate(
+    topology: Topology, demand: Demand, plan: Plan, *, objective: Objective = "requests"
+) -> Evaluation:
+    """A plan's cost and egress, beside a lower bound for all plans. An invalid plan raises ``InputError``."""
     check(topology, demand, plan)
+    demand = weighed(demand, objective)
     best = plan_from(
         topology, InMemory(topology, demand), Options(), None, LocalEngine.sized_for(len(demand))
     )
-    own = cost(topology, demand, plan)
-    return Evaluation(own, min(best.lower_bound, own), best.prices)
+    own, sent = cost(topology, demand, plan), egress(topology, demand, plan)
+    return Evaluation(
+        own,
+        min(best.lower_bound, own),
+        best.prices,
+        mean_latency=own / (demand.total or 1),
+        egress=sent,
+        egress_ratio=busiest_ratio(np.array(list(sent.values())), topology.egress_shares),
+    )
 
 
 def independent_plan(topology: Topology, demand: Demand) -> Plan:
@@ -132,10 +155,14 @@ def plan_from(
     except InputError as error:
         raise NearcopyError(f"a fault in the planner made an invalid plan: {error.cause}") from error
     moved = solution.copies.object[~among(solution.copies, problem.previous)]
+    sent = solution.egress[topology.tree.is_node]
     return PlanResult(
         cost=solution.cost,
         lower_bound=max(0, solution.bound - _overcount(topology, summary, problem.shift)),
         prices=dict(zip(topology.nodes, solution.prices[topology.tree.is_node].tolist(), strict=True)),
+        mean_latency=solution.cost / (summary.requests or 1),
+        egress=dict(zip(topology.nodes, sent.tolist(), strict=True)),
+        egress_ratio=busiest_ratio(sent, topology.egress_shares),
         plan=chosen,
         moves=len(moved),
         move_bytes=int(np.maximum(objects.sizes[moved], 0).sum(dtype=float)),
@@ -150,12 +177,20 @@ def _problem(
     topology: Topology, summary: DemandSummary, objects: ObjectIds, options: Options, hosts: Ids
 ) -> Problem:
     tree, none = topology.tree, np.empty(0, np.int64)
+    shares, move_sizes = np.zeros(len(tree.parent)), none
+    shares[tree.is_node] = topology.egress_shares
+    if options.objective == "bytes":
+        # A rule may name an object that nobody asks for, and whose size is therefore not known.
+        move_sizes = np.maximum(objects.sizes, 1)
+    if options.max_move_bytes is not None:
+        move_sizes = objects.known_sizes("the cap counts bytes")
     return Problem(
         tree=tree,
         hosts=hosts,
         objects=len(objects.names),
         sizes=objects.known_sizes("capacities count bytes") if topology.unit == "bytes" else none,
-        move_sizes=none if options.max_move_bytes is None else objects.known_sizes("the cap counts bytes"),
+        move_sizes=move_sizes,
+        shares=shares,
         requests=summary.requests,
         shift=shift_for(summary.requests),
         whole=summary.whole and not (tree.miss % 1).any(),

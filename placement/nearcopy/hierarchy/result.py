@@ -1,20 +1,32 @@
 """What planning and evaluating give back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 from nearcopy.hierarchy.workers.collectives import WorkerStats
 from nearcopy.model import Plan
 
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True)
 class Evaluation:
-    """A cost is the sum of count × latency over the demand."""
+    """A cost is the sum of count × latency over the demand, or of count × size × latency for bytes."""
 
     cost: float
     lower_bound: float  # no plan for this topology and demand costs less
     # Per node: what one more object or byte of capacity would save there.
     prices: Mapping[str, float] = field(repr=False)
+    _: KW_ONLY
+    mean_latency: float = field(default=0.0, repr=False)  # of a request, or of a byte
+    # Per node: the requests or bytes that it serves to other nodes. Equally near holders share evenly.
+    egress: Mapping[str, float] = field(default_factory=dict, repr=False)
+    # The most that a node sends, as a multiple of the mean (weighted by uplinks); 0 if none sends any.
+    egress_ratio: float = field(default=0.0, repr=False)
+
+    def keeps(self, max_egress: float | None) -> bool:
+        """Whether no node sends more than this ceiling allows."""
+        return max_egress is None or self.egress_ratio <= max_egress * (1 + _ROUNDING)
 
     @property
     def gap(self) -> float | None:

@@ -12,7 +12,8 @@ from nearcopy.hierarchy.first_plan.latency_rounding import separated_steps
 from nearcopy.hierarchy.first_plan.top_down import refine
 from nearcopy.hierarchy.improvement.bidder import Bidder
 from nearcopy.hierarchy.improvement.bidder_calls import Bidders, answer_calls
-from nearcopy.hierarchy.improvement.fewer_moves import reduce_moves
+from nearcopy.hierarchy.improvement.egress_ceiling import egress_under
+from nearcopy.hierarchy.improvement.fewer_moves import keep_ceiling_with_few_moves, reduce_moves
 from nearcopy.hierarchy.improvement.priced_problem import PricedProblem
 from nearcopy.hierarchy.improvement.search import Search
 from nearcopy.hierarchy.problem.definition import Problem
@@ -31,6 +32,7 @@ class Solution(NamedTuple):
     prices: Floats  # per vertex
     bottom_up: float  # the cost after that stage
     refined: float
+    egress: Floats  # per vertex
 
 
 def solve(team: Team, problem: Problem, load: Loader) -> tuple[Solution | None, WorkerStats]:
@@ -89,8 +91,9 @@ def _improve(priced: PricedProblem, placed: Copies, refined: Copies, deadline: f
     options = priced.problem.options
     first = priced.candidate(refined)
     assert first is not None
-    # When moves are weighed, the search that weighs them gets half of the time.
-    halfway = (time.monotonic() + deadline) / 2 if options.move_cost or options.capped else deadline
+    # Weighing moves and keeping a ceiling come after the search, and get half of the time.
+    more_follows = options.move_cost or options.capped or options.max_egress
+    halfway = (time.monotonic() + deadline) / 2 if more_follows else deadline
     search = Search(priced, 0 if options.algorithm == "exact" else options.gap, halfway)
     search.offer(first)
     if options.improving:
@@ -98,5 +101,14 @@ def _improve(priced: PricedProblem, placed: Copies, refined: Copies, deadline: f
     else:
         search.find_bound()
     chosen = reduce_moves(search, first, deadline)
-    prices = priced.prices(search.multipliers)
-    return Solution(chosen.copies, chosen.cost, search.bound, prices, priced.cost_of(placed), first.cost)
+    if options.max_egress:
+        chosen = keep_ceiling_with_few_moves(search, chosen, deadline)
+    return Solution(
+        chosen.copies,
+        chosen.cost,
+        search.bound,
+        priced.prices(search.multipliers),
+        priced.cost_of(placed),
+        first.cost,
+        np.ldexp(egress_under(priced, chosen.copies), -priced.problem.shift),
+    )

@@ -14,6 +14,7 @@ MAX_LATENCY = 1e15
 # Sums of counts, and of capacities, stay exact as 64-bit floats up to here.
 MAX_TOTAL = (1 << 53) - 1
 MAX_CAPACITY = 1 << 60
+LEAST_UPLINK, MAX_UPLINK = 1e-6, 1e15
 
 
 # Half of a surrogate pair is a valid `str` that no file or message can carry.
@@ -43,6 +44,16 @@ def check_unique(names: Iterable[str], what: str, seen: set[str] | None = None) 
         if name in seen:
             raise InputError(f"the name {quoted(name)} is used twice", f"give each {what} its own name")
         seen.add(name)
+
+
+def check_uplink(uplink: object, node: str) -> None:
+    if isinstance(uplink, bool) or not (
+        isinstance(uplink, Real) and LEAST_UPLINK <= uplink <= MAX_UPLINK  # type: ignore[operator]
+    ):
+        raise InputError(
+            f"the uplink of {quoted(node)} is {quoted(uplink)}",
+            f"use a number from {LEAST_UPLINK:f} to {MAX_UPLINK:,.0f} with no unit, such as its Gbit/s",
+        )
 
 
 def check_number(value: object, what: str, limit: float, *, whole: bool = False, least: int = 0) -> None:

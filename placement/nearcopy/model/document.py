@@ -106,6 +106,7 @@ def topology_to_dict(topology: Topology) -> dict[str, Any]:
         return {
             **head,
             "capacity": _spelled(vertex.capacity) if topology.unit == "bytes" else vertex.capacity,
+            **({} if vertex.uplink is None else {"uplink": _number(float(vertex.uplink))}),
         }
 
     def rule(item: Rule) -> dict[str, Any]:
@@ -173,11 +174,14 @@ class _TreeReader:
                 raise too_large()
             is_group = "children" in _mapping(value, what)
             required = ("name", "latency", "children") if is_group else ("name", "capacity")
-            fields = _fields(value, what, required, ("site", *(_FLEET_KEYS if group is None else ())))
+            optional = ("site",) if is_group else ("site", "uplink")
+            fields = _fields(value, what, required, (*optional, *(_FLEET_KEYS if group is None else ())))
             name, site = self._name(fields, what), _text(fields.get("site"))
             if not is_group:
                 with _at(fields, "capacity"):
-                    return Node(name, self.capacities.read(name, fields["capacity"]), site)
+                    capacity = self.capacities.read(name, fields["capacity"])
+                with _at(fields, "uplink"):
+                    return Node(name, capacity, site, _number(fields.get("uplink")))
             with _at(fields, "latency"):
                 latency = _latency(fields["latency"], f"the latency of {quoted(name)}")
             children = tuple(

@@ -19,11 +19,15 @@ from nearcopy.model.rules import Exclude, Pin, Rule
 
 @dataclass(frozen=True)
 class Node:
-    """A cache. ``site`` names the Ray machines that should do its share of the planning."""
+    """A cache. ``site`` names the Ray machines that should do its share of the planning.
+
+    ``uplink`` weighs its share of the egress against other nodes', in any unit. None counts as 1.
+    """
 
     name: str
     capacity: int
     site: str | None = None
+    uplink: float | None = None
 
     def __post_init__(self) -> None:
         checks.check_name(self.name, "a node")
@@ -32,6 +36,8 @@ class Node:
         )
         object.__setattr__(self, "capacity", int(self.capacity))
         _check_site(self)
+        if self.uplink is not None:
+            checks.check_uplink(self.uplink, self.name)
 
 
 @dataclass(frozen=True)
@@ -174,6 +180,12 @@ class Topology:
     def nodes(self) -> tuple[str, ...]:
         """The names of the nodes, with those of one group next to each other."""
         return tuple(visit.entry.name for visit in self._visits if isinstance(visit.entry, Node))
+
+    @cached_property
+    def egress_shares(self) -> Floats:
+        """Each of ``nodes``' even share of all that they send each other, by uplink. They add up to 1."""
+        uplinks = np.array([v.entry.uplink or 1 for v in self._visits if isinstance(v.entry, Node)], float)
+        return frozen(uplinks / uplinks.sum())
 
     @cached_property
     def tree(self) -> Tree:

@@ -10,10 +10,18 @@ from nearcopy.hierarchy.problem.object_ids import ObjectIds
 from nearcopy.hierarchy.workers.demand_loading import vertices_of
 from nearcopy.model import Demand, Plan, Topology
 from nearcopy.model.pools import PoolPlan
-from nearcopy.page.view import DiskView, PoolView, Usage, View
+from nearcopy.page.view import DiskView, EgressView, PoolView, Usage, View
 
 
-def plan_view(title: str, topology: Topology, demand: Demand, plan: Plan, evaluation: Evaluation) -> View:
+def plan_view(
+    title: str,
+    topology: Topology,
+    demand: Demand,
+    plan: Plan,
+    evaluation: Evaluation,
+    objective: str = "requests",
+    max_egress: float | None = None,
+) -> View:
     return View(
         title=title,
         note="An offline plan. Hit rates are those that it would have under this demand.",
@@ -22,6 +30,8 @@ def plan_view(title: str, topology: Topology, demand: Demand, plan: Plan, evalua
         plan=summary_of(evaluation, reason="offline"),
         prices=evaluation.prices,
         copies=plan,
+        objective=objective,
+        egress=EgressView(evaluation.egress_ratio, max_egress, evaluation.keeps(max_egress)),
     )
 
 

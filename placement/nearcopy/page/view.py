@@ -49,6 +49,12 @@ class PoolView(NamedTuple):
     demand: int | None = None  # clients, if that is known
 
 
+class EgressView(NamedTuple):
+    ratio: float  # of the busiest node's egress to the mean
+    ceiling: float | None
+    kept: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class View:
     title: str
@@ -56,6 +62,8 @@ class View:
     topology: Topology
     usage: Mapping[str, Usage]  # per node
     plan: PlanSummary | None = None
+    objective: str = "requests"  # what the cost counts
+    egress: EgressView | None = None
     prices: Mapping[str, float] = field(default_factory=dict)  # per node and unit of capacity
     history: Sequence[PlanSummary] = ()  # newest first
     pools: Sequence[PoolView] = ()

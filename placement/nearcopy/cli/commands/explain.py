@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nearcopy.cli.arguments import DemandFile, TopologyFile
+from nearcopy.cli.arguments import DemandFile, MaxEgress, ObjectiveName, ObjectiveOption, TopologyFile
 from nearcopy.cli.output import JsonFlag, print_json, print_rows, printable, progress
 from nearcopy.errors import located
 from nearcopy.figures import figure
@@ -25,6 +25,8 @@ def explain(
         Path | None, typer.Argument(metavar="[PLAN]", help="The plan to explain; by default, a new one.")
     ] = None,
     json: JsonFlag = False,
+    objective: ObjectiveOption = ObjectiveName.requests,
+    max_egress: MaxEgress = None,
 ) -> None:
     """Say why an object's copies are where they are, or why it has none."""
     from nearcopy import formats, hierarchy
@@ -35,20 +37,28 @@ def explain(
         demand = formats.read_demand(demand_file, topology)
         show("Finding prices")
         if plan_file is None:
-            result = hierarchy.plan(topology, demand)
+            result = hierarchy.plan(topology, demand, objective=objective.value, max_egress=max_egress)
             plan, prices = result.plan, result.prices
         else:
             plan = formats.read_plan(plan_file, topology)
             with located(plan_file):
                 hierarchy.check(topology, demand, plan)
-            prices = hierarchy.evaluate(topology, demand, plan).prices
-        found = explanation.explain(topology, demand, plan, prices, name)
+            prices = hierarchy.evaluate(topology, demand, plan, objective=objective.value).prices
+        found = explanation.explain(
+            topology,
+            demand,
+            plan,
+            prices,
+            name,
+            objective=objective.value,
+            has_ceiling=max_egress is not None,
+        )
     if json:
         print_json(asdict(found))
         return
     copies = {0: "no copy", 1: "1 copy"}.get(len(found.copies), f"{len(found.copies):,} copies")
     if found.requests:
-        latency = figure(found.cost / found.requests)
+        latency = figure(found.mean_latency)
         print(
             f"{printable(name)}: {copies}; {figure(found.requests)} requests at a mean latency of {latency}"
         )

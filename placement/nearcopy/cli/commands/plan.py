@@ -8,8 +8,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nearcopy.cli.arguments import DemandFile, PlanFile, TopologyFile
-from nearcopy.cli.output import JsonFlag, print_json, print_rows, progress
+from nearcopy.cli.arguments import (
+    DemandFile,
+    MaxEgress,
+    ObjectiveName,
+    ObjectiveOption,
+    PlanFile,
+    TopologyFile,
+)
+from nearcopy.cli.output import JsonFlag, print_json, print_rows, progress, warn
 from nearcopy.errors import InputError, located
 from nearcopy.figures import figure
 
@@ -68,13 +75,16 @@ def plan(
         typer.Option(metavar="PLAN", help="The plan in force. Its copies are not moved for nothing."),
     ] = None,
     move_cost: Annotated[
-        float, typer.Option(metavar="X", help="What a new copy costs, in requests × latency.")
+        float,
+        typer.Option(metavar="X", help="What a new copy costs: as much as a request for it at latency X."),
     ] = 0.0,
     max_moves: Annotated[int | None, typer.Option(metavar="N", help="The most new copies.")] = None,
     max_move_bytes: Annotated[
         str | None, typer.Option(metavar="SIZE", help="The most bytes in new copies, such as 200GB.")
     ] = None,
     json: JsonFlag = False,
+    objective: ObjectiveOption = ObjectiveName.requests,
+    max_egress: MaxEgress = None,
 ) -> None:
     """Decide which node holds which object, and prove how near to optimal that is."""
     from nearcopy import formats, hierarchy
@@ -110,19 +120,25 @@ def plan(
             max_moves=max_moves,
             max_move_bytes=byte_cap,
             engine=ray_engine,
+            objective=objective.value,
+            max_egress=max_egress,
         )
         if output is not None:
             formats.write_plan(output, result.plan)
+    if not result.keeps(max_egress):
+        warn(f"found no plan that keeps --max-egress {max_egress:g}; this one has {result.egress_ratio:.3f}")
     if json:
         details = ("moves", "move_bytes", "solve_seconds", "stages", "guarantee")
-        report = _report(topology, demand.total, result) | {key: getattr(result, key) for key in details}
+        report = _report(topology, result, objective, max_egress) | {
+            key: getattr(result, key) for key in details
+        }
         return print_json(report | {"copies": len(result.plan)})
     moves = [("moves", f"{result.moves:,}")] if previous else []
     return print_rows(
         [
             ("copies", f"{len(result.plan):,} of {len(result.plan.objects):,} objects"),
             *moves,
-            *_summary(topology, demand.total, result),
+            *_summary(topology, result, objective, max_egress),
             ("solved in", f"{result.solve_seconds:.2f} s"),
             ("plan", output or "not written; give -o PLAN"),
         ]
@@ -130,9 +146,14 @@ def plan(
 
 
 def evaluate(
-    topology_file: TopologyFile, demand_file: DemandFile, plan_file: PlanFile, json: JsonFlag = False
+    topology_file: TopologyFile,
+    demand_file: DemandFile,
+    plan_file: PlanFile,
+    json: JsonFlag = False,
+    objective: ObjectiveOption = ObjectiveName.requests,
+    max_egress: MaxEgress = None,
 ) -> None:
-    """Check a plan, and give its cost beside a lower bound for all plans."""
+    """Check a plan, and give its cost and egress beside a lower bound for all plans."""
     from nearcopy import formats, hierarchy
 
     with progress("Reading") as show:
@@ -141,11 +162,11 @@ def evaluate(
         with located(plan_file):
             hierarchy.check(topology, demand, given)
         show("Finding a lower bound")
-        evaluation = hierarchy.evaluate(topology, demand, given)
+        evaluation = hierarchy.evaluate(topology, demand, given, objective=objective.value)
     if json:
-        print_json(_report(topology, demand.total, evaluation))
+        print_json(_report(topology, evaluation, objective, max_egress))
     else:
-        print_rows(_summary(topology, demand.total, evaluation))
+        print_rows(_summary(topology, evaluation, objective, max_egress))
 
 
 def _prices(topology: "Topology", evaluation: "Evaluation") -> tuple[str, dict[str, float]]:
@@ -153,32 +174,50 @@ def _prices(topology: "Topology", evaluation: "Evaluation") -> tuple[str, dict[s
     return unit, {node: price * scale for node, price in evaluation.prices.items()}
 
 
-def _report(topology: "Topology", requests: float | None, evaluation: "Evaluation") -> dict[str, object]:
+def _report(
+    topology: "Topology", evaluation: "Evaluation", objective: ObjectiveName, max_egress: float | None
+) -> dict[str, object]:
     unit, prices = _prices(topology, evaluation)
     return {
         "cost": evaluation.cost,
         "lower_bound": evaluation.lower_bound,
         "gap": evaluation.gap,
-        "mean_latency": evaluation.cost / (requests or 1),
+        "mean_latency": evaluation.mean_latency,
         "price_unit": unit,
         "prices": prices,
+        "objective": objective.value,
+        "egress": evaluation.egress,
+        "egress_ratio": evaluation.egress_ratio,
+        "egress_kept": evaluation.keeps(max_egress),
     }
 
 
 def _summary(
-    topology: "Topology", requests: float | None, evaluation: "Evaluation"
+    topology: "Topology", evaluation: "Evaluation", objective: ObjectiveName, max_egress: float | None
 ) -> Iterator[tuple[str, str]]:
     yield "cost", figure(evaluation.cost)
-    yield "mean latency", figure(evaluation.cost / (requests or 1))
+    yield "mean latency", figure(evaluation.mean_latency) + " per byte" * (objective == ObjectiveName.bytes)
     yield "lower bound", figure(evaluation.lower_bound)
     yield (
         "gap",
         "unknown" if evaluation.gap is None else f"at most {100 * evaluation.gap:.3f} % above optimal",
     )
+    if evaluation.egress_ratio or max_egress:
+        yield "busiest node", _busiest(topology, evaluation, max_egress)
     unit, prices = _prices(topology, evaluation)
     dearest = sorted((node for node in prices if prices[node] > 0), key=lambda node: -prices[node])[:3]
     if dearest:
         yield f"one more {unit} saves", ", ".join(f"{figure(prices[node])} on {node}" for node in dearest)
+
+
+def _busiest(topology: "Topology", evaluation: "Evaluation", max_egress: float | None) -> str:
+    shares = dict(zip(topology.nodes, topology.egress_shares.tolist(), strict=True))
+    node = max(shares, key=lambda node: evaluation.egress[node] / shares[node])
+    mean = "the mean" if len(set(shares.values())) == 1 else "its uplink's share"
+    text = f"{node} sends {evaluation.egress_ratio:.2f} × {mean}" if evaluation.egress_ratio else "none sends"
+    if max_egress is None:
+        return text
+    return f"{text}, {'within' if evaluation.keeps(max_egress) else 'above'} the ceiling of {max_egress:g}"
 
 
 def register(app: typer.Typer) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nearcopy.cli.arguments import TopologyFile
+from nearcopy.cli.arguments import MaxEgress, ObjectiveName, ObjectiveOption, TopologyFile
 from nearcopy.cli.output import JsonFlag, print_json, print_rows, progress
 from nearcopy.errors import InputError, located
 
@@ -36,12 +36,16 @@ def report(
     ] = None,
     disk_plan: Annotated[Path | None, typer.Option(help="A plan for the topology's pools.")] = None,
     as_json: JsonFlag = False,
+    objective: ObjectiveOption = ObjectiveName.requests,
+    max_egress: MaxEgress = None,
 ) -> None:
     """Write the status page of a plan or of a replay, as one HTML file."""
     if replay and plan_file is not None:
         raise InputError("a replay makes its own plans", "leave out PLAN or --replay")
     if replans is not None and not replay:
         raise InputError("--replans has no effect on a single plan", "add --replay")
+    if replay and (objective != ObjectiveName.requests or max_egress is not None):
+        raise InputError("--objective and --max-egress are for a single plan", "leave them or --replay out")
     with progress("Reading") as show:
         from nearcopy import formats
         from nearcopy.files import replacing
@@ -65,7 +69,7 @@ def report(
             )
         else:
             show("Planning" if plan_file is None else "Finding a lower bound")
-            view = _planned(topology, demand_file, plan_file)
+            view = _planned(topology, demand_file, plan_file, objective, max_egress)
         page = render(replace(view, pools=pools))
         with replacing(output) as file:
             file.write(page)
@@ -75,15 +79,22 @@ def report(
         print_rows([("report", f"{output} ({len(page):,} bytes)")])
 
 
-def _planned(topology: "Topology", demand_file: Path, plan_file: Path | None) -> "View":
+def _planned(
+    topology: "Topology",
+    demand_file: Path,
+    plan_file: Path | None,
+    objective: ObjectiveName,
+    max_egress: float | None,
+) -> "View":
     from nearcopy import formats, hierarchy
     from nearcopy.page.offline import plan_view
 
     demand = formats.read_demand(demand_file, topology)
     if plan_file is None:
-        result = hierarchy.plan(topology, demand)
-        return plan_view(demand_file.name, topology, demand, result.plan, result)
+        result = hierarchy.plan(topology, demand, objective=objective.value, max_egress=max_egress)
+        return plan_view(demand_file.name, topology, demand, result.plan, result, objective.value, max_egress)
     plan = formats.read_plan(plan_file, topology)
     with located(plan_file):
         hierarchy.check(topology, demand, plan)
-    return plan_view(plan_file.name, topology, demand, plan, hierarchy.evaluate(topology, demand, plan))
+    evaluation = hierarchy.evaluate(topology, demand, plan, objective=objective.value)
+    return plan_view(plan_file.name, topology, demand, plan, evaluation, objective.value, max_egress)

@@ -50,7 +50,10 @@ def optimum(
     # No optimal plan forgoes more than the ceiling, so capping values there saves precision for the rest.
     cap = 2 * ceiling + 1 if problem.whole else 2 * ceiling or math.inf
     values = np.minimum(forest.requests * tree.step[forest.vertex], cap)
-    network = _network(tree, forest, quotas, values, min(move_cost, cap))
+    move_costs = np.full(len(values), float(move_cost))
+    if problem.options.objective == "bytes":
+        move_costs *= problem.move_sizes[forest.objects].repeat(np.diff(forest.start))
+    network = _network(tree, forest, quotas, values, np.minimum(move_costs, cap))
     costs, unit = _whole_costs(network)
     flows, potentials = _solve(network, costs)
     chosen = _useful(tree, forest, quotas, network.exits[flows[: len(network.exits)] > 0])
@@ -78,7 +81,7 @@ def _arcs(tail: Any, head: Any, most: Any, cost: Any = 0.0, least: Any = 0) -> _
 
 
 def _network(
-    tree: TreeArrays, forest: Forest, quotas: Quotas, values: Floats, move_cost: float
+    tree: TreeArrays, forest: Forest, quotas: Quotas, values: Floats, move_cost: Floats | float
 ) -> _FlowNetwork:
     """The flow network. Its points are the source, the sink, the rooms, quotas' hubs and groups' entries."""
     vertices, is_node = np.arange(len(tree.parent)), nodes_of(tree)

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nearcopy.arrays import Flags, Floats, Ids, Ints
+from nearcopy.hierarchy.egress.counting import egress_of, serving_of
 from nearcopy.hierarchy.improvement.limits import PerLimit
 from nearcopy.hierarchy.per_object.best_copies import Chains, Quote, choose, empty_chains
 from nearcopy.hierarchy.per_object.demand_trees import NEW, PINNED, Forest, entries_of, missed
 from nearcopy.hierarchy.per_object.rule_marks import marked_forest
 from nearcopy.hierarchy.problem.definition import Problem
+from nearcopy.hierarchy.problem.seeded_random import uniforms
 from nearcopy.hierarchy.problem.tables import Copies, Rows, by_object, no_copies, take
 from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, size_of, sizes_of
 from nearcopy.jit import kernel
@@ -57,6 +59,19 @@ class Bidder:
     def missed(self, copies: Copies) -> Ints:
         """Per vertex, the requests that find none of these copies under it."""
         return missed(self._fleet, self.forest, by_object(copies))
+
+    def egress(self, copies: Copies) -> Ints:
+        """Per vertex, what these copies send to other nodes."""
+        egress, self._sent = egress_of(serving_of(self._fleet), self.forest, by_object(copies))
+        return egress
+
+    def sample_rows(self, chance: float, per_sent: float, seed: int) -> Rows:
+        """The rows of some objects. An object's chance grows with what it last sent for each entry."""
+        forest = self.forest
+        chances = chance + per_sent * self._sent / np.diff(forest.start)
+        drawn = np.zeros(self._problem.objects, np.bool_)
+        drawn[forest.objects[uniforms(seed, forest.objects) < chances]] = True
+        return take(self._rows, drawn[self._rows.object])
 
     def gain_histogram(self, quote: Quote) -> tuple[Ints, Floats]:
         """A histogram of the capacity wanted, by gain per unit: the buckets in use, and their heights."""

@@ -11,6 +11,7 @@ import numpy as np
 from nearcopy.arrays import Flags, Ids, Ints
 from nearcopy.errors import InputError
 from nearcopy.hierarchy.improvement.bidder import Bidder
+from nearcopy.hierarchy.improvement.egress_ceiling import keep_ceiling, ratio_kept
 from nearcopy.hierarchy.improvement.priced_problem import Candidate, PricedProblem
 from nearcopy.hierarchy.improvement.search import Search
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
@@ -37,7 +38,7 @@ def reduce_moves(search: Search, first: Candidate, deadline: float) -> Candidate
     kept = search.priced.candidate(problem.previous) if problem.previous_is_valid else None
     if kept and (search.within_gap(kept.cost) or kept.cost <= best.cost):
         return kept
-    unit = max(search.gap, _LEAST_GAP) * (best.cost or 1) / (len(best.copies.object) + 1)
+    unit = _small_move_cost(search, best)
     if options.move_cost or options.capped:
         search.priced.bidders.ask(Bidder.build_forest, True)
         best = _plan_with_move_cost(search, best, options.move_cost or unit, search.gap, deadline)
@@ -51,6 +52,36 @@ def reduce_moves(search: Search, first: Candidate, deadline: float) -> Candidate
                 best = alternative
                 break
     return _keep_previous_copies(search.priced, best)
+
+
+def keep_ceiling_with_few_moves(search: Search, chosen: Candidate, deadline: float) -> Candidate:
+    """``chosen`` changed to keep the ceiling on egress, or the previous plan if that does as well."""
+    priced, problem = search.priced, search.priced.problem
+    options = problem.options
+    if ratio_kept(priced, chosen) == options.max_egress:
+        return chosen
+    kept = priced.candidate(problem.previous) if problem.previous_is_valid else None
+
+    def is_as_good(old: Candidate, new: Candidate) -> bool:
+        dearer = old.objective > new.objective * (1 + search.gap)
+        return (ratio_kept(priced, old), dearer) <= (ratio_kept(priced, new), False)
+
+    weighs_moves = options.move_cost or options.capped
+    # On unchanged demand, the plan that ignores the previous one is the previous one.
+    if kept and not weighs_moves and is_as_good(kept, keep_ceiling(priced, search.best or chosen, deadline)):
+        return kept
+    if weighs_moves or len(problem.previous.object):
+        move_cost = options.move_cost or _small_move_cost(search, chosen)
+        priced = PricedProblem(problem, priced.tree, priced.bidders, move_cost)
+    balanced = keep_ceiling(priced, priced.candidate(chosen.copies) or chosen, deadline)
+    return kept if kept and is_as_good(kept, balanced) else balanced
+
+
+def _small_move_cost(search: Search, plan: Candidate) -> float:
+    """The move cost at which moving all of the plan would cost as much as the gap."""
+    problem, objects = search.priced.problem, plan.copies.object
+    moved = int(problem.move_sizes[objects].sum()) if problem.options.objective == "bytes" else len(objects)
+    return max(search.gap, _LEAST_GAP) * (plan.cost or 1) / (moved + 1)
 
 
 def _plan_with_move_cost(

@@ -42,11 +42,14 @@ class PricedProblem:
     """Gives the usage, cost and bound of the objects' choices. ``multipliers`` are vectors by limit.
 
     With no ``move_cost``, moves are neither charged nor capped, and the previous plan plays no part.
+    It is per move, or per byte moved if the objective is bytes.
     """
 
     def __init__(self, problem: Problem, tree: TreeArrays, bidders: Bidders, move_cost: float | None) -> None:
         self.problem, self.tree, self.bidders = problem, tree, bidders
         self.weighs_moves, self.move_cost = move_cost is not None, move_cost or 0.0
+        by_bytes = problem.options.objective == "bytes"
+        self.move_costs = PerLimit(np.empty(0), self.move_cost * (not by_bytes), self.move_cost * by_bytes)
         self.previous = problem.previous if self.weighs_moves else no_copies()
         caps = (
             (problem.options.max_moves, problem.options.max_move_bytes) if self.weighs_moves else (None, None)
@@ -74,7 +77,10 @@ class PricedProblem:
         if room_left(self.limits, usage) is None:
             return None
         cost = self.cost_of(copies)
-        return Candidate(copies, cost, cost + self.move_cost * usage.moves if self.move_cost else cost)
+        return Candidate(copies, cost, cost + self._charge(usage) if self.move_cost else cost)
+
+    def _charge(self, usage: PerLimit) -> float:
+        return float(self.move_costs.moves * usage.moves + self.move_costs.move_bytes * usage.move_bytes)
 
     def cost_of(self, copies: Copies) -> float:
         return self._cost(np.sum(self.bidders.ask_about(Bidder.missed, copies), axis=0))
@@ -88,7 +94,10 @@ class PricedProblem:
     def quote(self, multipliers: Floats, noise: Floats | None = None) -> Quote:
         price, multiplier = self.prices(multipliers), by_limit(multipliers)
         noise = price * 0 if noise is None else noise
-        return Quote(price, noise, self._max_size, self.move_cost + multiplier.moves, multiplier.move_bytes)
+        per_move, per_byte = self.move_costs.moves, self.move_costs.move_bytes
+        return Quote(
+            price, noise, self._max_size, per_move + multiplier.moves, per_byte + multiplier.move_bytes
+        )
 
     def noise(self, multipliers: Floats, level: float) -> Floats:
         """Noise in proportion to what a new copy pays."""
@@ -112,7 +121,7 @@ class PricedProblem:
         )
         overrun, bound = self._overrun(usages), self._cost(np.sum(leaving, axis=0))
         if self.move_cost:
-            bound += self.move_cost * (by_limit(overrun).moves + self.limits.moves)
+            bound += self._charge(by_limit(overrun + as_vector(self.limits)))
         if multipliers.any():
             scale = bound + math.fsum(multipliers * (as_vector(self.room) + np.abs(overrun)))
             bound += math.fsum(multipliers * overrun) - _SAFETY * scale

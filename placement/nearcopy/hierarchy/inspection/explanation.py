@@ -1,12 +1,13 @@
 """Why an object's copies are where they are: what each saves, against what its room is worth."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
 
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
+from nearcopy.hierarchy.problem.objective import Objective
 from nearcopy.hierarchy.problem.tables import sums
 from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, sum_above, sum_below, unsized_arrays
 from nearcopy.hierarchy.rule_constraints import depth_of, groups_at
@@ -22,12 +23,17 @@ class Reason(StrEnum):
     MARGINAL = "saves about what its room is worth"
     SPARE = "fills room that is worth nothing"
     KEPT = "saves less than its room is worth; replanning may drop it"
+    SPREADS = "saves less than its room is worth, but may help to keep the ceiling on egress"
     REQUIRED = "required by a rule"
     OUTBID = "other objects save more with the room"
     USELESS = "would save nothing"
     MISSED = "would pay; the gap, a move cost or a cap left it out"
+    CEILING = "would pay; the ceiling on egress or the gap left it out"
     TOO_LARGE = "does not fit"
     FORBIDDEN = "forbidden by a rule"
+
+
+_UNDER_CEILING = {Reason.KEPT: Reason.SPREADS, Reason.MISSED: Reason.CEILING}
 
 
 @dataclass(frozen=True)
@@ -47,11 +53,20 @@ class Explanation:
     cost: float  # of its requests, under the plan
     copies: tuple[Place, ...]  # the greatest saving first
     others: tuple[Place, ...]  # the nodes with no copy, the most promising first
+    mean_latency: float = 0.0
 
 
 def explain(
-    topology: Topology, demand: Demand, plan: Plan, prices: Mapping[str, float], name: str
+    topology: Topology,
+    demand: Demand,
+    plan: Plan,
+    prices: Mapping[str, float],
+    name: str,
+    *,
+    objective: Objective = "requests",
+    has_ceiling: bool = False,
 ) -> Explanation:
+    """Costs and savings are in the unit of the ``objective``, for which the ``prices`` must be too."""
     tree, item = unsized_arrays(topology.tree), ObjectIds(demand.objects, demand.sizes).find(name)
     rows = np.flatnonzero(demand.object_ids == item)
     askers = vertices_of(topology, demand.nodes)[demand.node_ids[rows]]
@@ -60,6 +75,9 @@ def explain(
     )
     holders = vertices_of(topology, plan.holders(name))
     copies, value = sum_below(tree.parent, sums(holders, 1, len(tree.parent))), requests * tree.step
+    mean_latency = float(value[copies == 0].sum() / (requests[0] or 1))
+    if objective == "bytes" and item >= 0:
+        value *= demand.sizes[item]
     if_added, if_dropped = (sum_above(tree.parent, value * (copies == count)) for count in (0, 1))
     size = max(1, int(demand.sizes[item])) if topology.unit == "bytes" and item >= 0 else 1
     rules = [rule for rule in topology.rules if rule.covers(name) and (item >= 0 or rule.object)]
@@ -81,9 +99,15 @@ def explain(
             others.append(
                 Place(node, float(requests[vertex]), saving, price, reason, rule.name if rule else None)
             )
+    if has_ceiling:
+        held, others = (
+            [replace(place, reason=_UNDER_CEILING.get(place.reason, place.reason)) for place in places]
+            for places in (held, others)
+        )
     held.sort(key=lambda place: -place.saving)
     others.sort(key=lambda place: (place.saving == 0, place.price - place.saving))
-    return Explanation(name, float(requests[0]), float(value[copies == 0].sum()), tuple(held), tuple(others))
+    cost = float(value[copies == 0].sum())
+    return Explanation(name, float(requests[0]), cost, tuple(held), tuple(others), mean_latency)
 
 
 def _requires(rule: Rule, node: str, tree: TreeArrays, other_holders: np.ndarray) -> bool:

@@ -6,28 +6,47 @@ import numpy as np
 
 from nearcopy.arrays import Floats, Ids, Ints, pair_keys
 from nearcopy.errors import InputError, quoted
+from nearcopy.hierarchy.egress.counting import egress_of, serving_of
+from nearcopy.hierarchy.per_object.demand_trees import forest_of
 from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
-from nearcopy.hierarchy.problem.tables import Copies, by_object, sums, take
-from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, exact_cost, unsized_arrays
+from nearcopy.hierarchy.problem.objective import Objective, weighed
+from nearcopy.hierarchy.problem.tables import Copies, Rows, by_object, sums, take
+from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, exact_cost, shift_for, unsized_arrays
 from nearcopy.hierarchy.rule_constraints import covered, depth_of, groups_at
-from nearcopy.hierarchy.workers.demand_loading import vertices_of
+from nearcopy.hierarchy.workers.demand_loading import fixed_point, vertices_of
 from nearcopy.jit import kernel
 from nearcopy.model import Demand, Exclude, Pin, Plan, Rule, Spread, Topology
 
 
-def cost(topology: Topology, demand: Demand, plan: Plan) -> float:
-    """The sum over all requests of the latency to the nearest copy, or to the origin.
+def cost(topology: Topology, demand: Demand, plan: Plan, *, objective: Objective = "requests") -> float:
+    """The sum over all requests, or all their bytes, of the latency to the nearest copy or to the origin.
 
     It is an exact ``int`` if counts and latencies are whole. The plan's validity is not checked.
     """
-    vertices_of(topology, plan.nodes)
-    copies = by_object(known(ObjectIds(demand.objects, demand.sizes).copies_of(topology, plan)))
+    demand, copies = weighed(demand, objective), _requested_copies(topology, demand, plan)
     first = np.searchsorted(copies.object, np.arange(len(demand.objects) + 1, dtype=np.int32))
     askers = vertices_of(topology, demand.nodes)[demand.node_ids]
     leaving = _leaving(
         unsized_arrays(topology.tree), askers, demand.object_ids, demand.counts, first, copies.vertex
     )
     return exact_cost(topology.tree, leaving, 0)
+
+
+def egress(
+    topology: Topology, demand: Demand, plan: Plan, *, objective: Objective = "requests"
+) -> dict[str, float]:
+    """Per node, the requests or bytes that it serves to other nodes. Equally near holders share evenly."""
+    demand, copies = weighed(demand, objective), _requested_copies(topology, demand, plan)
+    tree, shift = unsized_arrays(topology.tree), shift_for(demand.total)
+    askers = vertices_of(topology, demand.nodes)[demand.node_ids]
+    rows = Rows(askers, demand.object_ids.copy(), fixed_point(demand.counts, shift))
+    sent, _ = egress_of(serving_of(tree), forest_of(tree, rows, len(demand.objects)), copies)
+    return dict(zip(topology.nodes, np.ldexp(sent[topology.tree.is_node], -shift).tolist(), strict=True))
+
+
+def _requested_copies(topology: Topology, demand: Demand, plan: Plan) -> Copies:
+    vertices_of(topology, plan.nodes)
+    return by_object(known(ObjectIds(demand.objects, demand.sizes).copies_of(topology, plan)))
 
 
 @kernel

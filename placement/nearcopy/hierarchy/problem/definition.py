@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
-from nearcopy.arrays import Ids, Ints
+from nearcopy.arrays import Floats, Ids, Ints
 from nearcopy.errors import InputError, quoted
+from nearcopy.hierarchy.problem.objective import Objective, check_objective
 from nearcopy.hierarchy.problem.tables import Copies
 from nearcopy.model.checks import MAX_CAPACITY, check_number
 from nearcopy.model.topology import Tree
@@ -13,6 +14,7 @@ from nearcopy.model.topology import Tree
 Algorithm = Literal["amortizing", "greedy", "exact"]
 
 _MAX_MOVE_COST = 1e30
+_MAX_EGRESS = 1e9
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,15 @@ class Options:
     move_cost: float = 0.0
     max_moves: int | None = None
     max_move_bytes: int | None = None
+    objective: Objective = "requests"
+    max_egress: float | None = None
 
     def __post_init__(self) -> None:
+        check_objective(self.objective)
+        if self.max_egress is not None:
+            check_number(self.max_egress, "the ceiling on egress", _MAX_EGRESS, least=1)
+            if self.algorithm == "exact":
+                raise InputError("the exact algorithm cannot keep a ceiling on egress", "use the default one")
         if self.algorithm not in get_args(Algorithm):
             raise InputError(
                 f"the algorithm {quoted(self.algorithm)} is unknown", "use amortizing, greedy or exact"
@@ -78,8 +87,9 @@ class Problem(NamedTuple):
     hosts: Ids  # per node, in preorder: the rank that starts with its rows
     objects: int
     sizes: Ints  # per object, if capacities count bytes; else empty
-    move_sizes: Ints  # per object, if the bytes to move are capped; else empty
-    requests: float  # in all
+    move_sizes: Ints  # per object, if the bytes to move are capped or charged; else empty
+    shares: Floats  # per vertex: a node's even share of all egress; 0 for a group
+    requests: float  # in all, in the objective's unit
     shift: int  # one request is 2 ** shift fixed-point requests
     whole: bool  # whether every plan's cost is a whole number
     constraints: Constraints

@@ -9,10 +9,12 @@ import numpy as np
 from nearcopy.arrays import Floats, Ids, Ints
 from nearcopy.hierarchy.problem.definition import Problem
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
+from nearcopy.hierarchy.problem.objective import Objective
 from nearcopy.hierarchy.problem.tables import Rows
 from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.hierarchy.workers.engines import Engine
 from nearcopy.model import Demand, Topology
+from nearcopy.model.checks import MAX_TOTAL
 
 # Runs on a worker, as a collective. The rows are sorted by vertex, then object, and each has requests.
 Loader = Callable[[Team], Rows]
@@ -24,7 +26,7 @@ class DemandSummary(NamedTuple):
     objects: ObjectIds
     rows: Ints  # per vertex
     requests: float
-    whole: bool  # whether every count is a whole number
+    whole: bool  # whether every count is a whole number, and their sum is exact
     least: float  # the least count above 0
 
 
@@ -37,7 +39,7 @@ class DemandSource(Protocol):
 class StoredDemand(Protocol):
     """Demand that the workers read for themselves, such as ``nearcopy.cluster.Shards``."""
 
-    def _source(self, topology: Topology, engine: Engine) -> DemandSource: ...
+    def _source(self, topology: Topology, engine: Engine, objective: Objective) -> DemandSource: ...
 
 
 def fixed_point(counts: Floats, shift: int) -> Ints:
@@ -54,7 +56,8 @@ def summary_of(topology: Topology, demand: Demand) -> DemandSummary:
     rows, counts = np.zeros(len(topology.names), np.int64), demand.counts
     rows[vertices_of(topology, demand.nodes)] = np.diff(_node_starts(demand))
     whole, least = np.array_equal(counts, counts.round()), counts.min(initial=np.inf, where=counts > 0)
-    return DemandSummary(ObjectIds(demand.objects, demand.sizes), rows, demand.total, whole, float(least))
+    objects, total = ObjectIds(demand.objects, demand.sizes), demand.total
+    return DemandSummary(objects, rows, total, whole and total <= MAX_TOTAL, float(least))
 
 
 def _node_starts(demand: Demand) -> Ints:
