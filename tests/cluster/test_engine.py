@@ -56,7 +56,7 @@ def test_improvement_rules_and_move_costs_give_the_plan_made_in_process(actors, 
         Spread(name="spread", prefix="o77", copies=2, depth=1),
     )
     topology, previous = replace(topology, rules=rules), plan(*zipf(2, sizes=sizes)).plan
-    for options in ({}, {"previous": previous, "move_cost": 20}):
+    for options in ({}, {"previous": previous, "move_cost": 20}, {"objective": "bytes", "max_egress": 1.5}):
         there = plan(topology, demand, gap=0.01, engine=engines(actors), **options)
         assert facts(there) == facts(plan(topology, demand, gap=0.01, **options))
         assert all(stats.messages["improvement"] for stats in there._meters)

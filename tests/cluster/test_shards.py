@@ -27,9 +27,10 @@ def test_any_division_of_the_rows_gives_the_plan_of_their_sum(tmp_path):
         folder.mkdir()
         for number, lines in enumerate(shards):
             (folder / f"{number}.csv").write_text("\n".join(lines) + "\n")
+        options = {"objective": "bytes", "max_egress": 1.5} if seed % 4 == 1 else {}
         stored, whole = (
-            plan(topology, Shards(folder), engine=LocalEngine(rng.randint(1, 5))),
-            plan(topology, demand),
+            plan(topology, Shards(folder), engine=LocalEngine(rng.randint(1, 5)), **options),
+            plan(topology, demand, **options),
         )
         assert (stored.plan, stored.cost, stored.lower_bound) == (whole.plan, whole.cost, whole.lower_bound)
 

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 
+from nearcopy.hierarchy.problem.objective import within_ceiling
 from nearcopy.hierarchy.workers.collectives import WorkerStats
 from nearcopy.model import Plan
-
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class Evaluation:
 
     def keeps(self, max_egress: float | None) -> bool:
         """Whether no node sends more than this ceiling allows."""
-        return max_egress is None or self.egress_ratio <= max_egress * (1 + _ROUNDING)
+        return max_egress is None or within_ceiling(self.egress_ratio, max_egress)
 
     @property
     def gap(self) -> float | None:

@@ -185,7 +185,8 @@ class Topology:
     def egress_shares(self) -> Floats:
         """Each of ``nodes``' even share of all that they send each other, by uplink. They add up to 1."""
         uplinks = np.array([v.entry.uplink or 1 for v in self._visits if isinstance(v.entry, Node)], float)
-        return frozen(uplinks / uplinks.sum())
+        uplinks /= uplinks.sum()
+        return frozen(uplinks)
 
     @cached_property
     def tree(self) -> Tree:

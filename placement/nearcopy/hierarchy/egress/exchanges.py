@@ -23,7 +23,7 @@ _CLIMB = 0.5  # the chance of looking for the other node one group further away
 _SWAP, _REPLICATE, _MOVE = 0.55, 0.7, 0.8  # running totals of the kinds' shares; the rest add any object
 
 
-class Lists(NamedTuple):
+class GrowingLists(NamedTuple):
     """List ``i`` is the first ``length[i]`` places of ``values[start[i] : start[i + 1]]``, in no order."""
 
     start: Ints
@@ -53,11 +53,11 @@ class Sample(NamedTuple):
     rules: RuleChecks
 
 
-class Holdings(NamedTuple):
+class EditablePlan(NamedTuple):
     """The plan, which exchanges change in place."""
 
-    holders: Lists  # per object
-    contents: Lists  # per vertex
+    holders: GrowingLists  # per object
+    contents: GrowingLists  # per vertex
     room: Ints  # per vertex
     egress: Ints  # per vertex, with that of the objects outside the sample
     allowance: Ints  # the moves and the bytes that the caps still allow
@@ -84,7 +84,7 @@ class _Steps(NamedTuple):
 def anneal(
     serving: Serving,
     sample: Sample,
-    plan: Holdings,
+    plan: EditablePlan,
     ceiling: Ceiling,
     penalty: float,
     temperature: float,
@@ -121,7 +121,7 @@ def anneal(
 def _exchange(
     serving: Serving,
     sample: Sample,
-    plan: Holdings,
+    plan: EditablePlan,
     ceiling: Ceiling,
     busy: Ids,
     steps: _Steps,
@@ -130,7 +130,7 @@ def _exchange(
 ) -> float:
     """The cost added by one exchange, drawn at random. It is infinite if the exchange cannot be finished."""
     pool = busy if len(busy) and uniform(seed, attempt, 1) < _FROM_BUSY else ceiling.nodes
-    node, kind = np.int64(pool[int(uniform(seed, attempt, 2) * len(pool))]), uniform(seed, attempt, 3)
+    node, kind = _at(pool, int(uniform(seed, attempt, 2) * len(pool))), uniform(seed, attempt, 3)
     if kind < _MOVE and plan.contents.length[node]:
         item = _draw_held(plan.contents, node, uniform(seed, attempt, 4))
         target = _draw_near(
@@ -156,12 +156,12 @@ def _exchange(
 
 
 @inner_kernel
-def _draw_held(contents: Lists, node: int, chance: float) -> int:
+def _draw_held(contents: GrowingLists, node: int, chance: float) -> int:
     """One of the node's objects. It goes to the end of the list, where removing it is quick."""
     place = contents.start[node] + int(chance * contents.length[node])
     last, values = contents.start[node] + contents.length[node] - 1, contents.values
     values[place], values[last] = values[last], values[place]
-    return np.int64(values[last])  # type: ignore[return-value]
+    return _at(values, last)
 
 
 @inner_kernel
@@ -176,7 +176,13 @@ def _draw_near(parent: Ids, ceiling: Ceiling, node: int, distance: float, chance
     while group and distance < _CLIMB:
         group, distance = parent[group], distance / _CLIMB
     first, stop = ceiling.first_node[group], ceiling.first_node[ceiling.end[group]]
-    return np.int64(ceiling.nodes[first + int(chance * (stop - first))])  # type: ignore[return-value]
+    return _at(ceiling.nodes, first + int(chance * (stop - first)))
+
+
+@inner_kernel
+def _at(ids: Ids, position: int) -> int:
+    """The id in 64 bits, so that the kernels that take it are compiled once."""
+    return np.int64(ids[position])  # type: ignore[return-value]
 
 
 @inner_kernel
@@ -191,12 +197,12 @@ def _first_at_least(ascending: np.ndarray, value: float) -> int:
 
 
 @inner_kernel
-def _fits(sample: Sample, plan: Holdings, item: int, node: int) -> bool:
+def _fits(sample: Sample, plan: EditablePlan, item: int, node: int) -> bool:
     return node != NOWHERE and sample.sizes[item] <= plan.room[node] and _may_take(plan, item, node)
 
 
 @inner_kernel
-def _may_take(plan: Holdings, item: int, node: int) -> bool:
+def _may_take(plan: EditablePlan, item: int, node: int) -> bool:
     """Whether the node lacks the object, and both their lists have a place left."""
     for holder in _list(plan.holders, item):
         if holder == node:
@@ -206,7 +212,7 @@ def _may_take(plan: Holdings, item: int, node: int) -> bool:
 
 @inner_kernel
 def _step(
-    serving: Serving, sample: Sample, plan: Holdings, steps: _Steps, item: int, source: int, target: int
+    serving: Serving, sample: Sample, plan: EditablePlan, steps: _Steps, item: int, source: int, target: int
 ) -> float:
     """The cost added by moving a copy from or to a node, or between two."""
     steps.item[0] += 1
@@ -219,7 +225,7 @@ def _step(
 
 
 @inner_kernel
-def _relocate(sample: Sample, plan: Holdings, item: int, source: int, target: int) -> int:
+def _relocate(sample: Sample, plan: EditablePlan, item: int, source: int, target: int) -> int:
     """The change in the number of moves, after updating all of the plan but its egress."""
     moves = 0
     if source != NOWHERE:
@@ -244,7 +250,7 @@ def _is_new(previous: Ints, item: int, node: int) -> bool:
 
 
 @inner_kernel
-def _keeps_limits(sample: Sample, plan: Holdings, ceiling: Ceiling, steps: _Steps) -> bool:
+def _keeps_limits(sample: Sample, plan: EditablePlan, ceiling: Ceiling, steps: _Steps) -> bool:
     rules = sample.rules
     for item in steps.item[1 : steps.item[0] + 1]:
         for row in range(rules.start[item], rules.start[item + 1]):
@@ -306,23 +312,23 @@ def _copy(source: Ints, target: Ints) -> None:
 
 
 @inlined
-def _list(lists: Lists, which: int) -> Ids:
+def _list(lists: GrowingLists, which: int) -> Ids:
     return lists.values[lists.start[which] : lists.start[which] + lists.length[which]]
 
 
 @inner_kernel
-def _has_place(lists: Lists, which: int) -> bool:
+def _has_place(lists: GrowingLists, which: int) -> bool:
     return bool(lists.start[which] + lists.length[which] < lists.start[which + 1])
 
 
 @inner_kernel
-def _append(lists: Lists, which: int, value: int) -> None:
+def _append(lists: GrowingLists, which: int, value: int) -> None:
     lists.values[lists.start[which] + lists.length[which]] = value
     lists.length[which] += 1
 
 
 @inner_kernel
-def _remove(lists: Lists, which: int, value: int) -> None:
+def _remove(lists: GrowingLists, which: int, value: int) -> None:
     lists.length[which] -= 1
     place = last = lists.start[which] + lists.length[which]
     while lists.values[place] != value:
@@ -330,16 +336,16 @@ def _remove(lists: Lists, which: int, value: int) -> None:
     lists.values[place] = lists.values[last]
 
 
-def lists_of(owners: np.ndarray, values: np.ndarray, count: int, spare: int) -> Lists:
+def lists_of(owners: np.ndarray, values: np.ndarray, count: int, spare: int) -> GrowingLists:
     """The values by owner. Each list has space to double, and ``spare`` places more."""
     length = np.bincount(owners, minlength=count)
     start = np.append(0, np.cumsum(2 * length + spare))
-    lists = Lists(start, length, np.zeros(start[-1], np.int32))
+    lists = GrowingLists(start, length, np.zeros(start[-1], np.int32))
     lists.values[in_use(lists)] = values[np.argsort(owners, kind="stable")]
     return lists
 
 
-def in_use(lists: Lists) -> Flags:
+def in_use(lists: GrowingLists) -> Flags:
     places = np.diff(lists.start)
     used: Flags = np.arange(len(lists.values)) < np.repeat(lists.start[:-1] + lists.length, places)
     return used

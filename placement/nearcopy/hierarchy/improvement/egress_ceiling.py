@@ -13,7 +13,7 @@ from nearcopy.arrays import Floats, Ints, pair_keys
 from nearcopy.hierarchy.egress.counting import busiest_ratio, serving_of
 from nearcopy.hierarchy.egress.exchanges import (
     Ceiling,
-    Holdings,
+    EditablePlan,
     RuleChecks,
     Sample,
     anneal,
@@ -24,12 +24,13 @@ from nearcopy.hierarchy.improvement.bidder import Bidder
 from nearcopy.hierarchy.improvement.priced_problem import Candidate, PricedProblem
 from nearcopy.hierarchy.per_object.demand_trees import Forest, forest_of
 from nearcopy.hierarchy.problem.definition import Constraints
+from nearcopy.hierarchy.problem.objective import within_ceiling
 from nearcopy.hierarchy.problem.tables import Copies, by_object, concat, positions, take
 from nearcopy.hierarchy.problem.tree_arrays import nodes_of, sizes_of
 
 _SAMPLE_ENTRIES = 400_000
 # A penalty is per unit of a node's ratio above the ceiling, and in units of the mean node's cost.
-_PENALTIES = [0.004 * 2**stage for stage in range(13)]
+_PENALTIES = [0.004 * 2**stage for stage in range(16)]
 _HEAT = 0.03  # the first temperature of a stage, in units of the penalty on the mean copy
 _TRIES_PER_COPY, _TRIES_PER_NODE, _LEAST_TRIES = 150, 100, 40_000
 _MARGIN = 1e-9  # under the ceiling, so that a count in other arithmetic agrees that it is kept
@@ -44,8 +45,8 @@ def egress_under(priced: PricedProblem, copies: Copies) -> Ints:
 
 def ratio_kept(priced: PricedProblem, plan: Candidate) -> float:
     """The ceiling if the plan keeps it, or else the busiest node's ratio."""
-    problem = priced.problem
-    return max(busiest_ratio(egress_under(priced, plan.copies), problem.shares), _most(priced))
+    ratio = busiest_ratio(egress_under(priced, plan.copies), priced.problem.shares)
+    return _most(priced) if within_ceiling(ratio, _most(priced)) else ratio
 
 
 def keep_ceiling(priced: PricedProblem, plan: Candidate, deadline: float = math.inf) -> Candidate:
@@ -59,13 +60,15 @@ def keep_ceiling(priced: PricedProblem, plan: Candidate, deadline: float = math.
         return plan
     node_cost = (plan.cost or priced.problem.requests) / nodes
     copy_cost = node_cost * nodes / len(plan.copies.object)
-    copies = plan.copies
+    copies, aim = plan.copies, most * (1 - _MARGIN)
     for stage, penalty in enumerate(_PENALTIES):
         temperature = _HEAT * min(penalty, 1) * copy_cost
-        copies, egress = _exchanged(priced, copies, penalty * node_cost, temperature, stage)
+        copies, egress = _exchanged(priced, copies, aim, penalty * node_cost, temperature, stage)
         ratio = busiest_ratio(egress, priced.problem.shares)
-        if ratio <= most:
-            copies, _ = _exchanged(priced, copies, math.inf, 0.0, len(_PENALTIES))
+        if within_ceiling(ratio, most):
+            copies, _ = _exchanged(
+                priced, copies, max(aim, ratio * (1 + 1e-14)), math.inf, 0.0, len(_PENALTIES)
+            )
             return priced.candidate(copies) or best
         if ratio < least * (1 - _WORTHWHILE):
             best, least = priced.candidate(copies) or best, ratio
@@ -79,7 +82,7 @@ def _most(priced: PricedProblem) -> float:
 
 
 def _exchanged(
-    priced: PricedProblem, copies: Copies, penalty: float, temperature: float, seed: int
+    priced: PricedProblem, copies: Copies, most: float, penalty: float, temperature: float, seed: int
 ) -> tuple[Copies, Ints]:
     """The copies after one stage, and their egress."""
     tree, bidders, egress = priced.tree, priced.bidders, egress_under(priced, copies)
@@ -89,10 +92,10 @@ def _exchanged(
     forest = forest_of(tree, concat(bidders.ask(Bidder.sample_rows, *odds, seed)), priced.problem.objects)
     if not len(forest.objects):
         return copies, egress
-    index = positions(forest.objects.astype(np.int64), copies.object)
+    index = positions(forest.objects, copies.object)
     nodes, items = copies.vertex[index >= 0], index[index >= 0]
     usage, is_node = priced.usage_of(copies), nodes_of(tree)
-    plan = Holdings(
+    plan = EditablePlan(
         lists_of(items, nodes, len(forest.objects), spare=4),
         lists_of(nodes, items, len(is_node), spare=16),
         tree.capacity - usage.capacity,
@@ -105,7 +108,7 @@ def _exchanged(
         tree.end,
         tree.depth,
         _inverse(priced.problem.shares),
-        _most(priced) * (1 - _MARGIN),
+        float(most),
     )
     tries = min(_TRIES_PER_COPY * (len(nodes) + 1), max(_LEAST_TRIES, _TRIES_PER_NODE * len(ceiling.nodes)))
     anneal(serving_of(tree), _sample_of(priced, forest), plan, ceiling, penalty, temperature, tries, seed)
@@ -121,7 +124,7 @@ def _inverse(shares: Floats) -> Floats:
 def _sample_of(priced: PricedProblem, forest: Forest) -> Sample:
     objects, move_sizes = forest.objects, priced.problem.move_sizes
     move_sizes = move_sizes[objects] if len(move_sizes) else np.zeros(len(objects), np.int64)
-    index = positions(objects.astype(np.int64), priced.previous.object)
+    index = positions(objects, priced.previous.object)
     return Sample(
         forest,
         sizes_of(priced.tree, objects),
@@ -140,7 +143,7 @@ def _rule_checks(rules: Constraints, objects: np.ndarray, depth: np.ndarray) -> 
     def covered(span: range) -> np.ndarray:
         return np.arange(*np.searchsorted(objects, (span.start, span.stop)))
 
-    pinned = positions(objects.astype(np.int64), rules.pins.object)
+    pinned = positions(objects, rules.pins.object)
     nodes = rules.pins.vertex[pinned >= 0]
     table = np.hstack(
         [

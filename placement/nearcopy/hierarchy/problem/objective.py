@@ -20,6 +20,11 @@ def check_objective(objective: str) -> None:
         raise InputError(f"the objective {quoted(objective)} is unknown", "use requests or bytes")
 
 
+def within_ceiling(ratio: float, max_egress: float) -> bool:
+    """Whether the busiest node's ratio keeps the ceiling, but for the rounding of floats."""
+    return ratio <= max_egress * (1 + 1e-12)
+
+
 def weighed(demand: Demand, objective: Objective) -> Demand:
     """The demand in the objective's unit: for bytes, each count is multiplied by its object's size."""
     check_objective(objective)

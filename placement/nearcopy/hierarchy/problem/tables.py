@@ -53,7 +53,7 @@ def among(copies: Copies, others: Copies) -> np.ndarray:
     return positions(np.sort(pair_keys(*others)), pair_keys(*copies)) >= 0
 
 
-def positions(ascending: Ints, keys: Ints) -> Ints:
+def positions(ascending: Ints | Ids, keys: Ints | Ids) -> Ints:
     """Where each key is in ``ascending``, or -1."""
     if not len(ascending):
         return np.full(len(keys), -1)
