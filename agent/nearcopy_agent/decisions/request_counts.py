@@ -4,7 +4,7 @@ from collections import Counter
 
 from nearcopy.adaptive.cache import Margins
 from nearcopy.adaptive.tally import Tally
-from nearcopy.fleet.protocol.sync_messages import Traffic
+from nearcopy.fleet.protocol.sync_messages import MirrorTraffic, Traffic
 
 _TALLY_BYTES = 4 << 20  # about 16,000 objects; a report goes out early at half of that
 
@@ -13,6 +13,7 @@ class RequestCounter:
     def __init__(self) -> None:
         self.by_object = False
         self._tally, self._sources = Tally(_TALLY_BYTES), Counter[str]()
+        self.mirrors: dict[str, MirrorTraffic] = {}
 
     @property
     def urgent(self) -> bool:
@@ -29,6 +30,6 @@ class RequestCounter:
 
     def take(self, margins: Margins, reactive_room: int) -> Traffic:
         sources, self._sources = self._sources, Counter()
-        return Traffic(
-            sources["local"], sources["peer"], sources["origin"], self._tally.take(), margins, reactive_room
-        )
+        mirrors, self.mirrors = tuple(self.mirrors.values()), {}
+        local, peer, origin = sources["local"], sources["peer"], sources["origin"]
+        return Traffic(local, peer, origin, self._tally.take(), margins, reactive_room, mirrors)

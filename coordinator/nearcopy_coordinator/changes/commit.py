@@ -81,6 +81,7 @@ class Coordinator:
             nodes=node_statuses(fleet),
             pools=pools,
             proposal=self.suggestion,
+            mirrors=self.hub.mirror_totals.of(fleet.target.topology),
         )
 
     async def history(self) -> list[PlanSummary]:

@@ -64,6 +64,18 @@ def _print_status(status: Status) -> None:
     print_rows([("node", "state", "planned", "present", "failed", "extra", "hits", "url"), *rows])
     for pool in status.pools:
         _print_pool(pool)
+    if status.mirrors:
+        print()
+        mirrors = [
+            (
+                m.path,
+                f"{m.requests:,}",
+                "-" if m.hit_rate is None else f"{m.hit_rate:.0%}",
+                f"{m.saved_bytes:,}",
+            )
+            for m in status.mirrors
+        ]
+        print_rows([("mirror", "requests", "hits", "bytes saved"), *mirrors])
     problems = [(node.name, "rejected the plan", node.rejection) for node in status.nodes if node.rejection]
     problems += [(node.name, item.object, item.reason) for node in status.nodes for item in node.failures]
     avoided = Counter(peer for node in status.nodes for peer in node.avoids)

@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from nearcopy.fleet.protocol.status_messages import Failure, NodeStatus, Status
+from nearcopy.fleet.protocol.sync_messages import MIRROR_COUNTERS
 from nearcopy.fleet.protocol.wire import CHUNK_BYTES, text_bytes
 from nearcopy_coordinator.rollout.decisions import Fleet
 
@@ -81,6 +82,11 @@ class StatusCollector(Collector):
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"nearcopy_{name}", text, value)
+        for name, text in MIRROR_COUNTERS.items():
+            counter = CounterMetricFamily(f"nearcopy_mirror_{name}", text, labels=["mirror"])
+            for mirror in status.mirrors:
+                counter.add_metric([mirror.path], getattr(mirror, name))
+            yield counter
         for name, text in _NODE_GAUGES.items():
             family = GaugeMetricFamily(f"nearcopy_node_{name}", text, labels=["node"])
             for node in status.nodes:

@@ -19,6 +19,7 @@ from nearcopy.v1 import query_pb2, sync_pb2
 from nearcopy_coordinator.errors import UnavailableError
 from nearcopy_coordinator.rollout.admission import AdmissionQueue
 from nearcopy_coordinator.rollout.decisions import Fleet
+from nearcopy_coordinator.rollout.mirror_totals import MirrorTotals
 from nearcopy_coordinator.rollout.node_records import Session
 from nearcopy_coordinator.rollout.observations import CopyLog, Period
 from nearcopy_coordinator.rollout.outbox import Outbox
@@ -41,6 +42,7 @@ class Hub:
     def __init__(self, fleet: Fleet) -> None:
         self.fleet, self.directory = fleet, Directory()
         self.directory_ready = asyncio.Event()  # for lookups
+        self.mirror_totals = MirrorTotals()
         self.period, self.copy_log = Period(), CopyLog(self.directory)
         self._slices, self._admission, self._wake = TimeSlices(), AdmissionQueue(), asyncio.Event()
         self._agents: dict[Session, Outbox] = {}
@@ -179,6 +181,7 @@ class Hub:
             session.is_waiting, session.heard = False, time.monotonic()
             if session.reports > before:
                 (node := self.fleet.nodes[session.node]).count(report.traffic, session.heard)
+                self.mirror_totals.add(report.traffic, self.fleet.target.topology)
                 if node.mode.counting:
                     self.period.add(session.node, report.traffic, len(self.fleet.nodes))
         self._admission.leave(stream.outbox)

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from dataclasses import replace
 
 from google.protobuf.message import Message
 
@@ -41,4 +42,5 @@ class WholeFeed:
             self._waiting = set()
 
     def _encode(self, update: DirectoryUpdate) -> list[bytes]:
+        update = replace(update, topology=update.topology and wire.as_first_released(update.topology))
         return [self._envelope(directory=part).SerializeToString() for part in wire.encode_directory(update)]

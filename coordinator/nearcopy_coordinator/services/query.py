@@ -156,7 +156,10 @@ class QueryService(Service):
 
     @rpc(*ROLES)
     async def GetTopology(self, request: pb.GetTopologyRequest, context: Context) -> pb.GetTopologyResponse:
-        return pb.GetTopologyResponse(topology_json=self.coordinator.current.topology.decode())
+        text = self.coordinator.current.topology.decode()
+        if not request.all_keys:
+            text = wire.encode_topology(wire.as_first_released(wire.decode_topology(text)))
+        return pb.GetTopologyResponse(topology_json=text)
 
     @rpc(*ROLES)
     async def ListVersions(

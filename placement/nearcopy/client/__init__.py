@@ -14,6 +14,7 @@ from nearcopy.client.watching import WatchingClient
 from nearcopy.fleet.protocol.directory import DiskShare, Holder
 from nearcopy.fleet.protocol.pool_messages import DiskStatus, PoolStatus, PoolSummary
 from nearcopy.fleet.protocol.status_messages import Failure, NodeStatus, PlanSummary, Status
+from nearcopy.fleet.protocol.sync_messages import MirrorTraffic
 from nearcopy.fleet.security.access import Credentials
 from nearcopy.model.allocation import Allocation, Site
 
@@ -28,6 +29,7 @@ __all__ = [
     "DiskStatus",
     "Failure",
     "Holder",
+    "MirrorTraffic",
     "NodeStatus",
     "PlanSummary",
     "PoolReader",

@@ -96,4 +96,5 @@ def status(response: pb.GetStatusResponse) -> Status:
         for pool in response.pools
     )
     proposal = summary(response.proposal) if response.HasField("proposal") else None
-    return _record(Status, response, plan=summary(response.plan), nodes=nodes, pools=pools, proposal=proposal)
+    parts = {"nodes": nodes, "pools": pools, "mirrors": wire.decode_mirror_traffic(response.mirrors)}
+    return _record(Status, response, plan=summary(response.plan), proposal=proposal, **parts)

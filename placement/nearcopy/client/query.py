@@ -83,7 +83,8 @@ class Client:
 
     def topology(self) -> Topology:
         """The current topology."""
-        return decode_topology(self._call(self._query.GetTopology, pb.GetTopologyRequest()).topology_json)
+        request = pb.GetTopologyRequest(all_keys=True)
+        return decode_topology(self._call(self._query.GetTopology, request).topology_json)
 
     def history(self) -> list[PlanSummary]:
         """The versions that the coordinator retains, newest first."""
@@ -158,7 +159,7 @@ class AsyncClient:
         return answers.status(await self._call(self._query.GetStatus, pb.GetStatusRequest()))
 
     async def topology(self) -> Topology:
-        response = await self._call(self._query.GetTopology, pb.GetTopologyRequest())
+        response = await self._call(self._query.GetTopology, pb.GetTopologyRequest(all_keys=True))
         return decode_topology(response.topology_json)
 
     async def history(self) -> list[PlanSummary]:

@@ -2,6 +2,7 @@
 
 from nearcopy.model.demand import Demand
 from nearcopy.model.latency import LatencyMatrix
+from nearcopy.model.mirrors import Mirror
 from nearcopy.model.plan import Plan
 from nearcopy.model.pools import Disk, Pool
 from nearcopy.model.rules import Exclude, Pin, Rule, Spread
@@ -14,6 +15,7 @@ __all__ = [
     "Exclude",
     "Group",
     "LatencyMatrix",
+    "Mirror",
     "Node",
     "Pin",
     "Plan",

@@ -17,13 +17,14 @@ from nearcopy.model.checks import (
     check_unique,
     too_large,
 )
+from nearcopy.model.mirrors import Mirror, check_mirrors
 from nearcopy.model.pools import Disk, Pool
 from nearcopy.model.rules import Exclude, Pin, Rule, Spread
 from nearcopy.model.topology import Group, Node, Topology, check_descent
 
 FORMAT_VERSION = 1
 
-_FLEET_KEYS = ("version", "origin_latency", "pools", "rules")
+_FLEET_KEYS = ("version", "origin_latency", "pools", "rules", "mirrors")
 _BYTES = re.compile(r"(\d{1,30}(?:\.\d{1,30})?)\s*(?:([kmgtp])(i?))?b", re.IGNORECASE)
 
 
@@ -80,7 +81,13 @@ def topology_from_dict(document: object) -> Topology:
     root = reader.entry(fleet, None, origin_latency, 0)
     with _at(fleet, "pools"):
         pools = tuple(map(reader.pool, _items(fleet, "pools")))
-    topology = Topology(root, origin_latency, reader.capacities.unit, pools)
+    mirrors: list[Mirror] = []
+    with _at(fleet, "mirrors"):
+        for item in _items(fleet, "mirrors"):
+            with _at(item):
+                mirrors.append(_mirror(item))
+                check_mirrors(mirrors)
+    topology = Topology(root, origin_latency, reader.capacities.unit, pools, mirrors=tuple(mirrors))
     rules: list[Rule] = []
     names: set[str] = set()
     with _at(fleet, "rules"):
@@ -122,6 +129,11 @@ def topology_to_dict(topology: Topology) -> dict[str, Any]:
         document["pools"] = [{"name": p.name, "disks": [asdict(d) for d in p.disks]} for p in topology.pools]
     if topology.rules:
         document["rules"] = [rule(item) for item in topology.rules]
+    if topology.mirrors:
+        document["mirrors"] = [
+            {key: [*value] if key == "hosts" else value for key, value in asdict(mirror).items() if value}
+            for mirror in topology.mirrors
+        ]
     return document
 
 
@@ -231,6 +243,16 @@ def _rule(value: object) -> Rule:
     if "exclude" in rule:
         return Exclude(**common, group=_text(rule["exclude"]))
     return Spread(**common, copies=_number(rule["copies"]), depth=_number(rule.get("depth")))
+
+
+def _mirror(value: object) -> Mirror:
+    mirror = _fields(value, "a mirror", ("path", "kind", "url"), ("hosts", "anonymous"))
+    anonymous = _shallow(mirror.get("anonymous", False))
+    return Mirror(
+        **{key: _text(mirror[key]) for key in ("path", "kind", "url")},
+        hosts=tuple(map(_text, _items(mirror, "hosts"))),
+        anonymous={"true": True, "false": False}.get(str(anonymous).lower(), anonymous),
+    )
 
 
 def _mapping(value: object, what: str) -> Mapping[str, Any]:

@@ -13,6 +13,7 @@ import numpy as np
 from nearcopy.arrays import Flags, Floats, Ids, Ints, frozen
 from nearcopy.errors import InputError, quoted
 from nearcopy.model import checks
+from nearcopy.model.mirrors import Mirror, check_mirrors
 from nearcopy.model.pools import Pool
 from nearcopy.model.rules import Exclude, Pin, Rule
 
@@ -120,10 +121,13 @@ class Topology:
     unit: Literal["objects", "bytes"] = "objects"
     pools: tuple[Pool, ...] = ()
     rules: tuple[Rule, ...] = ()
+    mirrors: tuple[Mirror, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pools", tuple(self.pools))
         object.__setattr__(self, "rules", tuple(self.rules))
+        object.__setattr__(self, "mirrors", tuple(self.mirrors))
+        check_mirrors(self.mirrors)
         checks.check_number(self.origin_latency, "origin_latency", checks.MAX_LATENCY)
         check_descent(self.root, self.origin_latency, None)
         if self.unit not in ("objects", "bytes"):

@@ -86,6 +86,44 @@ class ObjectInfo(_message.Message):
 Global___ObjectInfo: _TypeAlias = ObjectInfo  # noqa: Y015
 
 @_typing.final
+class MirrorTraffic(_message.Message):
+    """Clients' GET requests to one mirror."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PATH_FIELD_NUMBER: _builtins.int
+    REQUESTS_FIELD_NUMBER: _builtins.int
+    HITS_FIELD_NUMBER: _builtins.int
+    SENT_BYTES_FIELD_NUMBER: _builtins.int
+    SAVED_BYTES_FIELD_NUMBER: _builtins.int
+    path: _builtins.str
+    """The mirror's path in the topology."""
+    requests: _builtins.int
+    """How many were answered without an error."""
+    hits: _builtins.int
+    """Those whose body did not come from the upstream."""
+    sent_bytes: _builtins.int
+    """The bytes of all their bodies."""
+    saved_bytes: _builtins.int
+    """The bytes of the hits' bodies."""
+    def __init__(
+        self,
+        *,
+        path: _builtins.str = ...,
+        requests: _builtins.int = ...,
+        hits: _builtins.int = ...,
+        sent_bytes: _builtins.int = ...,
+        saved_bytes: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["hits", b"hits", "path", b"path", "requests", b"requests", "saved_bytes", b"saved_bytes", "sent_bytes", b"sent_bytes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MirrorTraffic: _TypeAlias = MirrorTraffic  # noqa: Y015
+
+@_typing.final
 class Member(_message.Message):
     """A node's agent."""
 

@@ -559,6 +559,7 @@ class GetStatusResponse(_message.Message):
     NODES_FIELD_NUMBER: _builtins.int
     POOLS_FIELD_NUMBER: _builtins.int
     PROPOSAL_FIELD_NUMBER: _builtins.int
+    MIRRORS_FIELD_NUMBER: _builtins.int
     incarnation: _builtins.str
     """The store's incarnation."""
     version: _builtins.int
@@ -591,6 +592,10 @@ class GetStatusResponse(_message.Message):
     def proposal(self) -> _common_pb2.PlanSummary:
         """A plan from observed demand that waits for an operator to apply it, if there is one."""
 
+    @_builtins.property
+    def mirrors(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.MirrorTraffic]:
+        """Every mirror of the topology, with its traffic since the coordinator started."""
+
     def __init__(
         self,
         *,
@@ -605,10 +610,11 @@ class GetStatusResponse(_message.Message):
         nodes: _abc.Iterable[Global___NodeStatus] | None = ...,
         pools: _abc.Iterable[_pools_pb2.PoolStatus] | None = ...,
         proposal: _common_pb2.PlanSummary | None = ...,
+        mirrors: _abc.Iterable[_common_pb2.MirrorTraffic] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan", "proposal", b"proposal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["converged", b"converged", "incarnation", b"incarnation", "nodes", b"nodes", "plan", b"plan", "planning", b"planning", "planning_error", b"planning_error", "pools", b"pools", "proposal", b"proposal", "version", b"version", "wave", b"wave", "waves", b"waves"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["converged", b"converged", "incarnation", b"incarnation", "mirrors", b"mirrors", "nodes", b"nodes", "plan", b"plan", "planning", b"planning", "planning_error", b"planning_error", "pools", b"pools", "proposal", b"proposal", "version", b"version", "wave", b"wave", "waves", b"waves"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -620,12 +626,17 @@ class GetTopologyRequest(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    ALL_KEYS_FIELD_NUMBER: _builtins.int
+    all_keys: _builtins.bool
+    """Without this, the keys that release 0.1 does not know, such as `mirrors`, are left out."""
     def __init__(
         self,
+        *,
+        all_keys: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_keys", b"all_keys"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -261,6 +261,7 @@ class Traffic(_message.Message):
     NAMES_FIELD_NUMBER: _builtins.int
     REQUESTS_FIELD_NUMBER: _builtins.int
     SIZES_FIELD_NUMBER: _builtins.int
+    MIRRORS_FIELD_NUMBER: _builtins.int
     local: _builtins.int
     """The requests answered from the node's own disk."""
     peer: _builtins.int
@@ -289,6 +290,10 @@ class Traffic(_message.Message):
     def sizes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Each one's size in bytes."""
 
+    @_builtins.property
+    def mirrors(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.MirrorTraffic]:
+        """The requests to each mirror that had any."""
+
     def __init__(
         self,
         *,
@@ -302,10 +307,11 @@ class Traffic(_message.Message):
         names: _abc.Iterable[_builtins.str] | None = ...,
         requests: _abc.Iterable[_builtins.int] | None = ...,
         sizes: _abc.Iterable[_builtins.int] | None = ...,
+        mirrors: _abc.Iterable[_common_pb2.MirrorTraffic] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["asked", b"asked", "local", b"local", "names", b"names", "origin", b"origin", "peer", b"peer", "planned_margin", b"planned_margin", "reactive_margin", b"reactive_margin", "reactive_room", b"reactive_room", "requests", b"requests", "sizes", b"sizes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["asked", b"asked", "local", b"local", "mirrors", b"mirrors", "names", b"names", "origin", b"origin", "peer", b"peer", "planned_margin", b"planned_margin", "reactive_margin", b"reactive_margin", "reactive_room", b"reactive_room", "requests", b"requests", "sizes", b"sizes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

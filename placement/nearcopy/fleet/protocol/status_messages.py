@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from nearcopy.fleet.protocol.pool_messages import PoolStatus, PoolSummary
+from nearcopy.fleet.protocol.sync_messages import MirrorTraffic
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,3 +83,4 @@ class Status:
     nodes: tuple[NodeStatus, ...]  # the disks too
     pools: tuple[PoolStatus, ...] = ()
     proposal: PlanSummary | None = None  # a plan from observed demand that waits to be applied
+    mirrors: tuple[MirrorTraffic, ...] = ()  # since the coordinator started

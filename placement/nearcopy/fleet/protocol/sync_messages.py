@@ -113,6 +113,40 @@ class Mode(NamedTuple):
 
 
 @dataclass(frozen=True)
+class MirrorTraffic:
+    """Clients' GET requests to one mirror. A hit is one whose body did not come from the upstream."""
+
+    path: str
+    requests: int = 0
+    hits: int = 0
+    sent_bytes: int = 0
+    saved_bytes: int = 0  # sent in hits
+
+    @property
+    def hit_rate(self) -> float | None:
+        return self.hits / self.requests if self.requests else None
+
+
+MIRROR_COUNTERS = {
+    "requests": "GET requests that a mirror answered without an error.",
+    "hits": "Those whose body did not come from the upstream.",
+    "sent_bytes": "Bytes that a mirror sent to clients.",
+    "saved_bytes": "Those that did not come from the upstream.",
+}
+
+
+def add_traffic(totals: dict[str, MirrorTraffic], more: MirrorTraffic) -> None:
+    known = totals.get(more.path) or MirrorTraffic(more.path)
+    totals[more.path] = MirrorTraffic(
+        more.path,
+        min(known.requests + more.requests, MAX_TOTAL),
+        min(known.hits + more.hits, MAX_TOTAL),
+        min(known.sent_bytes + more.sent_bytes, 1 << 63),
+        min(known.saved_bytes + more.saved_bytes, 1 << 63),
+    )
+
+
+@dataclass(frozen=True)
 class Traffic:
     local: int = 0
     peer: int = 0
@@ -120,6 +154,7 @@ class Traffic:
     asked: Mapping[str, Asked] = field(default_factory=dict)
     margins: Margins = field(default_factory=Margins)
     reactive_room: int = 0
+    mirrors: Sequence[MirrorTraffic] = ()
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, Generic, TypeVar
@@ -18,6 +19,7 @@ from nearcopy.fleet.protocol.sync_messages import (
     DirectoryUpdate,
     Holdings,
     Member,
+    MirrorTraffic,
     ObjectInfo,
     ProtocolError,
     Report,
@@ -118,6 +120,11 @@ def encode_topology(topology: Topology) -> str:
             "the topology is too large for a fleet", f"the limit is {MAX_TOPOLOGY_BYTES:,} bytes"
         )
     return text
+
+
+def as_first_released(topology: Topology) -> Topology:
+    """The topology without the keys that agents and clients of release 0.1 would refuse."""
+    return replace(topology, mirrors=()) if topology.mirrors else topology
 
 
 @lru_cache(maxsize=2)  # Nearly every version has the topology of the one before.
@@ -282,6 +289,7 @@ def encode_report(report: Report, *, columns: bool = True) -> list[sync_pb2.Repo
         planned_margin=traffic.margins.planned,
         reactive_margin=traffic.margins.reactive,
         reactive_room=traffic.reactive_room,
+        mirrors=[common_pb2.MirrorTraffic(**asdict(mirror)) for mirror in traffic.mirrors],
     )
     out = _Chunker(
         sync_pb2.Report(
@@ -360,4 +368,11 @@ def _decode_traffic(message: sync_pb2.Traffic) -> Traffic:
         and max(sizes, default=0) <= MAX_TOTAL
     ):
         raise ProtocolError("the report's traffic is malformed")
-    return Traffic(message.local, message.peer, message.origin, asked, margins, message.reactive_room)
+    mirrors = decode_mirror_traffic(message.mirrors)
+    return Traffic(
+        message.local, message.peer, message.origin, asked, margins, message.reactive_room, mirrors
+    )
+
+
+def decode_mirror_traffic(messages: Iterable[common_pb2.MirrorTraffic]) -> tuple[MirrorTraffic, ...]:
+    return tuple(MirrorTraffic(m.path, m.requests, m.hits, m.sent_bytes, m.saved_bytes) for m in messages)
