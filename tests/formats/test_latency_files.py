@@ -25,7 +25,7 @@ def test_spellings(tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("n,a,b\na,0,\nb,1,0\n", ":2: the latency from 'a' to 'b' is empty"),
+        ("n,a,b\na,0,\nb,,0\n", ":2: the latency from 'a' to 'b' is empty"),
         ("n,a,b\na,0,1\na,1,0\n", ":3: the source 'a' appears twice"),
         ("n,a,a\na,0,1\n", ":1: the column 'a' appears twice"),
         ("n,a,b\na,0,-1\n", ":2: `b` is '-1'"),
@@ -38,3 +38,9 @@ def test_faults(tmp_path, text, message):
     (tmp_path / "m.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         read_latency_matrix(tmp_path / "m.csv")
+
+
+def test_pairs_may_join_sources_to_other_places(tmp_path):
+    (tmp_path / "m.csv").write_text("source,target,ms\neu,EU,5\neu,US,70\n")
+    matrix = read_latency_matrix(tmp_path / "m.csv")
+    assert (matrix.sources, matrix.targets, matrix.values.tolist()) == (("eu",), ("EU", "US"), [[5, 70]])

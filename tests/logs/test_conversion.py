@@ -4,7 +4,7 @@ import json
 import pytest
 
 from nearcopy.formats import read_demand, read_trace, streams
-from nearcopy.logs import conversion
+from nearcopy.logs import tally
 
 T = 1709287200  # 2024-03-01T10:00:00Z
 REQUESTS = [("GET", "/a%20b.iso", 200, 700), ("GET", "/a%20b.iso", 206, 10), ("GET", "/c?v=2", 304, 90)]
@@ -101,7 +101,7 @@ def test_named_json_keys_and_uncacheable_replies(rows, tmp_path):
 
 def test_many_files_add_up_across_blocks_and_each_counts_once(rows, tmp_path, monkeypatch):
     monkeypatch.setattr(streams, "BLOCK_BYTES", 300)
-    monkeypatch.setattr(conversion, "_COMPACT_ROWS", 2)
+    monkeypatch.setattr(tally, "_COMPACT_ROWS", 2)
     first = log(tmp_path / "logs" / "ams.log", requests=REQUESTS * 4)
     (tmp_path / "logs" / "ams.log.1.gz").write_bytes(gzip.compress(first.read_text().encode("utf-16")))
     (tmp_path / "logs" / "idle.log").touch()

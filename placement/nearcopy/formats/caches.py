@@ -1,5 +1,6 @@
 """Demand tables, traces and cache plans. Each may be one file or a directory of shards."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from nearcopy.arrays import Ids
-from nearcopy.errors import InputError, located
+from nearcopy.errors import InputError, located, quoted
 from nearcopy.files import FilePath
 from nearcopy.formats.interning import NameColumn
 from nearcopy.formats.shards import list_shards
@@ -38,11 +39,14 @@ class _Rows(NamedTuple):
 def read_demand(path: FilePath, topology: Topology | None = None, *, allow_empty: bool = False) -> Demand:
     """Read a demand table or a trace. Given a topology, refuse a node that is not in it, by line.
 
-    One shard of a directory may well have no rows: read it with ``allow_empty``.
+    If its capacities count bytes, objects with no size are left out, with a warning.
+    Read one shard of a directory with ``allow_empty``: it may have no rows, and its sizes may be in another.
     """
     rows = _read(path, _DEMAND, topology)
     if not len(rows.node_ids) and not allow_empty:
         raise no_rows(path)
+    if not allow_empty:
+        rows = _with_sizes(rows, topology, path)
     with located(path):
         return Demand.from_ids(*rows[:4], rows.numbers.get("count"), rows.numbers.get("size"))
 
@@ -61,7 +65,7 @@ def write_demand(path: FilePath, demand: Demand) -> None:
 
 def read_trace(path: FilePath, topology: Topology | None = None) -> Trace:
     """Read requests in order of time, or of rows if there is none. A row with a count is that many."""
-    rows = _read(path, _TRACE, topology)
+    rows = _with_sizes(_read(path, _TRACE, topology), topology, path)
     with located(path):
         counts = rows.numbers.get("count", np.ones(len(rows.node_ids), np.int64))
         check_length(counts.sum(dtype=np.float64))
@@ -105,6 +109,26 @@ def _read(path: FilePath, columns: Sequence[Column], topology: Topology | None) 
         parts.clear()
         object_names, object_ids = named.result()
     return _Rows(node_names, object_names, node_ids, object_ids, numbers)
+
+
+def _with_sizes(rows: _Rows, topology: Topology | None, path: FilePath) -> _Rows:
+    """The rows that a fleet with capacities in bytes can plan for. With no size at all, planners refuse."""
+    if topology is None or topology.unit != "bytes" or "size" not in rows.numbers:
+        return rows
+    sized = np.zeros(len(rows.objects), np.bool_)
+    sized[rows.object_ids[rows.numbers["size"] != UNKNOWN_SIZE]] = True
+    if sized.all() or not sized.any():
+        return rows
+    unsized = np.flatnonzero(~sized)
+    logging.getLogger("nearcopy").warning(
+        "%s: left out %s no size, such as %s; fill in `size`, or use `nearcopy demand --unknown-size SIZE`",
+        path,
+        "1 object that has" if len(unsized) == 1 else f"{len(unsized):,} objects that have",
+        quoted(rows.objects[unsized[0]]),
+    )
+    kept = sized[rows.object_ids]
+    numbers = {name: column[kept] for name, column in rows.numbers.items()}
+    return _Rows(rows.nodes, rows.objects, rows.node_ids[kept], rows.object_ids[kept], numbers)
 
 
 def _joined(parts: list[tuple[int, pl.DataFrame]]) -> dict[str, NDArray[Any]]:

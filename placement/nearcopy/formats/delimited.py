@@ -17,7 +17,7 @@ import polars as pl
 
 from nearcopy.errors import InputError
 from nearcopy.formats.columns import Cells, Column, WantedColumns, folded
-from nearcopy.formats.streams import MAX_LINE_BYTES, Block, count_lines, line_too_long
+from nearcopy.formats.streams import MAX_LINE_BYTES, Block, count_lines, line_too_long, without_empty_lines
 
 MAX_TITLE_LINES = 100
 PADDING = " \t\u00a0"  # dropped around a cell, unless quotes protect it
@@ -26,7 +26,7 @@ _SEPARATORS = "\t;|,"  # The comma comes last, because it also turns up inside n
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n?|\n)")
 
 
-class _Record(NamedTuple):
+class Record(NamedTuple):
     line: int
     cells: list[str]
     end: int  # the offset in the text just after it
@@ -35,7 +35,7 @@ class _Record(NamedTuple):
 
 class _Header(NamedTuple):
     separator: str
-    record: _Record
+    record: Record
 
 
 class _OpenQuote(InputError):
@@ -55,11 +55,16 @@ def read_delimited(first: Block, rest: Iterator[Block], wanted: WantedColumns) -
     for line, data in chain([body], rest):
         block = Block(unclosed.line or line, carried + data) if unclosed else Block(line, data)
         unclosed = None
-        if cells := _read_regular(block, separator, width, columns):
+        if block.data.isspace():
+            yield _gathered([], separator, width, columns)
+            continue
+        if cells := _read_regular(block, separator, width, columns) or _read_spaced(
+            block, separator, width, columns
+        ):
             yield cells
             continue
         text = block.data.decode()
-        records: list[_Record] = []
+        records: list[Record] = []
         try:
             records.extend(_records(text, block.line, separator))
         except _OpenQuote as error:
@@ -71,12 +76,18 @@ def read_delimited(first: Block, rest: Iterator[Block], wanted: WantedColumns) -
         raise InputError(unclosed.cause, unclosed.remedy, line=unclosed.line)
 
 
-def _find_header(text: str, wanted: WantedColumns) -> _Header:
-    """The first record that names the columns, under the separator that makes it do so."""
-    samples: dict[str, list[_Record]] = {separator: [] for separator in _SEPARATORS}
+def first_records(text: str) -> dict[str, list[Record]]:
+    """The first records of ``text``, among which is its header, as each separator would cut them."""
+    samples: dict[str, list[Record]] = {separator: [] for separator in _SEPARATORS}
     for separator, sample in samples.items():
         with suppress(_OpenQuote):
             sample.extend(islice(_records(text, 1, separator), MAX_TITLE_LINES + 1))
+    return samples
+
+
+def _find_header(text: str, wanted: WantedColumns) -> _Header:
+    """The first record that names the columns, under the separator that makes it do so."""
+    samples = first_records(text)
     headers = [_Header(separator, record) for separator, sample in samples.items() for record in sample]
     if not headers:
         raise InputError("the file is empty", "it needs a header and rows")
@@ -92,7 +103,7 @@ def _find_header(text: str, wanted: WantedColumns) -> _Header:
     return min(headers, key=misfit)
 
 
-def _matrix_header(samples: dict[str, list[_Record]]) -> _Header | None:
+def _matrix_header(samples: dict[str, list[Record]]) -> _Header | None:
     """With no names to look for, the header is the first full record as wide as most of the text."""
     for separator, sample in samples.items():
         cells: Counter[int] = Counter()
@@ -105,7 +116,7 @@ def _matrix_header(samples: dict[str, list[_Record]]) -> _Header | None:
     return None
 
 
-def _filled_width(record: _Record) -> int:
+def _filled_width(record: Record) -> int:
     return max(position for position, cell in enumerate(record.cells, 1) if cell)
 
 
@@ -145,7 +156,16 @@ def _read_regular(block: Block, separator: str, width: int, columns: dict[int, C
     return Cells(list(columns.values()), frame, block.line + np.arange(frame.height), separator)
 
 
-def _gathered(records: list[_Record], separator: str, width: int, columns: dict[int, Column]) -> Cells:
+def _read_spaced(block: Block, separator: str, width: int, columns: dict[int, Column]) -> Cells | None:
+    """Like ``_read_regular``, for rows with empty lines between them."""
+    data, lines = without_empty_lines(block)
+    if not data or len(data) == len(block.data):
+        return None
+    cells = _read_regular(Block(block.line, data), separator, width, columns)
+    return cells and cells._replace(lines=lines)
+
+
+def _gathered(records: list[Record], separator: str, width: int, columns: dict[int, Column]) -> Cells:
     for line, cells, _, _ in records:
         if len(cells) < width:
             cells.extend([""] * (width - len(cells)))
@@ -165,9 +185,9 @@ def _gathered(records: list[_Record], separator: str, width: int, columns: dict[
     return Cells(list(columns.values()), frame, lines, separator)
 
 
-def _records(text: str, line: int, separator: str) -> Iterator[_Record]:
+def _records(text: str, line: int, separator: str) -> Iterator[Record]:
     """The records of ``text`` that are not blank."""
-    start = 0
+    start, blanks = 0, re.compile(f"[\\r\\n{PADDING}{re.escape(separator)}]*[\\r\\n]")
     while match := _LINE.match(text, start):
         if match.end() - start > MAX_LINE_BYTES:
             raise line_too_long(line)
@@ -177,7 +197,9 @@ def _records(text: str, line: int, separator: str) -> Iterator[_Record]:
         else:
             cells, end, lines = [cell.strip(PADDING) for cell in match[1].split(separator)], match.end(), 1
         if any(cells):
-            yield _Record(line, cells, end, line + lines)
+            yield Record(line, cells, end, line + lines)
+        elif more := blanks.match(text, end):
+            end, lines = more.end(), lines + count_lines(more[0].encode())
         start, line = end, line + lines
 
 

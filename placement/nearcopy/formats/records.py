@@ -12,7 +12,7 @@ import polars as pl
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.formats.columns import Cells, WantedColumns, folded
-from nearcopy.formats.streams import Block, count_lines
+from nearcopy.formats.streams import Block, count_lines, without_empty_lines
 from nearcopy.model.checks import SURROGATE
 
 _PARQUET_BATCH_ROWS = 1 << 20
@@ -35,7 +35,7 @@ def read_parquet(data: bytes, wanted: WantedColumns) -> Iterator[Cells]:
 
 def read_json_lines(blocks: Iterable[Block], wanted: WantedColumns) -> Iterator[Cells]:
     for block in blocks:
-        if block.data.strip():
+        if not block.data.isspace():
             yield _uniform(block, wanted) or _line_by_line(block, wanted)
 
 
@@ -65,7 +65,8 @@ def _uniform(block: Block, wanted: WantedColumns) -> Cells | None:
 def _line_by_line(block: Block, wanted: WantedColumns) -> Cells:
     names = {column.name for column in wanted.named}
     lines, records = [], []
-    for line, text in enumerate(block.data.splitlines(), block.line):
+    data, numbers = without_empty_lines(block)
+    for line, text in zip(numbers.tolist(), data.splitlines(), strict=True):
         if text.strip():
             record = _record(text, line)
             lines.append(line)

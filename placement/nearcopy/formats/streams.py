@@ -18,6 +18,7 @@ from typing import Any, BinaryIO, NamedTuple, TypeVar
 
 import numpy as np
 
+from nearcopy.arrays import Ints
 from nearcopy.errors import InputError, quoted
 from nearcopy.files import FilePath, replacing
 
@@ -100,7 +101,7 @@ def line_blocks(source: Iterable[bytes], *, clip: bool = False) -> Iterator[Bloc
     A line that goes on and on is refused, or with ``clip`` loses its start.
     """
     line, rest = 1, b""
-    for chunk in _narrowed(iter(source)):
+    for chunk in narrowed(iter(source)):
         # A carriage return at the very end may be half of a CRLF.
         if cut := chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1:
             data, rest = rest + memoryview(chunk)[:cut], b""
@@ -118,17 +119,17 @@ def line_blocks(source: Iterable[bytes], *, clip: bool = False) -> Iterator[Bloc
 def text_blocks(source: Iterable[bytes]) -> Iterator[Block]:
     """Like ``line_blocks``, but every block is valid UTF-8."""
     for block in line_blocks(source):
-        yield block if block.data.isascii() else Block(block.line, _as_utf8(block))
+        yield block if block.data.isascii() else Block(block.line, as_utf8(block))
 
 
 def read_text(path: FilePath, limit: int) -> str:
     """A whole file of at most ``limit`` bytes, in any of the encodings that tables may have."""
     data = bytearray()
-    for chunk in _narrowed(chunks(path)):
+    for chunk in narrowed(chunks(path)):
         data += chunk
         if len(data) > limit:
             raise InputError("the file is too large", f"the limit is {limit >> 20} MiB")
-    return _as_utf8(Block(1, bytes(data))).decode()
+    return as_utf8(Block(1, bytes(data))).decode()
 
 
 def ahead(items: Iterator[_Item], depth: int = 1) -> Iterator[_Item]:
@@ -148,11 +149,29 @@ def count_lines(data: bytes) -> int:
     return ends + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else ends
 
 
+def without_empty_lines(block: Block) -> tuple[bytes, Ints]:
+    """The block's other lines, ended by LF, and the number of each. No Python runs for a line."""
+    data = np.frombuffer(block.data, np.uint8)
+    if b"\r" in block.data:
+        returns = data == ord("\r")
+        before_feed = np.append(returns[:-1] & (data[1:] == ord("\n")), False)
+        data = np.where(returns, np.uint8(ord("\n")), data)[~before_feed]
+    ends = data == ord("\n")
+    empty = ends & np.append(True, ends[:-1])
+    if not empty.any():
+        return data.tobytes(), block.line + np.arange(np.count_nonzero(ends))
+    kept = data[~empty]
+    # A line end moves forward by one byte for each empty line above it.
+    empty_above = np.flatnonzero(ends & ~empty) - np.flatnonzero(kept == ord("\n"))
+    return kept.tobytes(), block.line + np.arange(len(empty_above)) + empty_above
+
+
 def line_too_long(line: int) -> InputError:
     return InputError("the line is too long", f"the limit is {MAX_LINE_BYTES >> 20} MiB", line=line)
 
 
-def _narrowed(source: Iterator[bytes]) -> Iterator[bytes]:
+def narrowed(source: Iterator[bytes]) -> Iterator[bytes]:
+    """The stream without a byte-order mark, and as UTF-8 if it was UTF-16 or UTF-32."""
     first = next(source, b"")
     if first.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("the file is a workbook or a zip archive", "save it as CSV, or unpack it")
@@ -177,7 +196,7 @@ def _wide_encoding(head: bytes) -> str | None:
     return "utf-16-be" if len(odd) == 4 and all(odd) and not any(even) else None
 
 
-def _as_utf8(block: Block) -> bytes:
+def as_utf8(block: Block) -> bytes:
     """Nothing in a file says which code page it is in, so one is used only when it is named."""
     encoding = "UTF-8"
     try:

@@ -36,6 +36,7 @@ class Table:
     frame: pl.DataFrame
     lines: Ints | None = None  # the line of each row; None for Parquet, which has no lines
     skipped: int = 0  # the rows of the file that come before these
+    separator: str = ""  # of a delimited file
 
     def __len__(self) -> int:
         return self.frame.height
@@ -69,16 +70,18 @@ def read_table(
     allow_empty: bool = False,
     others: Column | None = None,
     labels: Column | None = None,
+    content: Iterator[bytes] | None = None,
 ) -> Table:
     """Read the named columns. With ``allow_empty``, a header with no rows under it is accepted.
 
     With ``others``, every other column is read as that kind, under its own name. With ``labels``,
-    the first column is read as that, whatever the header calls it.
+    the first column is read as that, whatever the header calls it. A caller that has looked into
+    the file passes all its chunks as ``content``, since a pipe cannot be opened twice.
     """
-    batches = list(_batches(path, WantedColumns(columns, others, labels)))
+    batches = list(_batches(path, WantedColumns(columns, others, labels), content))
     lines = [batch.lines for batch in batches if batch.lines is not None]
     frame = pl.concat([batch.frame for batch in batches], how="diagonal", rechunk=True)
-    table = Table(path, frame, np.concatenate(lines) if lines else None)
+    table = Table(path, frame, np.concatenate(lines) if lines else None, 0, batches[0].separator)
     if frame.is_empty() and not allow_empty:
         raise no_rows(path)
     for column in columns:  # JSON Lines may have a key in some batches and not in others.
@@ -99,19 +102,21 @@ def no_rows(path: FilePath) -> InputError:
     return InputError("the table has no rows", "add some under the header", path)
 
 
-def _batches(path: FilePath, wanted: WantedColumns) -> Iterator[Table]:
+def _batches(
+    path: FilePath, wanted: WantedColumns, content: Iterator[bytes] | None = None
+) -> Iterator[Table]:
     given = partition_values(path)
     implied = [column for column in wanted.named if column.name in given]
     wanted = replace(wanted, named=[replace(c, required=False) if c in implied else c for c in wanted.named])
     notation, rows = Notation(), 0
     with located(path):
-        for columns, frame, lines, separator in _cells(path, wanted):
+        for columns, frame, lines, separator in _cells(path, content or chunks(path), wanted):
             if lines is not None and all(cells.has_nulls() for cells in frame):
                 filled = frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
                 frame, lines = frame.filter(filled), lines[filled.to_numpy()]
             absent = [column for column in implied if column.name not in frame.columns]
             frame = frame.with_columns(pl.lit(given[column.name]).alias(column.name) for column in absent)
-            raw = Table(path, frame, lines, rows)
+            raw = Table(path, frame, lines, rows, separator)
             if (rows := rows + len(raw)) > MAX_ROWS:
                 raise InputError("the table has too many rows", f"the limit is {MAX_ROWS:,}")
             # Named columns come in the order in which they were asked for, whatever the file's.
@@ -121,14 +126,13 @@ def _batches(path: FilePath, wanted: WantedColumns) -> Iterator[Table]:
             )
 
 
-def _cells(path: FilePath, wanted: WantedColumns) -> Iterator[Cells]:
+def _cells(path: FilePath, source: Iterator[bytes], wanted: WantedColumns) -> Iterator[Cells]:
     """Go mostly by the content, since names mislead."""
-    source = chunks(path)
     head = next(source, b"")
     if head.startswith(b"PAR1"):
         return read_parquet(b"".join([head, *source]), wanted)
     blocks = text_blocks(chain([head], source))
-    first = next((block for block in blocks if block.data.strip()), None)
+    first = next((block for block in blocks if not block.data.isspace()), None)
     named_json = plain_name(path).suffix.lower() in _JSON_SUFFIXES
     if first is None:
         if named_json:  # JSON Lines has no header to stand alone.

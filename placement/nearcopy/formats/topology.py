@@ -4,13 +4,14 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import polars as pl
 import yaml
 
 from nearcopy.errors import InputError, located, quoted
 from nearcopy.files import FilePath
 from nearcopy.formats.streams import compressing, plain_name, read_text
 from nearcopy.model import Topology
-from nearcopy.model.checks import MAX_DEPTH, too_large
+from nearcopy.model.checks import MAX_DEPTH, MAX_VERTICES, too_large
 from nearcopy.model.document import Lined, topology_from_dict, topology_to_dict
 
 MAX_TOPOLOGY_BYTES = 64 << 20
@@ -22,6 +23,7 @@ _NAME_KEYS = ("name", "object", "pin", "exclude")
 def read_topology(path: FilePath) -> Topology:
     with located(path):
         text = read_text(path, MAX_TOPOLOGY_BYTES)
+        _refuse_too_many(text)
         try:
             document = _from_yaml(text)
         except yaml.YAMLError as error:
@@ -44,6 +46,19 @@ def topology_yaml(topology: Topology) -> str:
     text = yaml.safe_dump(document, sort_keys=False, default_flow_style=None, allow_unicode=True, width=200)
     # PyYAML writes Unicode's own line breaks bare, and then reads them as spaces.
     return yaml.safe_dump(document, sort_keys=False) if set(text) & set("\x85\u2028\u2029") else text
+
+
+def _refuse_too_many(text: str) -> None:
+    """Parsing a million entries takes many seconds, so count the keys that only groups and nodes have."""
+    if text.count(":") <= MAX_VERTICES:
+        return
+    code = pl.Series([text])
+    if "#" in text:
+        code = code.str.replace_all(r"(?m)(?:^|[ \t])#[^\r\n]*", "")
+    # An entry may take its capacity from an anchor, but not its name. Disks and rules have names too.
+    keys = "capacity|children" if code.str.contains(r"""(?i-u)(?:pools|rules)["' ]*:""").item() else "name"
+    if code.str.count_matches(rf"""(?i-u)\b(?:{keys})["' ]*:""").item() > MAX_VERTICES:
+        raise too_large()
 
 
 def _from_yaml(text: str) -> object:

@@ -45,8 +45,8 @@ class Notation:
         if len(telling := (point != comma).arg_true()):
             self._decimal = "." if point[telling[0]] else ","
 
-    def numbers(self, cells: pl.Series) -> pl.Series:
-        """Null where a cell is not a number."""
+    def numbers(self, cells: pl.Series, *, whole: bool = False) -> pl.Series:
+        """Null where a cell is not a number. If they must be ``whole``, 1,200 can only be 1200."""
         if cells.dtype != pl.String:
             return cells.cast(pl.Float64)
         if self._decimal == "." or (self._decimal is None and "." not in self._doubtful):
@@ -54,6 +54,9 @@ class Notation:
             if plain.null_count() == cells.null_count():
                 return plain
         cells = cells.str.strip_chars()
+        if whole and self._decimal is None and not self._three_decimals(cells):
+            grouped = cells.str.contains(_EITHER % self._doubtful)
+            cells = cells.str.replace("[,.]", "").zip_with(grouped.fill_null(False), cells)
         if self._decimal is None and (doubt := cells.str.contains(_EITHER % self._doubtful)).any():
             row = doubt.arg_true()[0]
             raise BadCell(
@@ -64,6 +67,10 @@ class Notation:
         decimal = self._decimal or "."
         bare = cells.str.replace_all(f"[{_OTHER_MARK[decimal]}]|{_SPACES}", "").str.replace(",", ".")
         return bare.cast(pl.Float64, strict=False).set(~cells.str.contains(_spelling(decimal)), None)
+
+    def _three_decimals(self, cells: pl.Series) -> bool:
+        """Could these be whole numbers that a spreadsheet with a decimal comma shows as 5,000?"""
+        return "." in self._doubtful and cells.str.ends_with(",000").all()
 
 
 def parsed(cells: pl.Series, column: Column, notation: Notation) -> pl.Series:
@@ -78,7 +85,7 @@ def parsed(cells: pl.Series, column: Column, notation: Notation) -> pl.Series:
         values = seconds(cells)
         valid, remedy = values.is_finite(), "use seconds since 1970, or ISO 8601 as in 2024-03-01T10:00:00Z"
     else:
-        values = notation.numbers(cells)
+        values = notation.numbers(cells, whole=column.kind == "whole")
         valid, remedy = values.is_finite() & (values >= 0), "use a finite number, 0 or more"
         if column.kind == "whole":
             valid &= (values == values.floor()) & (values <= MAX_TOTAL)

@@ -1,36 +1,36 @@
 """Logs are read a block at a time, so memory follows the distinct names and not the lines."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from urllib.parse import unquote
+from tempfile import TemporaryDirectory
 
 import polars as pl
 
-from nearcopy.errors import InputError, located
+from nearcopy.errors import InputError, located, quoted
 from nearcopy.files import FilePath
 from nearcopy.formats.shards import files_under
-from nearcopy.formats.streams import Block, ahead, chunks, line_blocks
+from nearcopy.formats.streams import ENCODING_VARIABLE, ahead
 from nearcopy.formats.tables import table_writer, write_table
-from nearcopy.logs import dialects
+from nearcopy.logs import clients
+from nearcopy.logs.detection import read_log
 from nearcopy.logs.options import LogOptions, node_from_name
-from nearcopy.model.checks import MAX_NAME_LENGTH, MAX_TOTAL
+from nearcopy.logs.reading import Batch
+from nearcopy.logs.report import ASSUMPTIONS, LogReport
+from nearcopy.logs.requests import CUT_QUERY, NOT_UTF8, UNREADABLE, requests_of
+from nearcopy.logs.roles import NotALogError
+from nearcopy.logs.tally import RequestSums, doubts
 
-_UNREADABLE = "not a log line"
-_COMPACT_ROWS = 1 << 20
-
-
-@dataclass
-class LogReport:
-    """Every line is either a request or skipped for one reason."""
-
-    lines: int = 0
-    requests: int = 0
-    skipped: Counter[str] = field(default_factory=Counter)
-    nodes: Counter[str] = field(default_factory=Counter)  # requests at each
-    formats: dict[str, str | None] = field(default_factory=dict)  # of each file; None for an empty one
+_NO_SIZE = "no size"
+_GIVE_FORMAT = "give the format string of the server's configuration with --log-format"
+_REMEDIES = {
+    CUT_QUERY: "set `strip_query_terms off` in squid.conf, or make each path one object with --query drop",
+    NOT_UTF8: f"if the log was saved in a code page, name it, as in {ENCODING_VARIABLE}=cp1252",
+    "unreadable time": f"{_GIVE_FORMAT}, or name another field with --field time=KEY",
+    "no node": "check the field that holds the node, or add the clients' ranges to the table",
+    UNREADABLE: f"if they are requests, {_GIVE_FORMAT}",
+}
 
 
 def convert_logs(
@@ -43,155 +43,172 @@ def convert_logs(
 ) -> LogReport:
     """Write the cacheable, successful reads of some logs as a demand table, or as a trace in the logs' order.
 
-    A directory stands for every file under it. With no ``output`` the logs are only counted.
+    A directory stands for every log under it. With no ``output`` the logs are only counted.
     """
+    options = options or LogOptions()
     files = list({file.resolve(): file for path in paths for file in files_under(path)}.values())
     if output is not None and Path(output).resolve() in map(Path.resolve, files):
         raise InputError("the output is one of the logs", "write it somewhere else", output)
-    report, tally = LogReport(), _Tally()
+    logs, tally = _Logs(options), RequestSums()
+    report = logs.report
     with ExitStack() as stack:
-        write: Callable[[pl.DataFrame], None] = lambda _: None  # noqa: E731
-        if output is not None:
-            write = stack.enter_context(table_writer(output)) if trace else tally.add
-        for path in files:
-            with located(path):
-                for requests in _requests(path, options or LogOptions(), report):
-                    if trace and "time" not in requests:
-                        raise InputError("the log has no time", "name its key with --field time=KEY")
-                    write(requests)
-                    progress(report)
+        write = stack.enter_context(_trace_writer(output, tally, options)) if trace and output else None
+        for path, requests in logs.requests(files, required=set(map(Path, paths))):
+            if trace and "time" not in requests:
+                raise InputError("the log has no time", "name its key with --field time=KEY", path)
+            if write:
+                write(requests.select("time", "node", "object", "size"))
+            tally.add(requests)
+            progress(report)
+        if report.requests:
+            objects = tally.objects()
+            table = _with_sizes(tally.table(), _unsized(objects), options)
+            report.nodes.update(dict(table.group_by("node").agg(pl.sum("count")).sort("node").iter_rows()))
+            report.skipped += Counter({_NO_SIZE: report.requests - report.nodes.total()})
+            report.requests = report.nodes.total()
+            report.warnings += doubts(objects if options.unknown_size is None else objects.drop_nulls("size"))
         if not report.requests:
             reasons = ", ".join(f"{reason}: {count:,}" for reason, count in report.skipped.most_common())
-            raise InputError(f"the logs hold no cacheable, successful read ({reasons or 'they are empty'})")
+            raise InputError(
+                f"the logs hold no cacheable, successful read ({reasons or 'they are empty'})",
+                next((_REMEDIES[why] for why, _ in report.skipped.most_common() if why in _REMEDIES), ""),
+            )
     if output is not None and not trace:
-        write_table(output, tally.table().to_dict())
+        write_table(output, table.to_dict())
     return report
 
 
-def _requests(path: Path, options: LogOptions, report: LogReport) -> Iterator[pl.DataFrame]:
-    name: str | None = None
-    node, filled = options.node_of(path), False
-    for name, lines, blanks, frame in ahead(_parsed(path, options)):
-        report.lines += lines + blanks
-        report.skipped += Counter({"blank": blanks, "header" if name else _UNREADABLE: lines - len(frame)})
-        filled |= lines > 0
-        if len(frame):
-            if node is not None or "node" not in frame:
-                frame = frame.with_columns(node=pl.lit(node or node_from_name(path)))
-            host = name == "squid" if options.host is None else options.host
-            yield _kept(_named(frame, options, host), options, report)
-    if filled and name is None:
-        raise InputError(
-            "no line is in a known log format", "use common, combined, Squid, CloudFront or JSON lines"
-        )
-    report.formats[str(path)] = name
+def _unsized(objects: pl.DataFrame) -> pl.Series:
+    return objects.filter(pl.col("size").is_null())["object"]
 
 
-def _parsed(path: Path, options: LogOptions) -> Iterator[tuple[str | None, int, int, pl.DataFrame]]:
-    """For each block: the format if it is known yet, the lines with text, those without, and their fields."""
-    name: str | None = None if options.format == "auto" else options.format
-    parse = None
-    for every in ahead(map(_lines, line_blocks(chunks(path), clip=True))):
-        lines = every.filter(every != "")
-        if name := name or dialects.detect(lines):
-            parse = parse or dialects.parser(name, options)
-        yield (
-            name,
-            len(lines),
-            len(every) - len(lines),
-            parse(lines) if parse and len(lines) else pl.DataFrame(),
-        )
+def _with_sizes(rows: pl.DataFrame, unsized: pl.Series, options: LogOptions) -> pl.DataFrame:
+    if options.unknown_size is None:
+        return rows
+    unknown = pl.col("object").is_in(unsized.implode())
+    if options.unknown_size == "skip":
+        return rows.filter(~unknown)
+    return rows.with_columns(size=pl.when(unknown).then(options.unknown_size).otherwise("size"))
 
 
-def _lines(block: Block) -> pl.Series:
-    # Clients put any bytes in a log. Only those in an object's name cost the line.
-    data = block.data if block.data.isascii() else block.data.decode(errors="replace").encode()
-    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
-    # Polars would take a block that starts like a zlib stream for one.
-    if data.startswith((b"x", b"\x1f", b"(")):
-        data = b" " + data
-    return pl.read_lines(data).to_series().str.strip_chars()
+@contextmanager
+def _trace_writer(
+    output: FilePath, tally: RequestSums, options: LogOptions
+) -> Iterator[Callable[[pl.DataFrame], None]]:
+    """Only the last line shows which objects have no size. If that matters, batches wait on disk."""
+    with table_writer(output) as write:
+        if options.unknown_size is None:
+            yield write
+            return
+        with TemporaryDirectory(prefix="nearcopy-") as folder:
+            parts: list[Path] = []
+
+            def hold(requests: pl.DataFrame) -> None:
+                parts.append(Path(folder, str(len(parts))))
+                requests.write_parquet(parts[-1], compression="lz4")
+
+            yield hold
+            unsized = _unsized(tally.objects())
+            for part in parts:
+                write(_with_sizes(pl.read_parquet(part, glob=False), unsized, options))
 
 
-def _named(frame: pl.DataFrame, options: LogOptions, with_host: bool) -> pl.DataFrame:
-    """Turn request targets into object names, which are decoded as a server would to find the file."""
-    names = frame["object"]
-    host = frame["host"].fill_null("") if "host" in frame else pl.repeat("", len(frame), eager=True)
-    if not names.str.starts_with("/").all():
-        absolute = names.str.contains("^https?://")
-        bare = names.str.replace(
-            "^https?://" if with_host else "^https?://[^/?]*/?", "" if with_host else "/"
-        )
-        names, host = bare, host.set(absolute.fill_null(False), "")
-    if options.query == "drop":
-        names = names.str.splitn("?", 2).struct[0]
-    queried = names.str.contains("?", literal=True)
-    if len(escaped := names.filter(names.str.contains("%", literal=True)).unique()):
-        names = names.replace(escaped, pl.Series([_decoded(name) for name in escaped]))
-    return frame.with_columns(object=host + names if with_host else names, queried=queried)
+class _Logs:
+    """Reads files in turn, and keeps the report."""
 
+    def __init__(self, options: LogOptions) -> None:
+        self.report, self._options = LogReport(), options
+        self._folders: dict[str, set[Path]] = defaultdict(set)  # of the files that named each node
+        self._node_of_client: clients.NodeOf | None = None
+        if options.node_by_range is not None:
+            self._node_of_client = clients.by_range(options.node_by_range)
+        elif options.node_by_hash is not None:
+            self._node_of_client = clients.by_hash(options.node_by_hash)
 
-def _decoded(target: str) -> str:
-    path, mark, query = target.partition("?")
-    return unquote(path) + mark + query
+    def requests(self, files: list[Path], required: set[Path]) -> Iterator[tuple[Path, pl.DataFrame]]:
+        """A file that is no log is left out, unless it is ``required`` or there is no other."""
+        refusals = []
+        for path in files:
+            try:
+                with located(path):
+                    yield from ((path, requests) for requests in self._file(path))
+            except NotALogError as error:
+                if path in required or str(path) in self.report.fields:
+                    raise
+                refusals.append(error)
+                self._warn(f"left out {error}")
+        if refusals and not self.report.fields:
+            raise refusals[0]
+        for node, folders in self._folders.items():
+            if len(folders) > 1:
+                self._warn(
+                    f"files in {len(folders):,} folders became the one node {quoted(node)}; "
+                    "if each folder is a node, use --node-pattern '([^/]+)/[^/]+$'"
+                )
+                break
+        for reason, remedy in _REMEDIES.items():
+            count = self.report.skipped[reason]
+            # A few stray lines are usual.
+            if count > (self.report.lines / 20 if reason == UNREADABLE else 0):
+                self._warn(f"skipped {count:,} of {self.report.lines:,} lines as `{reason}`; {remedy}")
 
+    def _file(self, path: Path) -> Iterator[pl.DataFrame]:
+        report, node = self.report, self._options.node_of(path)
+        skipped, hosted, kept = Counter[str](), 0, 0
+        for batches, blank, headers, unreadable in ahead(read_log(path, self._options)):
+            skipped += Counter({"blank": blank, "header": headers, UNREADABLE: unreadable})
+            for batch in batches:
+                self._describe(path, batch)
+                requests, reasons = requests_of(batch, node or self._nodes(path, batch), self._options)
+                skipped += reasons
+                kept += len(requests)
+                hosted += int(requests["hosted"].sum()) if "hosted" in requests else 0
+                report.lines += len(batch.frame)
+                yield requests
+        if skipped[UNREADABLE] and str(path) not in report.fields:
+            raise self._no_format(skipped[UNREADABLE])
+        report.formats.setdefault(str(path), None)
+        report.requests += kept
+        report.skipped += skipped
+        report.lines = report.requests + report.skipped.total()
+        if self._options.host and hosted < kept:
+            self._warn(
+                f"{path}: --host does nothing for {kept - hosted:,} requests whose lines name no host; "
+                "say where it is with --log-format or --field host=KEY"
+            )
 
-def _kept(frame: pl.DataFrame, options: LogOptions, report: LogReport) -> pl.DataFrame:
-    name, node, status = pl.col("object"), pl.col("node"), pl.col("status").cast(pl.Int16, strict=False)
-    timed = "time" in frame
-    # A line is skipped for the first test that it fails.
-    tests = {
-        _UNREADABLE: status.is_not_null() & pl.col("method").is_not_null() & (name != ""),
-        "unreadable time": pl.col("time").is_finite() if timed else None,
-        "not GET": pl.col("method") == "GET",
-        "not successful": status.is_in([200, 203, 206, 304]),
-        "not cacheable": (
-            ~pl.col("cache").fill_null("").str.contains("(?i)no-store|private|^(by)?pass$")
-            if "cache" in frame
-            else None
-        ),
-        "has a query": ~pl.col("queried") if options.query == "skip" else None,
-        "name too long": pl.max_horizontal(name.str.len_bytes(), node.str.len_bytes()) <= MAX_NAME_LENGTH,
-        "name not UTF-8": ~(
-            name.str.contains("\ufffd", literal=True)
-            | node.str.contains("\ufffd", literal=True).fill_null(False)
-        ),
-        "no node": ~node.is_in(["", "-"]),
-    }
-    passed = frame.select(test.fill_null(False).alias(why) for why, test in tests.items() if test is not None)
-    kept = pl.repeat(True, len(frame), eager=True)
-    for column in passed:
-        report.skipped += Counter({column.name: int((kept & ~column).sum())})
-        kept &= column
-    size = pl.col("size").cast(pl.Int64, strict=False)
-    requests = frame.select(
-        *(["time"] if timed else []),
-        node,
-        name,
-        # A 304 has no body, so its bytes say nothing of the object.
-        size=pl.when(status != 304, size.is_between(0, MAX_TOTAL)).then(size),
-    ).filter(kept)
-    report.requests += len(requests)
-    report.nodes.update(dict(requests["node"].value_counts().iter_rows()))
-    return requests
+    def _no_format(self, lines: int) -> NotALogError:
+        if self._options.log_format is not None:
+            return NotALogError("no line fits the log format", "give the format that wrote this file")
+        if self._options.format != "auto":
+            cause = f"no line is in the format {quoted(self._options.format)} ({UNREADABLE}: {lines:,})"
+            return NotALogError(cause, "leave out --format to have it detected")
+        return NotALogError("no line is in a known log format", f"if it is an access log, {_GIVE_FORMAT}")
 
+    def _nodes(self, path: Path, batch: Batch) -> pl.Series | str:
+        if self._node_of_client is not None:
+            if "client" not in batch.frame:
+                raise InputError(
+                    "the log names no client", "say where it is with --field client=KEY or --log-format"
+                )
+            return clients.nodes_of_clients(batch.frame["client"], self._node_of_client)
+        if "node" in batch.frame:
+            return batch.frame["node"]
+        self._folders[node := node_from_name(path)].add(path.absolute().parent)
+        self.report.assumed[str(path)]["node"] = "the node is the file's name"
+        return node
 
-class _Tally:
-    """Requests per node and object. Names are interned, or each would keep its whole block alive."""
+    def _describe(self, path: Path, batch: Batch) -> None:
+        fields = dict(batch.choice.fields)
+        if "method" not in fields and batch.frame["object"].str.contains(" HTTP/", literal=True).any():
+            fields["method"] = fields["object"]
+        has = {*fields, *(["size"] if {"length", "total"} & fields.keys() else [])}
+        self.report.formats[str(path)] = batch.dialect.name
+        self.report.fields[str(path)] = fields
+        self.report.assumed[str(path)] = {role: what for role, what in ASSUMPTIONS.items() if role not in has}
+        for warning in batch.choice.warnings:
+            self._warn(warning)
 
-    def __init__(self) -> None:
-        self._names = [
-            pl.col(name).cast(pl.Categorical(pl.Categories.random())) for name in ("node", "object")
-        ]
-        self._parts: list[pl.DataFrame] = []
-
-    def add(self, requests: pl.DataFrame) -> None:
-        self._parts.append(requests.select(*self._names, pl.lit(1, pl.Int64).alias("count"), "size"))
-        if sum(map(len, self._parts)) > 2 * len(self._parts[0]) + _COMPACT_ROWS:
-            self._parts = [self._summed()]
-
-    def table(self) -> pl.DataFrame:
-        return self._summed().cast({"node": pl.String, "object": pl.String}).sort("node", "object")
-
-    def _summed(self) -> pl.DataFrame:
-        return pl.concat(self._parts).group_by("node", "object").agg(pl.sum("count"), pl.max("size"))
+    def _warn(self, warning: str) -> None:
+        if warning not in self.report.warnings[-100:]:
+            self.report.warnings.append(warning)

@@ -1,71 +1,62 @@
 """How logs are to be read."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
 from nearcopy.errors import InputError, quoted
+from nearcopy.files import FilePath
 from nearcopy.formats.streams import plain_name
-from nearcopy.model.checks import check_name
+from nearcopy.logs.dialects import TEXT_DIALECTS
+from nearcopy.logs.layouts import user_layout
+from nearcopy.logs.roles import USUAL_NAMES
+from nearcopy.model.checks import MAX_TOTAL, check_name, check_number
 
-# What a JSON log may hold, and the keys under which well-known servers put it. A dot leads into an object.
-JSON_KEYS = {
-    "object": (
-        "object",
-        "request_uri",
-        "request.uri",
-        "uri",
-        "url",
-        "path",
-        "ClientRequestURI",
-        "cs-uri-stem",
-        "request",
-    ),
-    "time": (
-        "time",
-        "timestamp",
-        "@timestamp",
-        "ts",
-        "msec",
-        "time_iso8601",
-        "time_local",
-        "EdgeStartTimestamp",
-    ),
-    "method": ("method", "request_method", "request.method", "ClientRequestMethod", "cs-method"),
-    "status": ("status", "status_code", "response_status", "EdgeResponseStatus", "sc-status"),
-    "size": ("size", "body_bytes_sent", "bytes", "bytes_sent", "EdgeResponseBytes", "sc-bytes"),
-    "host": ("host", "http_host", "request.host", "ClientRequestHost"),
-    "node": ("node", "x-edge-location"),
-    "cache": ("cache_control", "sent_http_cache_control", "upstream_cache_status"),
-}
+FORMATS = ("auto", *dict.fromkeys(d.name for d in TEXT_DIALECTS), "cloudfront", "w3c", "json", "table")
 
 
 @dataclass(frozen=True, kw_only=True)
 class LogOptions:
-    """Give at most one of ``node``, ``node_field`` and ``node_pattern``.
+    """Give at most one of the options that start with ``node``.
 
     With none, the node is the one that the log names, or else the file's name up to its first dot.
     """
 
-    format: Literal["auto", "common", "squid", "cloudfront", "json"] = "auto"
+    format: str = "auto"  # one of FORMATS
+    log_format: str | None = None  # the format string of an nginx or Apache configuration
     node: str | None = None
     node_field: str | None = None  # a key or column, or in other logs a position: 1 is first and -1 last
     node_pattern: str | None = None  # a regular expression that finds the node in the file's path
-    fields: Mapping[str, str] = field(default_factory=dict)  # JSON keys, by what they hold
+    node_by_range: FilePath | None = None  # a table of `range` and `node`, for the client's address
+    node_by_hash: Sequence[str] | None = None  # nodes among which the clients are shared
+    fields: Mapping[str, str] = field(default_factory=dict)  # keys, columns or positions, by what they hold
     query: Literal["keep", "drop", "skip"] = "keep"
     host: bool | None = None  # do names start with the host? By default only Squid's do.
+    unknown_size: int | Literal["skip"] | None = None  # for objects with no size; by default it stays empty
 
     def __post_init__(self) -> None:
-        if sum(way is not None for way in (self.node, self.node_field, self.node_pattern)) > 1:
-            raise InputError("the node is given in more than one way", "give a name, a field or a pattern")
+        ways = (self.node, self.node_field, self.node_pattern, self.node_by_range, self.node_by_hash)
+        if sum(way is not None for way in ways) > 1:
+            raise InputError(
+                "the node is given in more than one way", "give a name, a field, a pattern, ranges or a hash"
+            )
         if self.node is not None:
             check_name(self.node, "the node")
+        if self.node_by_hash is not None:
+            for node in self.node_by_hash or [""]:
+                check_name(node, "a node")
+        if self.unknown_size not in (None, "skip"):
+            check_number(self.unknown_size, "the size for objects with none", MAX_TOTAL, whole=True)
+        if self.log_format is not None:
+            if self.format != "auto":
+                raise InputError("the format is given in two ways", "give --format or --log-format")
+            user_layout(self.log_format)
         for what, value, known in (
-            ("format", self.format, ("auto", "common", "squid", "cloudfront", "json")),
+            ("format", self.format, FORMATS),
             ("way with queries", self.query, ("keep", "drop", "skip")),
-            *(("field", name, tuple(JSON_KEYS)) for name in self.fields),
+            *(("field", name, tuple(USUAL_NAMES)) for name in self.fields),
         ):
             if value not in known:
                 raise InputError(f"the {what} {quoted(value)} is unknown", f"use one of {', '.join(known)}")
@@ -73,6 +64,23 @@ class LogOptions:
             re.compile(self.node_pattern or "")
         except re.error as error:
             raise InputError(f"the node pattern is not a regular expression ({error})") from error
+
+    @property
+    def named_fields(self) -> dict[str, str]:
+        return {**self.fields, **({"node": self.node_field} if self.node_field else {})}
+
+    def allows(self, *formats: str) -> bool:
+        return self.log_format is None and self.format in ("auto", *formats)
+
+    def in_use(self, fields: Mapping[str, str]) -> dict[str, str]:
+        """The fields, by role, without those that these options make needless."""
+        by_client = self.node_by_range is not None or self.node_by_hash is not None
+        needless = {
+            "client": not by_client,
+            "node": by_client or self.node is not None or self.node_pattern is not None,
+            "host": self.host is False,
+        }
+        return {role: name for role, name in fields.items() if not needless.get(role)}
 
     def node_of(self, path: Path) -> str | None:
         """The node of every line of a file, if that is not to come from the lines."""

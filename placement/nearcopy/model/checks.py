@@ -26,6 +26,18 @@ def too_large(line: int | None = None) -> InputError:
     return InputError("the topology is too large", limits, line=line)
 
 
+def check_tree_size(root: object) -> None:
+    """Refuse a document with too many entries under ``children``, before the slow work of checking each."""
+    pending, seen, count = [root], set(), 1
+    while pending:
+        children = entry.get("children") if isinstance(entry := pending.pop(), dict) else None
+        if isinstance(children, list) and id(children) not in seen:  # An alias repeats a list.
+            seen.add(id(children))
+            pending += children
+            if (count := count + len(children)) > MAX_VERTICES:
+                raise too_large()
+
+
 def check_name(name: object, what: str) -> None:
     if not isinstance(name, str) or not name:
         raise InputError(f"{what} has the name {quoted(name)}", "give it a name that is text and not empty")

@@ -14,6 +14,7 @@ from nearcopy.model.checks import (
     MAX_VERTICES,
     check_name,
     check_number,
+    check_tree_size,
     check_unique,
     too_large,
 )
@@ -77,6 +78,7 @@ def topology_from_dict(document: object) -> Topology:
         if "origin_latency" not in fleet:
             raise InputError("the topology has no `origin_latency`", "add what a fetch from the origin costs")
         origin_latency = _latency(fleet["origin_latency"], "origin_latency")
+    check_tree_size(fleet)
     reader = _TreeReader()
     root = reader.entry(fleet, None, origin_latency, 0)
     with _at(fleet, "pools"):
@@ -150,6 +152,8 @@ class Capacities:
     def read(self, node: str, value: object) -> int:
         if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}\.000", value):
             raise InputError(f"the capacity {quoted(value)} is ambiguous", "write it with no point")
+        if isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}([,\s]\d{3})+", value):
+            value = re.sub(r"\D", "", value)  # A capacity is whole, so these marks are for thousands.
         capacity = _number(value)
         if isinstance(capacity, str):
             self._example["bytes"] = node

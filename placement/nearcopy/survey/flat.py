@@ -6,10 +6,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+import polars as pl
 
-from nearcopy.errors import InputError, quoted
+from nearcopy.errors import InputError, located, quoted
 from nearcopy.files import FilePath
-from nearcopy.formats.tables import Column, read_table
+from nearcopy.formats.json_documents import json_document, records_on_lines
+from nearcopy.formats.kubernetes import labels_as_table, node_labels
+from nearcopy.formats.streams import chunks
+from nearcopy.formats.tables import Column, Table, read_table
 from nearcopy.model import Group, LatencyMatrix, Node, Topology
 from nearcopy.model.checks import MAX_DEPTH, MAX_VERTICES, check_unique, too_large
 from nearcopy.model.document import Capacities
@@ -24,19 +28,38 @@ class NodeTable:
     unit: Literal["objects", "bytes"] = "objects"
 
 
-def read_node_table(path: FilePath, levels: Sequence[str] = ()) -> NodeTable:
-    """Read the columns ``node``, ``capacity`` and ``levels``, and ignore any other."""
+def read_node_table(path: FilePath, levels: Sequence[str] = (), *, capacity: str | None = None) -> NodeTable:
+    """Read the columns ``node``, ``capacity`` and ``levels``, and ignore any other.
+
+    The file may be what ``kubectl get nodes -o json`` prints. ``capacity`` is for nodes that have none.
+    """
     levels = tuple(level.strip().casefold() for level in levels)
     check_unique(["node", "capacity", *levels], "level")
-    table = read_table(path, [Column("node"), Column("capacity"), *(Column(n, blanks=True) for n in levels)])
-    if len(table) > MAX_VERTICES or len(levels) >= MAX_DEPTH:
+    with located(path):
+        document, content = json_document(chunks(path))
+        if (nodes := node_labels(document)) is not None:
+            if capacity is None:
+                raise InputError("Kubernetes does not say how large each cache is", "add --capacity")
+            table = Table(path, labels_as_table(nodes, levels))
+        else:
+            sized = Column("capacity", required=capacity is None, blanks=capacity is not None)
+            columns = [Column("node"), sized, *(Column(level, blanks=True) for level in levels)]
+            table = read_table(path, columns, content=records_on_lines(content))
+    groups = sum(
+        table.frame.select(levels[:n]).drop_nulls(levels[n - 1]).n_unique() for n in range(1, len(levels) + 1)
+    )
+    if 1 + groups + len(table) > MAX_VERTICES or len(levels) >= MAX_DEPTH:
         raise too_large()
+    given = pl.col("capacity") if "capacity" in table else pl.lit(None, pl.String)
+    rows = table.frame.select(
+        "node", pl.coalesce(given, pl.lit(capacity, pl.String)).alias("capacity"), *levels
+    )
     reader, places, capacities = Capacities(), {}, {}
-    for row, (node, capacity, *place) in enumerate(table.frame.iter_rows()):
+    for row, (node, size, *place) in enumerate(rows.iter_rows()):
         if node in places:
             raise table.error(row, f"the node {quoted(node)} appears twice", "remove one")
         try:
-            capacities[node] = reader.read(node, capacity)
+            capacities[node] = reader.read(node, size)
         except InputError as error:
             raise table.error(row, error.cause, error.remedy) from None
         places[node] = tuple(place)

@@ -24,11 +24,13 @@ def register(app: typer.Typer) -> None:
 
 
 def topology(
-    table: Annotated[Path, typer.Argument(help="A latency matrix, or a table with `node` and `capacity`.")],
+    table: Annotated[
+        Path, typer.Argument(help="Latencies, a table with `node` and `capacity`, or Kubernetes' nodes.")
+    ],
     origin_latency: Annotated[float, typer.Option(help="What a fetch from the origin costs.")],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The topology to write.")] = None,
     capacity: Annotated[
-        str | None, typer.Option(help="With a matrix alone: each node's capacity, as 500 or 500GB.")
+        str | None, typer.Option(help="The capacity of each node that has none, as 500 or 500GB.")
     ] = None,
     latency: Annotated[
         list[str] | None,
@@ -49,7 +51,7 @@ def topology(
     from nearcopy.formats.topology import topology_yaml
     from nearcopy.model.document import topology_to_dict
 
-    if sum(option is not None for option in (capacity, latency, matrix)) != 1 or (levels and not matrix):
+    if (latency and matrix) or not (capacity or latency or matrix) or (levels and not matrix):
         raise InputError(
             "the options do not say what to build from",
             "give a latency matrix with --capacity, or a table of nodes with either --latency or --matrix",
@@ -58,13 +60,14 @@ def topology(
     if latency is not None:
         given = _latencies(latency)
         columns = sorted(given.keys() - {"world"}, key=lambda level: (-given[level], [*given].index(level)))
-        fleet = survey.topology_from_table(survey.read_node_table(table, columns), given, origin_latency)
+        nodes = survey.read_node_table(table, columns, capacity=capacity)
+        fleet = survey.topology_from_table(nodes, given, origin_latency)
     else:
-        measured = read_latency_matrix(matrix or table)
+        measured = read_latency_matrix(matrix or table, among_nodes=True)
         nodes = (
             _alike(measured, capacity)
-            if capacity is not None
-            else survey.read_node_table(table, levels.split(",") if levels else ())
+            if matrix is None
+            else survey.read_node_table(table, levels.split(",") if levels else (), capacity=capacity)
         )
         with located(matrix or table):
             fleet = (
@@ -86,7 +89,7 @@ def topology(
         print_rows([*_shape(fleet).items(), *(_fit_rows(fit) if fit else [])])
 
 
-def _alike(matrix: LatencyMatrix, capacity: str) -> NodeTable:
+def _alike(matrix: LatencyMatrix, capacity: str | None) -> NodeTable:
     from nearcopy.model.document import Capacities
     from nearcopy.survey import NodeTable
 
