@@ -1,4 +1,4 @@
-"""An agent with many objects, or many slow readers: `python -m benchmarks.fleet_holding [objects] [readers]`."""
+"""Many objects, and many slow readers: `python -m benchmarks.fleet_holding [objects] [readers]`."""
 
 import asyncio
 import os
@@ -19,7 +19,7 @@ from tests.faults.parties import Download
 from tests.system.harness import flat, wants
 from tests.system.processes import Processes, wait_until
 
-OBJECTS, IDLE_SECONDS = int(os.environ.get("OBJECTS", "100000")), 20
+OBJECTS, IDLE_SECONDS = 100_000, 20
 READERS, READ_BYTES, READ_RATE, READ_SECONDS = 1000, 24 * MIB, 100_000, 20
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -87,9 +87,7 @@ async def read_slowly(url, process):
             assert len(await asyncio.to_thread(get, f"{url}/objects/quick{len(waits)}")) == MIB
             waits.append(time.monotonic() - asked)
     await readers
-    print(
-        f"  all {READERS:,} were served; at most {peak / 1e6:.0f} MB; another miss took at most {max(waits):.2f} s"
-    )
+    print(f"  all {READERS:,} served; at most {peak / 1e6:.0f} MB; another miss within {max(waits):.2f} s")
 
 
 def slow_readers():
@@ -97,14 +95,18 @@ def slow_readers():
     aliases = "location /slow { try_files /large =404; } location /quick { try_files /small =404; }"
     for capacity in (0, 2 << 30):
         print(f"slow readers of a node of {capacity >> 30} GiB:")
-        with tempfile.TemporaryDirectory() as temporary, Processes(folder := Path(temporary)) as fleet:
-            with origin_server(folder, aliases) as origin, Admin(fleet.address, retries=30) as admin:
-                (folder / "objects/large").write_bytes(os.urandom(READ_BYTES))
-                (folder / "objects/small").write_bytes(os.urandom(MIB))
-                fleet.coordinator(flat("a", capacity, unit="bytes")).wait_until_listening()
-                agent = fleet.agent("a", origin)
-                wait_until(lambda: admin.status().nodes[0].live)
-                asyncio.run(read_slowly(fleet.urls["a"], psutil.Process(agent.popen.pid)))
+        with (
+            tempfile.TemporaryDirectory() as temporary,
+            Processes(folder := Path(temporary)) as fleet,
+            origin_server(folder, aliases) as origin,
+            Admin(fleet.address, retries=30) as admin,
+        ):
+            (folder / "objects/large").write_bytes(os.urandom(READ_BYTES))
+            (folder / "objects/small").write_bytes(os.urandom(MIB))
+            fleet.coordinator(flat("a", capacity, unit="bytes")).wait_until_listening()
+            agent = fleet.agent("a", origin)
+            wait_until(lambda: admin.status().nodes[0].live)
+            asyncio.run(read_slowly(fleet.urls["a"], psutil.Process(agent.popen.pid)))
 
 
 if __name__ == "__main__":

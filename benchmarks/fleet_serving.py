@@ -1,4 +1,4 @@
-"""An agent beside nginx with proxy_cache: `python -m benchmarks.fleet_serving [hits] [tls] [cold]`.
+"""An agent beside nginx's proxy_cache: `python -m benchmarks.fleet_serving [small] [large] [tls] [cold]`.
 
 Needs Debian's nginx, wrk and curl. Each cache has one process, and the origin is another nginx.
 """
@@ -33,7 +33,7 @@ COLD_BYTES = 2048 * MIB
 ROUNDS, SECONDS, CONNECTIONS = 3, 3, 16
 
 NGINX = """
-daemon off; user root; worker_processes 1; pid nginx.pid; error_log stderr;
+daemon off; user root; worker_processes 1; pid nginx.pid; error_log stderr crit;
 worker_rlimit_nofile 16384; events {{ worker_connections 8192; }}
 http {{
     access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; send_timeout 600;
@@ -75,7 +75,8 @@ def nginx(folder, servers, url):
 
 def origin_server(folder, location=""):
     (folder / "objects").mkdir()
-    servers = f"server {{ listen 127.0.0.1:{(port := free_port())} backlog=4096; root {folder}/objects; {location} }}"
+    port = free_port()
+    servers = f"server {{ listen 127.0.0.1:{port} backlog=4096; root {folder}/objects; {location} }}"
     return nginx(folder / "origin", servers, f"http://127.0.0.1:{port}")
 
 
@@ -144,9 +145,7 @@ def hits(labels, *, tls):
 
             rounds = [[rate(url) for url in urls] for _ in range(ROUNDS)]
             theirs, ours = map(statistics.median, zip(*rounds, strict=True))
-            print(
-                f"{label} hits{' with TLS' * tls}: {ours:,.0f} /s, {ours / theirs:.0%} of nginx's {theirs:,.0f} /s"
-            )
+            print(f"{label} hits{', TLS' * tls}: {ours:,.0f}/s, {ours / theirs:.0%} of nginx's {theirs:,.0f}")
 
 
 def timed_download(url):
@@ -177,17 +176,17 @@ def cold():
                 row += timed_download(url)
             rounds.append(row)
         _, direct, theirs, _, ours, first = map(statistics.median, zip(*rounds, strict=True))
-        print(
-            f"a cold 2 GiB object: {ours / 1e6:,.0f} MB/s, {ours / theirs:.0%} of nginx's {theirs / 1e6:,.0f} MB/s"
-        )
+        print(f"2 GiB, cold: {ours / 1e6:,.0f} MB/s, {ours / theirs:.0%} of nginx's {theirs / 1e6:,.0f}")
         print(f"its first byte: {(first - direct) * 1000:.1f} ms after the origin's")
         print(f"the agent afterwards: {process.memory_info().rss / 1e6:.0f} MB")
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["hits", "tls", "cold"]
-    if "hits" in parts:
-        hits([*HITS], tls=False)
+    parts = sys.argv[1:] or ["small", "large", "tls", "cold"]
+    if "small" in parts:
+        hits(["4 KiB"], tls=False)
+    if "large" in parts:
+        hits(["1 MiB", "64 MiB"], tls=False)
     if "tls" in parts:
         hits(["4 KiB", "1 MiB"], tls=True)
     if "cold" in parts:

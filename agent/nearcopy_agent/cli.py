@@ -75,6 +75,8 @@ def agent(
     leave_with_parent: Annotated[bool, typer.Option("--leave-with-parent", hidden=True)] = False,
 ) -> None:
     """Run one node's agent: it fills the cache with its share of the plan, and serves objects."""
+    import uvloop
+
     from nearcopy.fleet.runtime.daemon import log_as_json, run_until_signalled
     from nearcopy_agent.daemon import AgentSettings, serve
     from nearcopy_agent.decisions.node_state import Limits
@@ -98,7 +100,7 @@ def agent(
         access_log=access_log,
     )
     log_as_json(log_level, node=node)
-    run_until_signalled(serve(settings, leave_with_parent=leave_with_parent))
+    run_until_signalled(serve(settings, leave_with_parent=leave_with_parent), uvloop.new_event_loop)
 
 
 def register(app: typer.Typer) -> None:

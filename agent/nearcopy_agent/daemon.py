@@ -1,6 +1,7 @@
 """Puts an agent together: its folder, its sources, its HTTP port and its stream."""
 
 import asyncio
+import gc
 import os
 import resource
 import sys
@@ -37,6 +38,9 @@ from nearcopy_agent.storage.index import CacheIndex
 _OTHER_FILES = 2 * MAX_KEPT_CONNECTIONS + 64  # open apart from requests
 _FILES_PER_REQUEST = 4  # its connection, its source's and its file, and one idle connection
 _MOST_FILES = 1 << 20
+_OBJECTS_PER_COLLECTION = (
+    20_000  # At Python's 700, a burst of fills walks every copy's record again and again.
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,10 +79,11 @@ class RunningAgent(NamedTuple):
     counts: Counts
 
 
-def _open_origin(settings: AgentSettings, client: HttpClient) -> Source:
+def _open_origin(settings: AgentSettings, stack: AsyncExitStack) -> Source:
     place, timeout = settings.origin, settings.fetch_timeout
     if isinstance(place, Path):
-        return DirectoryOrigin(place, timeout)
+        return stack.enter_context(closing(DirectoryOrigin(place, timeout)))
+    client = stack.enter_context(closing(HttpClient()))
     if place.startswith("s3://"):
         from nearcopy_agent.fetching.s3_origin import S3Origin  # botocore takes 20 MB
 
@@ -113,7 +118,7 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
             await stack.enter_async_context(access_log.writing())
 
         # The origin is trusted through the system's authorities, and peers through the fleet's.
-        origin = _open_origin(settings, stack.enter_context(closing(HttpClient())))
+        origin = _open_origin(settings, stack)
         to_peers = stack.enter_context(
             closing(HttpClient(client_tls(credentials) if uses_tls(credentials) else None))
         )
@@ -144,6 +149,7 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
 
 async def serve(settings: AgentSettings, *, leave_with_parent: bool) -> None:
     """Run until cancelled or, if asked, until standard input closes, as it does when a parent dies."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     orphaned = asyncio.Event()
     if leave_with_parent:
         loop, stdin = asyncio.get_running_loop(), sys.stdin.fileno()

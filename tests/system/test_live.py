@@ -58,6 +58,7 @@ async def test_a_miss_is_fetched_once_kept_and_found_by_peers(rig):
     assert rig.origin.hits["x"] == 1 and rig.holds("a", "px") and rig.holds("b", "qr")
     assert (await rig.client.status()).converged
 
+    await asyncio.sleep(0.4)  # The policy hears of hits at the next tick.
     hub = rig.running.coordinator.hub
     packed, margins, _ = hub.period.take("ab")
     asked = {node: tallied(counts) for node, counts in packed.items()}

@@ -18,15 +18,17 @@ from nearcopy_agent.decisions.quota import Copy
 from nearcopy_agent.fetching.peers import Peers
 from nearcopy_agent.fetching.sources import BusyError, FetchError, Source
 from nearcopy_agent.metrics import Counts
-from nearcopy_agent.storage.disk_thread import DiskThread
 from nearcopy_agent.storage.drafts import Drafts
 from nearcopy_agent.storage.files import Files
 from nearcopy_agent.storage.index import CacheIndex
+from nearcopy_agent.storage.threads import FileThread
 from nearcopy_agent.transfers.progress import QuotaError
 from nearcopy_agent.transfers.shared import Pace, Shared, Signal
 from nearcopy_agent.transfers.table import Transfers
 
 _TICK_SECONDS = 0.1
+# Crediting an object takes about 20 µs, however many its hits, so a busy agent does it less often.
+_CREDIT_SECONDS, _FEW_OBJECTS = 1.0, 100
 _DISK_PAUSE_SECONDS = 5.0  # after a failed write, during which misses pass through memory
 
 
@@ -47,7 +49,7 @@ class Cache:
         self.node, self.peers, self.counts = peers.node, peers, counts
         self.news = asyncio.Event()  # set when there is something to report
         self._files, self._index, peers.token = files, index, index.note("peer_token")
-        self._saved_quota, self._disk = index.quota(), DiskThread(index.commit)
+        self._saved_quota, self._disk = index.quota(), FileThread(index.commit)
         self._drafts = Drafts(files, index, self._disk)
         shared = Shared(origin, peers, self._drafts, self._disk, self, counts, Pace(rate) if rate else None)
         self.transfers = Transfers(shared)
@@ -128,6 +130,8 @@ class Cache:
     def reserve(self, name: str, size: int, *, displace: bool = True) -> bool:
         if name not in self.node.space.drafts and time.monotonic() < self._disk_paused_until:
             return False
+        if size <= self.node.space.drafts.get(name, -1):
+            return True
         granted = self.node.reserve(name, size, displace=displace)
         self._step()
         return granted
@@ -161,14 +165,16 @@ class Cache:
         self._step()
 
     async def _tick(self) -> None:
-        trusted_since = time.monotonic()
+        trusted_since = credited_at = time.monotonic()
         while True:
             await asyncio.sleep(_TICK_SECONDS)
-            self._credit_hits()
             self._step()
             self._drafts.save()
             self._disk.release_if_hung()
             self.peers.probe_avoided(now := time.monotonic())
+            if now - credited_at > _CREDIT_SECONDS or len(self._hits) < _FEW_OBJECTS:
+                credited_at = now
+                self._credit_hits()
             if now - trusted_since > TRUST_SECONDS:
                 trusted_since = now
                 self.copies.end_trust()
@@ -177,9 +183,9 @@ class Cache:
                 self._disk.later(self._index.save_quota, self._saved_quota)
 
     def _credit_hits(self) -> None:
-        hits, self._hits = self._hits, Counter()
-        for name, count in hits.items():
+        for name, count in self._hits.items():
             self.node.hit(name, self.peers.own_saving(name), count)
+        self._hits.clear()
 
     def _step(self) -> None:
         if self._stopping:

@@ -17,6 +17,7 @@ from nearcopy_agent.transfers.shared import Memory
 AT_ONCE_BYTES = 64 << 10
 # The kernel sends a piece from its page cache, where a check has just put it and where nothing rots.
 TRUST_SECONDS = 2.0
+_RECENT_BYTES, _ENTRY_BYTES = 16 << 20, 200
 _VERIFY_FIRST_BYTES = 64 << 20  # A copy of format 1 up to this size gets its checksums before it is served.
 _TLS_CHUNK_BYTES = 256 << 10  # which stays in the processor's cache until it is encrypted
 
@@ -61,24 +62,33 @@ class HeldCopies:
         self.held, self.files, self.memory = held, files, memory
         self._on_damage, self._on_sound = on_damage, on_sound
         self._checks: dict[tuple[str, int], asyncio.Future[bytes]] = {}  # by the file's stamp and the piece
+        self._recent: dict[str, tuple[Copy, bytes]] = {}  # small copies that have just been checked
+        self._recent_bytes = 0
         self._verifying: dict[str, asyncio.Task[bool]] = {}
 
     def end_trust(self) -> None:
-        self._checks = {}
+        self._checks, self._recent, self._recent_bytes = {}, {}, 0
 
     def close(self) -> None:
         for task in self._verifying.values():
             task.cancel()
 
-    def read_at_once(self, name: str, copy: Copy) -> bytearray | None:
-        """A small copy, if it is sound and in the page cache."""
+    def read_at_once(self, name: str, copy: Copy) -> bytes | None:
+        """A small copy, if it is sound and in memory or the page cache."""
+        if (recent := self._recent.get(name)) and recent[0] is copy:
+            return recent[1]
         try:
             descriptor = self.files.open(name)
         except OSError:
             return None
-        data = read_if_cached(descriptor, 0, copy.size)
+        found = read_if_cached(descriptor, 0, copy.size)
         os.close(descriptor)
-        return data if data is not None and checksum(data) == copy.checksums else None
+        if found is None or checksum(data := bytes(found)) != copy.checksums:
+            return None
+        if self._recent_bytes < _RECENT_BYTES:
+            self._recent[name] = copy, data
+            self._recent_bytes += len(data) + _ENTRY_BYTES
+        return data
 
     async def open(self, name: str) -> "CopyReader | None":
         """Raises OSError if the agent is out of descriptors."""

@@ -4,24 +4,25 @@ import asyncio
 import errno
 import mimetypes
 import os
+import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from pathlib import Path
-from stat import S_ISDIR, S_ISREG
-from typing import TypeVar
+from stat import S_ISLNK, S_ISREG
+from typing import Any, TypeVar
 
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 from nearcopy_agent.decisions.pieces import Description
 from nearcopy_agent.fetching.http_origin import relative_name
 from nearcopy_agent.fetching.sources import Body, ChangedError, FetchError, MissingError, StalledError
 from nearcopy_agent.storage.files import OpenFile
+from nearcopy_agent.storage.threads import FileThread
 
 _T = TypeVar("_T")
 
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP, errno.ENXIO)
 _READ_WITH_OPEN_BYTES = 64 << 10
-_THREADS = 8
+_THREADS, _SLOW_SECONDS = 8, 0.002
 
 
 class DirectoryOrigin:
@@ -31,7 +32,12 @@ class DirectoryOrigin:
 
     def __init__(self, root: Path, timeout: float) -> None:
         self._root, self._timeout = str(root).rstrip("/"), timeout
-        self._threads = ThreadPoolExecutor(_THREADS, "origin")  # A mount that hangs must not hold up hits.
+        self._threads = [FileThread() for _ in range(_THREADS)]  # A mount that hangs must not hold up hits.
+        self._is_slow = False
+
+    def close(self) -> None:
+        for thread in self._threads:
+            thread.stop()
 
     async def open(self, name: str, info: ObjectInfo, start: int, stop: int | None) -> Body:
         file, status, suffix, first = await self._run(self._find, relative_name(name).lstrip("/"))
@@ -54,35 +60,57 @@ class DirectoryOrigin:
         return Body(about, start, end, read, lambda: None, doubtful=bool(info.sha256))
 
     async def _run(self, action: Callable[..., _T], *arguments: object) -> _T:
+        # Several threads hide a slow mount's latency, but on a quick one they only contend.
+        first = self._threads[0]
+        crowded = self._is_slow or first.busy_seconds > _SLOW_SECONDS
+        thread = min(self._threads, key=lambda each: each.backlog) if crowded else first
+        done: asyncio.Future[_T] = thread.run(self._timed, action, *arguments)
+        timer = done.get_loop().call_later(self._timeout, _time_out, done)
         try:
-            async with asyncio.timeout(self._timeout):
-                return await asyncio.get_running_loop().run_in_executor(self._threads, action, *arguments)
-        except TimeoutError as error:
-            raise StalledError("it stalled, and timed out") from error
+            return await done
         except OSError as error:
             raise FetchError(f"cannot read it ({error.strerror})") from error
+        finally:
+            timer.cancel()
+
+    def _timed(self, action: Callable[..., _T], *arguments: object) -> _T:
+        began = time.monotonic()
+        try:
+            return action(*arguments)
+        finally:
+            self._is_slow = time.monotonic() - began > _SLOW_SECONDS
 
     def _find(self, name: str) -> tuple[OpenFile, os.stat_result, str, bytes | None]:
         """The file, its status, its suffix and, if it is small, its bytes."""
         for candidate in (name, name.partition("?")[0]):
             try:
-                path = f"{self._root}/{candidate}"
-                if S_ISDIR(os.stat(path).st_mode):  # noqa: PTH116 - pathlib would double the cost of a fill
-                    path += "/index.html"
-                if not self._is_inside(path):
+                if (path := self._resolve(candidate)) is None:
                     continue
                 file = OpenFile(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
                 if S_ISREG((status := os.fstat(file.descriptor)).st_mode):
                     small = status.st_size <= _READ_WITH_OPEN_BYTES
                     first = _read_unchanged(file, status, 0, status.st_size) if small else None
-                    return file, status, path.rpartition("/")[2].rpartition(".")[2], first
+                    return file, status, _suffix(path), first
             except OSError as error:
                 if error.errno not in _ABSENT:
                     raise
         raise MissingError("not found")
 
-    def _is_inside(self, path: str) -> bool:
-        return os.path.realpath(path).startswith(f"{self._root}/")
+    def _resolve(self, name: str) -> str | None:
+        """The path of a file or of a folder's index, unless a link leads it out of the root."""
+        path, has_link = self._root, False
+        for part in name.split("/"):
+            mode = os.lstat(path := f"{path}/{part}").st_mode
+            has_link |= S_ISLNK(mode) or part == ".."
+        if S_ISREG(mode) and not has_link:
+            return path
+        path += "/index.html" if Path(path).is_dir() else ""
+        return path if os.path.realpath(path).startswith(f"{self._root}/") else None
+
+
+def _time_out(done: asyncio.Future[Any]) -> None:
+    if not done.done():
+        done.set_exception(StalledError("it stalled, and timed out"))
 
 
 def _read_unchanged(file: OpenFile, before: os.stat_result, offset: int, length: int) -> bytes:
@@ -92,7 +120,11 @@ def _read_unchanged(file: OpenFile, before: os.stat_result, offset: int, length:
     return data
 
 
+def _suffix(path: str) -> str:
+    return path[dot:] if (dot := path.rfind(".")) > path.rfind("/") + 1 else ""
+
+
 @lru_cache(1024)
 def _content_type(suffix: str) -> str:
-    content_type, encoding = mimetypes.guess_type(f"x.{suffix}")
+    content_type, encoding = mimetypes.guess_type(f"x{suffix}")
     return "" if encoding else content_type or ""

@@ -7,9 +7,9 @@ from pathlib import PurePath
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 from nearcopy_agent.decisions.pieces import PIECE_BYTES, SMALL_BYTES, Description, PieceMap
 from nearcopy_agent.decisions.quota import Copy
-from nearcopy_agent.storage.disk_thread import DiskThread
 from nearcopy_agent.storage.files import DraftFile, Files
 from nearcopy_agent.storage.index import CacheIndex, draft_row
+from nearcopy_agent.storage.threads import FileThread
 
 MAX_DIGESTS = 20_000
 
@@ -29,7 +29,7 @@ class Draft:
 class Drafts:
     """Keeps the files and the index in step with the drafts. The caller sees to the quota."""
 
-    def __init__(self, files: Files, index: CacheIndex, disk: DiskThread) -> None:
+    def __init__(self, files: Files, index: CacheIndex, disk: FileThread) -> None:
         self._files, self._index, self._disk = files, index, disk
         self._unsaved: set[str] = set()
         self._digests = OrderedDict(index.digests())

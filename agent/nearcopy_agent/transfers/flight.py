@@ -59,7 +59,6 @@ class Flight:
         self._progress, self._shared = progress, progress.shared
         self._tail: deque[tuple[int, bytes]] = deque()  # the latest chunks, with their offsets
         self._piece: _Piece | None = None
-        self._attempts = SourceAttempts(progress, self._take, lambda: self.position)
         self._laggard_until = 0.0
 
     @property
@@ -99,11 +98,15 @@ class Flight:
 
     async def run(self, sources: Sequence[Source]) -> None:
         self._shared.memory.holders += 1
+        self._attempts = SourceAttempts(self._progress, self._take, lambda: self.position)
         try:
             await self._attempts.run(sources)
         except FetchError as error:
             self.error = error
         finally:
+            del (
+                self._attempts
+            )  # which refers back to this object, and would keep its chunks until a collection
             self._shared.memory.holders -= 1
             self._roll_back()
 
@@ -148,7 +151,8 @@ class Flight:
         while self.position < min(self.stop, pieces.end):
             if self.position == body.stop:
                 return False
-            if not await self._is_wanted():
+            # A small object is read whole, whatever its readers then want of it.
+            if not (progress.is_small and self.window) and not await self._is_wanted():
                 return True
             if self._piece is None:
                 index = self.position // PIECE_BYTES
@@ -258,7 +262,7 @@ class Flight:
             if written:
                 await written
                 piece.written = size
-            else:
+            elif self.position != progress.pieces.end:  # A source that never blocks must not keep the loop.
                 await asyncio.sleep(0)
         except OSError as error:
             progress.disk_failed(error)

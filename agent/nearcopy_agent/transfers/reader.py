@@ -35,6 +35,7 @@ class Reader:
 
     def close(self) -> None:
         self.progress.cursors.remove(self._cursor)
+        self._cursor.flight = None
         self.progress.shared.memory.holders -= 1
         self.progress.moved.notify()
         self._on_close(self)

@@ -8,8 +8,8 @@ from nearcopy_agent.decisions.pieces import PIECE_BYTES
 from nearcopy_agent.fetching.peers import Peers
 from nearcopy_agent.fetching.sources import Source
 from nearcopy_agent.metrics import Counts
-from nearcopy_agent.storage.disk_thread import DiskThread
 from nearcopy_agent.storage.drafts import Drafts
+from nearcopy_agent.storage.threads import FileThread
 
 _WINDOWS_BYTES = 64 << 20
 _CHUNKS_BYTES, LEAST_CHUNK_BYTES = 16 << 20, 32 << 10
@@ -81,7 +81,7 @@ class Shared:
     origin: Source
     peers: Peers
     drafts: Drafts
-    disk: DiskThread
+    disk: FileThread
     room: Room
     counts: Counts
     pace: Pace | None  # for fills that no client is waiting for

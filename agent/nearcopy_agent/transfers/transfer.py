@@ -74,6 +74,7 @@ class Transfer:
             flight.release()
         for task in self._tasks.values():
             task.cancel()
+        self.flights.clear()
         return [*self._tasks.values()]
 
     def _flight_for(self, cursor: Cursor) -> Flight | None:

@@ -6,7 +6,7 @@ import json
 import logging
 import os
 import signal
-from collections.abc import AsyncIterator, Coroutine, Iterator
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -69,7 +69,9 @@ def log_as_json(level: str, **constant: str) -> None:
     _logger.setLevel(level.upper())
 
 
-def run_until_signalled(main: Coroutine[Any, Any, None]) -> None:
+def run_until_signalled(
+    main: Coroutine[Any, Any, None], new_loop: Callable[[], asyncio.AbstractEventLoop] | None = None
+) -> None:
     """Run ``main``. SIGTERM or SIGINT cancels it, once, and its clean-up then runs to the end."""
 
     async def supervise() -> None:
@@ -80,7 +82,8 @@ def run_until_signalled(main: Coroutine[Any, Any, None]) -> None:
             await task
 
     try:
-        asyncio.run(supervise())
+        with asyncio.Runner(loop_factory=new_loop) as runner:
+            runner.run(supervise())
     except ExceptionGroup as group:
         first: Exception = group
         while isinstance(first, ExceptionGroup):

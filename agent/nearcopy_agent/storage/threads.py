@@ -1,4 +1,4 @@
-"""The one thread that changes the cache folder."""
+"""Threads for work on files. Unlike in an executor, what has queued up shares one wake of the loop."""
 
 import asyncio
 import errno
@@ -6,7 +6,8 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from queue import SimpleQueue
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
 _T = TypeVar("_T")
@@ -21,18 +22,15 @@ class _Task(NamedTuple):
     done: asyncio.Future[Any] | None
 
 
-class DiskThread:
-    """Works in the order asked, so a drop frees room before it is used.
+class FileThread:
+    """Works in the order asked. ``commit`` runs after each batch, before its results are given out."""
 
-    What has queued up shares one ``commit``, and one wake of the event loop.
-    """
-
-    def __init__(self, commit: Callable[[], None]) -> None:
+    def __init__(self, commit: Callable[[], None] = lambda: None) -> None:
         self._commit, self._loop = commit, asyncio.get_running_loop()
         self._queue: SimpleQueue[_Task | None] = SimpleQueue()
         self._awaited: set[asyncio.Future[Any]] = set()
         self._busy_since: float | None = None
-        self._thread = threading.Thread(target=self._work, name="disk", daemon=True)
+        self._thread = threading.Thread(target=self._work, name="files", daemon=True)
         self._thread.start()
 
     def later(self, action: Callable[..., object], *arguments: object) -> None:
@@ -46,16 +44,28 @@ class DiskThread:
         return done
 
     @property
+    def backlog(self) -> int:
+        return len(self._awaited)
+
+    @property
+    def busy_seconds(self) -> float:
+        return 0.0 if (since := self._busy_since) is None else time.monotonic() - since
+
+    @property
     def is_hung(self) -> bool:
-        return (since := self._busy_since) is not None and time.monotonic() - since > HUNG_SECONDS
+        return self.busy_seconds > HUNG_SECONDS
 
     def release_if_hung(self) -> None:
         """Fail what waits for a disk that has stopped answering, so that misses can pass through memory."""
         if self.is_hung:
             self._deliver([(done, OSError(errno.EIO, "the disk does not answer")) for done in self._awaited])
 
-    async def close(self) -> None:
+    def stop(self) -> None:
+        """It ends once it has done what was asked."""
         self._queue.put(None)
+
+    async def close(self) -> None:
+        self.stop()
         await asyncio.to_thread(self._thread.join, 3 * HUNG_SECONDS)
 
     def _work(self) -> None:
@@ -66,22 +76,24 @@ class DiskThread:
         results: list[tuple[asyncio.Future[Any], object]] = []
         task = self._queue.get()
         self._busy_since = began = time.monotonic()
-        while task:
-            try:
-                result = task.action(*task.arguments)
-            except Exception as error:
-                result = error
-                if task.done is None:
-                    logging.getLogger("nearcopy").exception("work on the disk failed")
-            if task.done:
-                results.append((task.done, result))
-            if self._queue.empty() or time.monotonic() > began + _BATCH_SECONDS:
-                break
-            task = self._queue.get()
+        with suppress(Empty):
+            while task:
+                try:
+                    result = task.action(*task.arguments)
+                except Exception as error:
+                    result = error
+                    if task.done is None:
+                        logging.getLogger("nearcopy").exception("work on the disk failed")
+                if task.done:
+                    results.append((task.done, result))
+                if time.monotonic() > began + _BATCH_SECONDS:
+                    break
+                task = self._queue.get_nowait()
         self._commit()
         self._busy_since = None
         if results:
-            self._loop.call_soon_threadsafe(self._deliver, results)
+            with suppress(RuntimeError):  # The loop has closed.
+                self._loop.call_soon_threadsafe(self._deliver, results)
         return task is not None
 
     def _deliver(self, results: list[tuple[asyncio.Future[Any], object]]) -> None:
