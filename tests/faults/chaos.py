@@ -60,13 +60,13 @@ class Chaos:
 
     def _tamper(self, party, *, corrupts):
         async def tamper(data):
-            luck = self.random.random() * (MIB / max(len(data), 32 << 10))  # about once in 4 MiB
+            luck = self.random.random() * (MIB / 2 / max(len(data), 32 << 10))  # about once in 2 MiB
             if luck < 0.12:
                 self.faults[f"{party} cut"] += 1
                 raise ConnectionResetError
             if luck < 0.16:
                 self.faults[f"{party} stalled"] += 1
-                await asyncio.sleep(self.random.choice([0.02] * 20 + [0.3] * 8 + [4]))
+                await asyncio.sleep(self.random.choice([0.02] * 50 + [0.3] * 10 + [4]))
             # A flipped header is beyond any check but TLS's.
             elif luck < 0.25 and corrupts and len(data) > 4096 and b"HTTP/1.1 " not in data:
                 self.faults[f"{party} corrupted"] += 1
@@ -79,7 +79,7 @@ class Chaos:
         agents, choose = self.agents, self.random.choice
         while not self.stopping:
             await asyncio.sleep(self.random.uniform(0, 0.2))
-            fault = choose(["changed"] * 8 + ["poisoned"] * 8 + ["rotted"] * 8 + ["frozen", "restarted"])
+            fault = choose(["changed", "poisoned", "rotted"] * 16 + ["frozen", "restarted"])
             if fault == "changed":
                 name, version = f"changing{choose(SIZES)}", choose([0, 1])
                 agents.origin.objects[name] = Stored(self.versions[name][version], f'"{version}"')
@@ -127,8 +127,9 @@ class Chaos:
             try:
                 async with asyncio.timeout(0.02 if impatient else 120):
                     answer = await self.agents.get(node, name, headers=headers)
-            except aiohttp.ClientError:
-                self.reads["cut off or refused"] += 1
+            except aiohttp.ClientError as error:
+                is_down = isinstance(error, aiohttp.ClientConnectorError)
+                self.reads["the agent was down" if is_down else f"cut off: {name.rstrip('0123456789')}"] += 1
                 await asyncio.sleep(0.05)
             except TimeoutError:
                 assert impatient, f"a read of {name} hung"
@@ -136,7 +137,7 @@ class Chaos:
             else:
                 complete = answer.status in (200, 206)
                 assert not complete or any(answer.body == data[part] for data in versions), (name, headers)
-                self.reads["right" if complete else f"HTTP {answer.status}"] += 1
+                self.reads["right" if complete else f"refused: {name.rstrip('0123456789')}"] += 1
 
     async def _watch_quota(self):
         """An agent is frozen while it is measured, since a walk through a changing folder is no snapshot."""
