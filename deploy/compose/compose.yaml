@@ -23,6 +23,7 @@ x-agent: &agent
   <<: *daemon
   depends_on: [coordinator]
   mem_limit: 1g
+  stop_grace_period: 30s # longer than --shutdown-grace
   environment:
     <<: *security
     NEARCOPY_TOKEN_FILE: /run/secrets/token

@@ -75,7 +75,8 @@ def test_only_two_nodes_at_one_moment_are_a_herd():
 def test_a_peer_that_keeps_failing_is_probed_less_often_until_it_serves():
     health, now, pauses = PeerHealth(), 0, []
     for serves in [False] * 7 + [True, False]:
-        assert health.failed("p", began := now) and not health.failed("p", now)
+        began = now
+        assert health.failed("p", now) and not health.failed("p", now)
         while not health.take_due(now := now + 1):
             assert health.avoided == ["p"]
         health.answered_probe("p")
