@@ -1,6 +1,7 @@
 """Makes changes: each is planned, then committed to the store, and only then published."""
 
 import asyncio
+import secrets
 import time
 from collections.abc import Callable, Coroutine, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -51,6 +52,7 @@ class Coordinator:
         self._committing = asyncio.Lock()  # held from reading `current` until replacing it
         self._uncancelled: set[asyncio.Task[Any]] = set()
         self._jobs = 0
+        self.loop_name = secrets.token_hex(8)  # under which the planning process keeps the forecast
         self.failure: NearcopyError | None = None  # why `run` could not make the plan that is due
         self.loop_error = ""  # why the last plan from observed demand could not be made
         self.suggestion: PlanSummary | None = None  # such a plan, if it waits for an operator
@@ -183,7 +185,7 @@ class Coordinator:
         self._jobs += 1
         try:
             return await asyncio.to_thread(
-                apply_change, base, change, lost, returned, self.planner, time.time()
+                apply_change, base, change, lost, returned, self.planner, self.loop_name, time.time()
             )
         finally:
             self._jobs -= 1
@@ -193,7 +195,8 @@ class Coordinator:
             async with self._committing:
                 if (revision := await revise()) is not self.current:
                     revision = await self.stored(lambda: self.store.commit(revision))
-                    target = await asyncio.to_thread(target_of, self.store.incarnation, revision)
+                    before = self.current, self.hub.fleet.target
+                    target = await asyncio.to_thread(target_of, self.store.incarnation, revision, before)
                     self.current, self.suggestion = revision, None
                     self.hub.fleet.publish(target, time.monotonic())
                     log("version committed", **asdict(revision.summary))

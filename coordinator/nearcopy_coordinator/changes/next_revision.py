@@ -17,9 +17,10 @@ from nearcopy.model.pools import PoolPlan
 from nearcopy_coordinator.planning.messages import Job, PoolJob
 from nearcopy_coordinator.planning.process_handle import Planner
 from nearcopy_coordinator.rollout.pool_routes import Routing, routing_of
-from nearcopy_coordinator.rollout.waves import Target
+from nearcopy_coordinator.rollout.waves import Share, Target
 from nearcopy_coordinator.storage import table_encoding
 from nearcopy_coordinator.storage.database import Revision
+from nearcopy_coordinator.storage.table_encoding import StoredPlan
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ def apply_change(
     lost: frozenset[str],
     returned: Mapping[str, Sequence[str]],
     planner: Planner,
+    loop: str,
     now: float,
 ) -> Revision:
     """Plan the parts that ``change`` or ``lost`` touches. ``returned``: what lost members came back with."""
@@ -67,6 +69,7 @@ def apply_change(
             closed=closed.intersection(topology.nodes),
             returned={node: names for node, names in returned.items() if topology.has_node(node)},
             reactive=base.reactive if change.uploads is None else {},
+            loop=loop,
         )
         summary, demand, plan, prices = planner.run(job)
         summary = replace(summary, pools=new.summary.pools)
@@ -91,7 +94,7 @@ def roll_back_to(old: Revision, current: Revision, held: Target, now: float) -> 
         proposal="",
         reason=f"rollback to {old.summary.version}",
         created=now,
-        cost_before=current.summary.cost if old.demand == current.demand else None,
+        cost_before=current.summary.cost if old.demand == current.demand and not old.reactive else None,
         moves=len(sizes),
         move_bytes=sum(sizes),
         pools=tuple(replace(p, served_before=None, moves=moves[p.name]) for p in old.summary.pools),
@@ -105,7 +108,19 @@ def unchanged_summary(summary: PlanSummary) -> PlanSummary:
     return replace(summary, cost_before=summary.cost, moves=0, move_bytes=0, pools=pools)
 
 
-def target_of(incarnation: str, revision: Revision) -> Target:
+def _node_shares(plan: StoredPlan | None, before: tuple[Revision, Target] | None) -> Mapping[str, Share]:
+    if plan is None:
+        return {}
+    if before and (old := before[0].plan) and old == (plan.table, plan.changes[: len(old.changes)]):
+        shares = {
+            node: share for node, share in (before[1].shares or {}).items() if node not in before[1].disks
+        }
+        return table_encoding.changed_shares(shares, plan.changes[len(old.changes) :])
+    return table_encoding.decode_shares(plan)
+
+
+def target_of(incarnation: str, revision: Revision, before: tuple[Revision, Target] | None = None) -> Target:
+    """If the plan continues that of a revision ``before``, only its changes are decoded."""
     assert revision.summary.version is not None
     topology = decode_topology(revision.topology)
     pools = {name: tables.plan for name, tables in table_encoding.decode_pools(revision.pools).items()}
@@ -113,7 +128,7 @@ def target_of(incarnation: str, revision: Revision) -> Target:
     for plan in pools.values():
         for disk, name, _ in plan:
             on_disks[disk][name] = 0  # A pool's demand gives no sizes.
-    on_nodes = {} if revision.plan is None else table_encoding.decode_shares(revision.plan)
+    on_nodes = _node_shares(revision.plan, before)
 
     def routing(pool: Pool) -> Routing:
         usable = [disk for disk in pool.disks if disk.name not in revision.drained | revision.lost]

@@ -1,14 +1,20 @@
 """One planning job, from encoded inputs to a checked and encoded plan."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING
 
 from nearcopy import hierarchy
-from nearcopy.adaptive import replanning
+from nearcopy.adaptive.replanning import replan_around
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.fleet.protocol.wire import decode_topology
+from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
+from nearcopy.hierarchy.problem.tables import among as among_copies
+from nearcopy.hierarchy.problem.tables import by_object
+from nearcopy.hierarchy.warm_start import DemandColumns, StartingPrices
+from nearcopy.hierarchy.workers.demand_loading import vertices_of
 from nearcopy.model import Demand, Plan, Topology
 from nearcopy.model.names import among, encode
 from nearcopy.model.plan import copies_on
@@ -20,7 +26,8 @@ if TYPE_CHECKING:
     from nearcopy.cluster import RayEngine
 
 
-def solve(job: Job, move_cost: float, engine: "RayEngine | None") -> PlanOutcome:
+def solve(job: Job, move_cost: float, engine: "RayEngine | None", forecast: Demand | None) -> PlanOutcome:
+    """``forecast``, if given, is newer than the job's demand."""
     whole = decode_topology(job.topology)
     topology = whole.with_capacities(dict.fromkeys(job.closed, 0))
     if job.uploads is not None:
@@ -28,44 +35,84 @@ def solve(job: Job, move_cost: float, engine: "RayEngine | None") -> PlanOutcome
     else:
         assert job.demand is not None
         demand = _within(table_encoding.decode_demand(job.demand), topology)
+        if forecast is not None:
+            demand = Demand.sum([forecast, _sizes_of_ruled(demand, topology)])
     before = None if job.previous is None else table_encoding.decode_plan(job.previous)
     previous = before
     if job.returned:
         held = ((node, name) for node, names in job.returned.items() for name in names)
         previous = Plan.from_rows(chain(before or (), held))
     if job.reactive:
-        result = replanning.plan_around(topology, job.reactive, demand, previous, engine=engine)
+        plan, summary, prices = _around_reactive(topology, job.reactive, demand, previous, engine)
     else:
         result = hierarchy.plan(topology, demand, previous=previous, move_cost=move_cost, engine=engine)
+        plan, prices = result.plan, result.prices
+        summary = summary_for(result, len(plan), result.moves, result.move_bytes)
+    hierarchy.check(topology, demand, plan)
     cost_before = None if before is None else hierarchy.cost(whole, demand, copies_on(before, whole.nodes))
-    return outcome_of(topology, demand, result, cost_before=cost_before, moves=result.moves)
+    return PlanOutcome(
+        replace(summary, cost_before=cost_before),
+        table_encoding.encode_demand(demand),
+        table_encoding.encode_plan(plan, demand),
+        {node: float(price) for node, price in prices.items()},
+    )
 
 
-def outcome_of(
-    topology: Topology,
-    demand: Demand,
-    result: hierarchy.PlanResult,
-    *,
-    cost_before: float | None,
-    moves: int,
-) -> PlanOutcome:
-    """Check a plan, and encode it for the coordinator."""
-    hierarchy.check(topology, demand, result.plan)
-    summary = PlanSummary(
+def summary_for(evaluation: hierarchy.Evaluation, copies: int, moves: int, move_bytes: int) -> PlanSummary:
+    return PlanSummary(
         reason="",  # The coordinator knows it.
         created=time.time(),
-        cost_before=cost_before,
-        cost=float(result.cost),
-        lower_bound=float(result.lower_bound),
-        gap=None if result.gap is None else float(result.gap),
-        copies=len(result.plan),
+        cost=float(evaluation.cost),
+        lower_bound=float(evaluation.lower_bound),
+        gap=None if evaluation.gap is None else float(evaluation.gap),
+        copies=copies,
         moves=int(moves),
-        move_bytes=int(result.move_bytes),
+        move_bytes=int(move_bytes),
     )
-    prices = {node: float(price) for node, price in result.prices.items()}
-    return PlanOutcome(
-        summary, table_encoding.encode_demand(demand), table_encoding.encode_plan(result.plan, demand), prices
+
+
+def _around_reactive(
+    topology: Topology,
+    shares: Mapping[str, float],
+    demand: Demand,
+    previous: Plan | None,
+    engine: "RayEngine | None",
+) -> tuple[Plan, PlanSummary, Mapping[str, float]]:
+    """Plan a forecast again because the fleet has changed, and leave each node's reactive share free."""
+    objects, asked = ObjectIds(demand.objects, demand.sizes).with_required(topology), demand.counts > 0
+    columns = DemandColumns(
+        vertices_of(topology, demand.nodes)[demand.node_ids[asked]],
+        objects.ids(demand.objects)[demand.object_ids[asked]],
+        demand.counts[asked],
     )
+    held = by_object(known(objects.copies_of(topology, previous or Plan.from_rows([]))))
+    result, _ = replan_around(
+        topology,
+        shares,
+        objects,
+        columns,
+        current=held,
+        held=held,
+        max_moves=None,
+        start=StartingPrices(),
+        engine=engine,
+    )
+    plan, moved = (
+        objects.plan_of(topology, result.copies),
+        result.copies.object[~among_copies(result.copies, held)],
+    )
+    summary = summary_for(
+        result.evaluation, len(plan), len(moved), objects.sizes[moved].clip(0).sum(dtype=float)
+    )
+    return plan, summary, result.evaluation.prices
+
+
+def _sizes_of_ruled(demand: Demand, topology: Topology) -> Demand:
+    """No requests, but the sizes that ``demand`` has for the objects that rules name."""
+    objects = ObjectIds(demand.objects, demand.sizes)
+    ids = {rule.object: objects.find(rule.object) for rule in topology.rules if rule.object}
+    sizes = {name: int(demand.sizes[index]) for name, index in ids.items() if index >= 0}
+    return Demand.from_rows([(topology.nodes[0], name, 0) for name in sizes], sizes)
 
 
 def _uploaded(uploads: Sequence[bytes], topology: Topology) -> Demand:

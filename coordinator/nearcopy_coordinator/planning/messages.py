@@ -2,13 +2,14 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple
 
-from nearcopy.adaptive.cache import Margins
-from nearcopy.adaptive.tally import Asked
 from nearcopy.fleet.protocol.pool_messages import PoolSummary
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.model import Disk
+from nearcopy_coordinator.rollout.observations import CopyChanges, PeriodCounts
+from nearcopy_coordinator.storage.table_encoding import StoredPlan
 
 
 @dataclass(frozen=True)
@@ -18,16 +19,17 @@ class Job:
     topology: bytes
     demand: bytes | None
     uploads: Sequence[bytes] | None  # serialized DemandRows, which replace `demand`
-    previous: bytes | None
+    previous: StoredPlan | None
     closed: frozenset[str]  # nodes that get nothing
     returned: Mapping[str, Sequence[str]] = field(default_factory=dict)  # what lost nodes came back with
     reactive: Mapping[str, float] = field(default_factory=dict)  # the part of each node to leave unplanned
+    loop: str = ""  # with `reactive`: the live loop whose forecast replaces `demand`, if the process has it
 
 
 class PlanOutcome(NamedTuple):
     summary: PlanSummary
     demand: bytes
-    plan: bytes
+    plan: StoredPlan
     prices: Mapping[str, float]
 
 
@@ -57,30 +59,50 @@ class Reassignment:
     extra: Mapping[str, Collection[str]]
 
 
+class WarmUp:
+    """Asks the process to load what a ``TrafficJob`` needs."""
+
+
+class CurrentPlan(Enum):
+    """The plan in force is one that the planning process has."""
+
+    UNCHANGED = auto()
+    LAST_PROPOSED = auto()
+
+
 @dataclass(frozen=True, kw_only=True)
 class TrafficJob:
-    """One period of traffic, with all of the loop's memory, so the planning process may be replaced."""
+    """What has happened since the last such job."""
 
-    memory: bytes | None  # from the last outcome
-    asked: Mapping[str, Mapping[str, Asked]]  # by node and object
-    margins: Mapping[str, Margins]
+    loop: str  # names the sender; the process forgets what any other has told it
+    periods: Sequence[PeriodCounts]
+    copies: CopyChanges
+    plan: StoredPlan | CurrentPlan | None
+    room_for_change: int  # in bytes; a plan that changes more is to be stored whole
     observe_only: bool
     topology: bytes
-    plan: bytes | None
-    reactive: Mapping[str, float]  # the shares that ``plan`` leaves; empty if it is for uploaded demand
+    reactive: Mapping[str, float]  # the shares that the plan in force leaves
+    is_uploaded: bool  # whether that plan is for uploaded demand
     closed: frozenset[str]  # nodes that get nothing
-    present: Mapping[str, Sequence[str]]
+    absent: frozenset[str]  # nodes that are not live, whose copies do not count
     ruled_sizes: Mapping[str, int]  # of the objects that rules name, as far as they are known
+
+
+class WholeTables(NamedTuple):
+    demand: bytes
+    plan: StoredPlan
 
 
 class WorthwhilePlan(NamedTuple):
     """A plan that is worth its moves, and the reactive shares that it leaves."""
 
-    outcome: PlanOutcome
+    summary: PlanSummary
+    stored: bytes | WholeTables  # the change from the plan in force, if there is room for it
+    prices: Mapping[str, float]
     reactive: Mapping[str, float]
 
 
 class TrafficOutcome(NamedTuple):
-    memory: bytes
     better: WorthwhilePlan | None = None
-    error: str = ""  # why no plan could be made; the period has been learned all the same
+    error: str = ""  # why no plan could be made; the periods have been learned all the same
+    forgotten: bool = False  # whether the job was ignored, because it builds on others that the process lacks

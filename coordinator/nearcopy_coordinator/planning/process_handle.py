@@ -22,6 +22,7 @@ from nearcopy_coordinator.planning.messages import (
     Reassignment,
     TrafficJob,
     TrafficOutcome,
+    WarmUp,
 )
 from nearcopy_coordinator.rollout.pool_routes import Routing
 
@@ -76,6 +77,8 @@ class Planner:
     def run(self, job: Reassignment) -> Routing: ...
     @overload
     def run(self, job: TrafficJob) -> TrafficOutcome: ...
+    @overload
+    def run(self, job: WarmUp) -> None: ...
     def run(self, job: object) -> object:
         """Blocks. Jobs from several threads take turns."""
         with self._busy:

@@ -8,14 +8,17 @@ import sys
 import threading
 import time
 from contextlib import ExitStack, suppress
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from nearcopy.errors import InputError
-from nearcopy_coordinator.planning.messages import Job, PoolJob, Reassignment
+from nearcopy.fleet.protocol.wire import decode_topology
+from nearcopy_coordinator.planning.messages import Job, PoolJob, Reassignment, WarmUp
 from nearcopy_coordinator.planning.process_handle import Pipe, PlannerSettings
 
 if TYPE_CHECKING:
     from nearcopy.cluster import RayEngine
+    from nearcopy_coordinator.planning.traffic_jobs import TrafficPlanner
 
 # Lookups and serving come first when the machine is busy.
 _NICENESS = 5
@@ -30,6 +33,13 @@ def _leave_with_parent() -> None:
     os.killpg(0, signal.SIGKILL)
 
 
+@cache
+def _traffic_planner() -> "TrafficPlanner":
+    from nearcopy_coordinator.planning.traffic_jobs import TrafficPlanner
+
+    return TrafficPlanner()
+
+
 def _answer(job: Any, settings: PlannerSettings, engine: "RayEngine | None") -> object:
     """Each kind of job loads only the planner that it needs."""
     if isinstance(job, PoolJob | Reassignment):
@@ -39,10 +49,16 @@ def _answer(job: Any, settings: PlannerSettings, engine: "RayEngine | None") -> 
     if isinstance(job, Job):
         from nearcopy_coordinator.planning.cache_jobs import solve
 
-        return solve(job, settings.move_cost, engine)
-    from nearcopy_coordinator.planning.traffic_jobs import plan_for_traffic
+        forecast = (
+            _traffic_planner().forecast(job.loop, decode_topology(job.topology)) if job.reactive else None
+        )
+        return solve(job, settings.move_cost, engine, forecast)
+    if isinstance(job, WarmUp):
+        from nearcopy_coordinator.planning.traffic_jobs import warm_up
 
-    return plan_for_traffic(job, engine)
+        warm_up()
+        return None
+    return _traffic_planner().turn(job, engine)
 
 
 def _serve(pipe: Pipe, stack: ExitStack) -> None:

@@ -46,6 +46,10 @@ class Period:
         self._margins: dict[str, Margins] = {}
         self._requests: dict[str, int] = {}
 
+    @property
+    def has_requests(self) -> bool:
+        return bool(self._requests)
+
     def add(self, node: str, traffic: Traffic, fleet_size: int) -> None:
         planned, reactive = self._margins.get(node, Margins())
         self._margins[node] = Margins(planned + traffic.margins.planned, reactive + traffic.margins.reactive)

@@ -123,8 +123,8 @@ class QueryService(Service):
         if target.shares is None or self.coordinator.current.plan is None:
             raise StateError("there is no plan yet; upload demand")
         version = wire.encode_version(target.version)
-        for node, share in target.shares.items():
-            for batch in wire.batches(() if node in target.disks else share):
+        for node in sorted(target.shares.keys() - target.disks.keys()):
+            for batch in wire.batches(await asyncio.to_thread(sorted, target.shares[node])):
                 await context.write(pb.GetPlanResponse(version=version, node=node, objects=batch))
 
     @rpc(*ROLES)

@@ -16,6 +16,7 @@ from nearcopy.fleet.protocol.pool_messages import PoolSummary
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 from nearcopy.fleet.runtime.daemon import exclusive
+from nearcopy_coordinator.storage.table_encoding import StoredPlan
 
 FILE_NAME = "coordinator.db"
 _APPLICATION_ID = 0x6E637079
@@ -41,6 +42,14 @@ _MIGRATIONS = (
     ) WITHOUT ROWID;
     CREATE TABLE volumes (request TEXT PRIMARY KEY, source TEXT NOT NULL, parts TEXT NOT NULL) WITHOUT ROWID;
     """,
+    """
+    CREATE TABLE plan_changes (     -- to be applied in order to the table in revisions.plan
+        revision INTEGER NOT NULL,  -- its id
+        position INTEGER NOT NULL,
+        digest TEXT NOT NULL,       -- of a blob
+        PRIMARY KEY (revision, position)
+    );
+    """,
 )
 _BLOBS = ("topology", "demand", "plan", "pools")
 
@@ -51,8 +60,8 @@ class Revision:
 
     summary: PlanSummary
     topology: bytes
-    demand: bytes | None = None
-    plan: bytes | None = None
+    demand: bytes | None = None  # for a plan from traffic, the forecast as of its last whole table
+    plan: StoredPlan | None = None
     drained: frozenset[str] = frozenset()
     lost: frozenset[str] = frozenset()
     pools: bytes | None = None  # the demand and the plan of each pool that has them
@@ -135,11 +144,16 @@ class Store:
             "prices": dict(revision.prices),
             "reactive": dict(revision.reactive),
         }
-        digests = [self._put(getattr(revision, column)) for column in _BLOBS]
-        self._db.execute(
+        table, changes = revision.plan or (None, ())
+        digests = [*map(self._put, (revision.topology, revision.demand, table, revision.pools))]
+        inserted = self._db.execute(
             f"REPLACE INTO revisions (sequence, proposal, base, details, {', '.join(_BLOBS)})"
             f" VALUES (?, ?, ?, ?{', ?' * len(_BLOBS)})",
             (summary.version, summary.proposal or None, base, json.dumps(details), *digests),
+        )
+        self._db.executemany(
+            "INSERT INTO plan_changes VALUES (?, ?, ?)",
+            [(inserted.lastrowid, position, self._put(change)) for position, change in enumerate(changes)],
         )
         for kind in ("sequence IS NULL", "sequence IS NOT NULL"):
             newest = f"SELECT id FROM revisions WHERE {kind} ORDER BY id DESC LIMIT ?"
@@ -147,7 +161,10 @@ class Store:
         in_use = " UNION ".join(
             f"SELECT {column} FROM revisions WHERE {column} NOT NULL" for column in _BLOBS
         )
-        self._db.execute(f"DELETE FROM blobs WHERE digest NOT IN ({in_use})")
+        self._db.execute("DELETE FROM plan_changes WHERE revision NOT IN (SELECT id FROM revisions)")
+        self._db.execute(
+            f"DELETE FROM blobs WHERE digest NOT IN ({in_use} UNION SELECT digest FROM plan_changes)"
+        )
 
     def _put(self, blob: bytes | None) -> str | None:
         if blob is None:
@@ -173,13 +190,23 @@ class Store:
 
     def _load(self, condition: str, *values: object) -> Revision | None:
         blobs = ", ".join(f"(SELECT data FROM blobs WHERE digest = {column})" for column in _BLOBS)
-        row = self._db.execute(f"SELECT details, {blobs} FROM revisions WHERE {condition}", values).fetchone()
+        row = self._db.execute(
+            f"SELECT id, details, {blobs} FROM revisions WHERE {condition}", values
+        ).fetchone()
         if row is None:
             return None
-        details = json.loads(row[0])
+        number, text, topology, demand, table, pools = row
+        changes = self._db.execute(
+            "SELECT data FROM plan_changes JOIN blobs USING (digest) WHERE revision = ? ORDER BY position",
+            (number,),
+        )
+        details = json.loads(text)
         return Revision(
             _summary(details["summary"]),
-            **dict(zip(_BLOBS, row[1:], strict=True)),
+            topology=topology,
+            demand=demand,
+            plan=None if table is None else StoredPlan(table, tuple(data for (data,) in changes)),
+            pools=pools,
             drained=frozenset(details["drained"]),
             lost=frozenset(details["lost"]),
             prices=details["prices"],

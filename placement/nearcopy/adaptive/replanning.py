@@ -4,15 +4,26 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
-from nearcopy import hierarchy
+import numpy as np
+
 from nearcopy.adaptive.cache import Margins
 from nearcopy.adaptive.forecast import Forecast
-from nearcopy.errors import InputError
-from nearcopy.hierarchy import PlanResult
+from nearcopy.adaptive.name_table import NameTable
+from nearcopy.adaptive.plan_columns import PlanColumns, ShareChange
+from nearcopy.adaptive.tally import AskedColumns
+from nearcopy.arrays import Ids, Ints
+from nearcopy.errors import InputError, NearcopyError
+from nearcopy.hierarchy import Evaluation
+from nearcopy.hierarchy.inspection.validity_and_cost import check_plan
+from nearcopy.hierarchy.problem.definition import Options
+from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
+from nearcopy.hierarchy.problem.tables import Copies, among, by_object, concat, sums
+from nearcopy.hierarchy.warm_start import DemandColumns, Replanned, StartingPrices, replan
 from nearcopy.hierarchy.workers.engines import Engine
-from nearcopy.model import Demand, Plan, Topology
-from nearcopy.model.plan import copies_on
+from nearcopy.holders.entries import MEMBER_MASK, find
+from nearcopy.model import Exclude, Topology
 
 MOVE_COST = 0.5  # of a prefetch, in fetches from the origin
 FILL_SHARE = 0.08  # prefetches allowed per request of the last period
@@ -22,34 +33,60 @@ SHARE_STEP = 0.15  # the most that a share moves in a period
 
 @dataclass(frozen=True)
 class Proposal:
-    result: PlanResult  # its bound and prices are for the planned share of each node
-    demand: Demand  # the forecast
+    """Its ids hold until the replanner next observes a period, and for as long as it is the current plan."""
+
+    plan: PlanColumns
+    evaluation: Evaluation  # its bound and prices are for the planned share of each node
+    demand: DemandColumns  # the forecast
     gain: float  # the forecast cost of the current plan, less that of this one
     fills: int  # copies to fetch: those neither present nor already planned
+    fill_bytes: int
     pays: bool  # does the gain outweigh the fills?
     worthwhile: bool  # is it a new plan that pays, or that replaces one which no longer fits?
 
-    @property
-    def plan(self) -> Plan:
-        return self.result.plan
-
 
 class Replanner:
-    """Call ``observe`` once a period, then ``propose``, which changes nothing. It can be pickled."""
+    """Call ``observe`` once a period, then ``propose``, and set ``current`` to a plan that is applied.
+
+    All that it remembers is in integer columns, with the names in ``nodes`` and ``objects``.
+    """
 
     def __init__(self, shares: Mapping[str, float] | None = None) -> None:
-        self.forecast = Forecast()
+        self.nodes, self.objects = NameTable(), NameTable()
+        self.forecast, self.current = Forecast(), PlanColumns()
         self._shares = dict(shares or {})
         self._allowance = 0.0
+        self._prices, self._priced_vertices = StartingPrices(), tuple[str, ...]()
 
     def share(self, node: str) -> float:
         """The part of a node's capacity that plans leave to reactive copies."""
         return self._shares.get(node, FIRST_SHARE)
 
-    def observe(self, period: Demand, margins: Mapping[str, Margins]) -> None:
-        """Take in the requests that clients made in one period, and each node's margins over it."""
-        self.forecast.observe(period)
-        self._allowance = self._allowance % 1 + FILL_SHARE * period.total
+    def adopt(self, shares: Mapping[str, Mapping[str, int]]) -> None:
+        """Make a plan from elsewhere the current one. It gives each node's objects, with their sizes."""
+        nodes = self.nodes.ids_of([*shares]).repeat([*map(len, shares.values())])
+        objects = self.objects.ids_of([*chain.from_iterable(shares.values())])
+        sizes = np.fromiter(chain.from_iterable(share.values() for share in shares.values()), np.int64)
+        self.current = PlanColumns.of(nodes, objects, sizes)
+
+    def changes(self, proposal: Proposal) -> dict[str, ShareChange]:
+        """From the current plan to the proposed one."""
+        return self.current.changes_to(proposal.plan, self.nodes, self.objects)
+
+    def observe(self, period: Mapping[str, AskedColumns], margins: Mapping[str, Margins]) -> None:
+        """Take in each node's requests and margins over one period. An object may be listed repeatedly."""
+        parts = period.values()
+        nodes = self.nodes.ids_of([*period]).repeat([*map(len, parts)])
+        objects = self.objects.ids_of([*chain.from_iterable(part.names for part in parts)])
+        requests = np.fromiter(chain.from_iterable(part.requests for part in parts), np.float64)
+        sizes = np.fromiter(chain.from_iterable(part.sizes for part in parts), np.int64)
+        np.maximum.at(self.objects.sizes, objects, sizes)
+        self.forecast.observe(nodes, objects, requests)
+        in_use = np.zeros(len(self.objects), np.bool_)
+        in_use[self.forecast.objects] = in_use[self.current.objects] = True
+        self.objects.keep_only(in_use)
+
+        self._allowance = self._allowance % 1 + FILL_SHARE * float(requests.sum())
         # Space goes to the share whose weakest copies earned more. A node with little evidence moves little.
         doubt = sum(sum(margins[node]) for node in sorted(margins)) / max(len(margins), 1) / 2
         for node, (planned, reactive) in margins.items():
@@ -57,84 +94,131 @@ class Replanner:
                 share = self.share(node) + SHARE_STEP * (reactive - planned) / (reactive + planned + doubt)
                 self._shares[node] = min(max(share, LEAST_SHARE), MOST_SHARE)
 
+    def expected(self, topology: Topology) -> DemandColumns:
+        """The forecast, without the requests of nodes that are no longer in ``topology``."""
+        return self.forecast.demand(topology.tree, self._vertices(topology))
+
     def propose(
         self,
         topology: Topology,
-        current: Plan,
-        present: Plan,
+        present: Ints,
         *,
         sizes: Mapping[str, int] | None = None,
         engine: Engine | None = None,
     ) -> Proposal:
-        """Plan for the forecast. ``present`` is every copy that the nodes hold, reactive ones included.
+        """Plan for the forecast. ``present`` has the sorted entries of all copies, reactive ones included.
 
         Where capacities count bytes, ``sizes`` must give those of the objects that rules name.
         """
-        demand = self.forecast.demand(topology)
-        if sizes:
-            named = Demand.from_rows([(topology.nodes[0], name, 0) for name in sizes], sizes)
-            demand = Demand.sum([demand, named])
-        current = copies_on(current, topology.nodes)
-        held = Plan.from_rows([*current, *copies_on(present, topology.nodes)])
-        # The planner keeps previous copies wherever there is space, which would pin those nobody wants.
-        wanted = {*demand.objects, *(rule.object for rule in topology.rules)}
-        previous = Plan.from_rows(copy for copy in held if copy[1] in wanted)
-        result, room = _planned(topology, self._shares, demand, previous, int(self._allowance), engine)
+        node_ids = np.full(len(topology.names), -1, np.int32)  # by vertex
+        node_ids[topology.tree.is_node] = self.nodes.ids_of(topology.nodes)
+        demand = self.expected(topology)
+        wanted = self._wanted(topology, demand, sizes or {})
+        objects = ObjectIds(self.objects.names_of(wanted), self.objects.sizes[wanted])
+        ranks = np.full(len(self.objects), -1, np.int32)  # the planner's ids, by ours
+        ranks[wanted] = np.arange(len(wanted))
 
-        fills = len(set(result.plan) - set(held))
-        gain = hierarchy.cost(topology, demand, current) - result.cost
-        pays = gain > MOVE_COST * topology.origin_latency * fills
-        worthwhile = pays or not _fits(room, demand, current)
-        return Proposal(result, demand, gain, fills, pays, worthwhile and result.plan != current)
+        vertices = self._vertices(topology)[self.current.nodes]
+        before = self.current.where(vertices >= 0)
+        current = by_object(known(Copies(vertices, ranks[self.current.objects])))
+        held = by_object(concat([current, _copies_of(present, self.objects.keys[wanted], topology)]))
+        result, room = replan_around(
+            topology,
+            self._shares,
+            objects,
+            demand._replace(object=ranks[demand.object]),
+            current=current,
+            held=held,
+            max_moves=int(self._allowance),
+            start=self._prices if topology.names == self._priced_vertices else StartingPrices(),
+            engine=engine,
+        )
+        self._prices, self._priced_vertices = result.prices, topology.names
+
+        copies = result.copies
+        plan = PlanColumns.of(node_ids[copies.vertex], wanted[copies.object], objects.sizes[copies.object])
+        if not self._fits(room, objects, plan):
+            raise NearcopyError("a fault in the planner made an invalid plan")
+        fills = objects.sizes[copies.object[~among(copies, held)]].clip(0)
+        gain = result.cost_before - result.evaluation.cost
+        pays = gain > MOVE_COST * topology.origin_latency * len(fills)
+        is_new = not np.array_equal(plan.pairs, before.pairs)
+        if not pays:  # An object may have turned out larger than the current plan assumed.
+            before = before._replace(sizes=np.maximum(before.sizes, self.objects.sizes[before.objects]))
+        worthwhile = is_new and (pays or not self._fits(room, objects, before))
+        fill_bytes = int(fills.sum(dtype=float))
+        return Proposal(plan, result.evaluation, demand, gain, len(fills), fill_bytes, pays, worthwhile)
+
+    def _vertices(self, topology: Topology) -> Ids:
+        """By node id, with -1 for a node that the topology lacks."""
+        names = self.nodes.names.tolist()
+        return np.array([topology.vertices[n] if topology.has_node(n) else -1 for n in names], np.int32)
+
+    def _wanted(self, topology: Topology, demand: DemandColumns, sizes: Mapping[str, int]) -> Ids:
+        """The objects to plan for: those in demand, and those that rules require by name."""
+        named = [rule.object for rule in topology.rules if rule.object and not isinstance(rule, Exclude)]
+        ids = self.objects.ids_of([*sizes, *named])
+        np.maximum.at(self.objects.sizes, ids[: len(sizes)], np.array([*sizes.values()], np.int64))
+        is_wanted = np.zeros(len(self.objects), np.bool_)
+        is_wanted[demand.object] = is_wanted[ids] = True
+        wanted = np.flatnonzero(is_wanted).astype(np.int32)
+        if topology.rules:  # The planner takes a prefix for a range of ids.
+            names = self.objects.names_of(wanted)
+            wanted = wanted[sorted(range(len(names)), key=names.__getitem__)]
+        return wanted
+
+    def _fits(self, room: Topology, objects: ObjectIds, plan: PlanColumns) -> bool:
+        spaces = plan.sizes.clip(1) if room.unit == "bytes" else 1
+        if (sums(self._vertices(room)[plan.nodes], spaces, len(room.names)) > room.tree.capacity).any():
+            return False
+        with suppress(InputError):
+            if room.rules:
+                check_plan(room, objects, plan.named(self.nodes, self.objects))
+            return True
+        return False
 
 
-def plan_around(
+def _copies_of(entries: Ints, keys: Ints, topology: Topology) -> Copies:
+    """The entries that are on nodes and have one of ``keys``, whose index is then the object."""
+    order, vertices = keys.argsort(), np.flatnonzero(topology.tree.is_node).astype(np.int32)
+    members = entries & MEMBER_MASK
+    places, found = find(keys[order], entries - members)
+    found &= members < len(vertices)
+    return Copies(vertices[members[found]], order[places[found]].astype(np.int32))
+
+
+def replan_around(
     topology: Topology,
     shares: Mapping[str, float],
-    demand: Demand,
-    previous: Plan | None,
+    objects: ObjectIds,
+    demand: DemandColumns,
     *,
-    engine: Engine | None = None,
-) -> PlanResult:
-    """Plan a forecast again because the fleet has changed, and leave each node's reactive share free."""
-    return _planned(topology, shares, demand, previous, None, engine)[0]
-
-
-def _planned(
-    topology: Topology,
-    shares: Mapping[str, float],
-    demand: Demand,
-    previous: Plan | None,
+    current: Copies,
+    held: Copies,
     max_moves: int | None,
+    start: StartingPrices,
     engine: Engine | None,
-) -> tuple[PlanResult, Topology]:
-    """A plan, and the room that it was given."""
+) -> tuple[Replanned, Topology]:
+    """A plan that leaves each node's reactive share free, and the room that it was given."""
     room = topology.with_capacities(
         {node: _room(topology.capacity(node), shares.get(node, FIRST_SHARE)) for node in topology.nodes}
     )
-    move_cost = MOVE_COST * topology.origin_latency
-    plan = partial(hierarchy.plan, demand=demand, previous=previous, move_cost=move_cost, engine=engine)
+    uncapped = Options(move_cost=MOVE_COST * topology.origin_latency)
+    plan = partial(
+        replan, objects=objects, demand=demand, current=current, held=held, start=start, engine=engine
+    )
     try:
-        return plan(room, max_moves=max_moves), room
+        return plan(room, options=Options(move_cost=uncapped.move_cost, max_moves=max_moves)), room
     except InputError:
         if not topology.rules:
             raise
     # Rules come before the allowance, and then before the reactive shares.
     with suppress(InputError):
-        return plan(room), room
-    return plan(topology), topology
+        return plan(room, options=uncapped), room
+    return plan(topology, options=uncapped), topology
 
 
 def _room(capacity: int, share: float) -> int:
     """Each share keeps at least one slot, or it could never earn its way back."""
     room = round(capacity * (1 - share))
     return min(max(room, 1), capacity - 1) if capacity > 1 else room
-
-
-def _fits(room: Topology, demand: Demand, plan: Plan) -> bool:
-    if room.unit == "bytes" and not set(plan.objects) <= set(demand.objects):
-        return False  # The forecast has forgotten an object, and with it the size.
-    with suppress(InputError):
-        hierarchy.check(room, demand, plan)
-        return True
-    return False

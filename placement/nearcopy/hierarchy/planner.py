@@ -114,7 +114,7 @@ def evaluate(
 def independent_plan(topology: Topology, demand: Demand) -> Plan:
     """The plan of caches that do not cooperate: each has its own most requested objects. Ignores rules."""
     source, objects = InMemory(topology, demand), ObjectIds(demand.objects, demand.sizes)
-    problem = _problem(topology, source.summary, objects, Options(), LocalEngine(1)._hosts(topology)[1])
+    problem = problem_of(topology, source.summary, objects, Options(), LocalEngine(1)._hosts(topology)[1])
     tree, team = arrays_of(topology.tree, problem.sizes, 0), Team.of_one()
     rows = source.loaders(problem, objects, 1)[0](team)
     rows = take(rows, sizes_of(tree, rows.object) <= tree.capacity[rows.vertex])
@@ -138,7 +138,7 @@ def plan_from(
             raise InputError("the exact algorithm needs capacities that count objects", "use the default one")
         check_exact_fits(topology.tree, summary.rows, len(objects.names), available_memory())
     workers, hosts = engine._hosts(topology)
-    problem = constrain(_problem(topology, summary, objects, options, hosts), topology, objects.names)
+    problem = constrain(problem_of(topology, summary, objects, options, hosts), topology, objects.names)
     if previous is not None:
         held = by_object(known(objects.copies_of(topology, previous)))
         problem = problem._replace(previous=held, previous_is_valid=_is_valid(topology, objects, held))
@@ -173,7 +173,7 @@ def plan_from(
     )
 
 
-def _problem(
+def problem_of(
     topology: Topology, summary: DemandSummary, objects: ObjectIds, options: Options, hosts: Ids
 ) -> Problem:
     tree, none = topology.tree, np.empty(0, np.int64)

@@ -88,6 +88,11 @@ class Coverage:
                 known = tier.scope
         return known
 
+    def tiers_to_ask(self, member: int, key: int) -> list[Tier]:
+        """Where ``member`` looks for an object of which it knows no copy. It stops at the first that does."""
+        known = len(self.known(member, key))
+        return [tier for tier in self.asks[member] if len(tier.scope) > known]
+
 
 @lru_cache(maxsize=2)
 def coverage_of(topology: Topology, reach: int) -> Coverage:

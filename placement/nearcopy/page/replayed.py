@@ -34,7 +34,7 @@ class _Watched(Nearcopy):
     def end_period(self) -> Fills:
         before, fills = self.applied, super().end_period()
         if self.applied is not None and self.applied is not before:
-            summary = summary_of(self.applied.result, reason=f"after request {self._served:,}")
+            summary = summary_of(self.applied.evaluation, reason=f"after request {self._served:,}")
             self.history.append(replace(summary, version=len(self.history) + 1, moves=fills.copies))
         return fills
 
@@ -60,7 +60,7 @@ def replay_view(
             for node, cache in fleet.caches.items()
         },
         plan=fleet.history[-1] if fleet.history else None,
-        prices=fleet.applied.result.prices if fleet.applied else {},
+        prices=fleet.applied.evaluation.prices if fleet.applied else {},
         history=fleet.history[::-1],
         copies=Plan.from_rows((node, name) for node, cache in fleet.caches.items() for name in cache),
         policies=outcomes,

@@ -6,10 +6,15 @@ from hashlib import blake2b
 from math import log
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from nearcopy.adaptive.cache import NodeCache
 from nearcopy.adaptive.replanning import Proposal, Replanner
 from nearcopy.adaptive.routing import Route, Router
-from nearcopy.model import Demand, Plan, Topology
+from nearcopy.adaptive.tally import AskedColumns
+from nearcopy.holders.coverage import MAX_REACH, coverage_of, reach_for
+from nearcopy.holders.entries import distinct, key_of, keys_of
+from nearcopy.model import Plan, Topology
 
 
 class Fills(NamedTuple):
@@ -121,22 +126,35 @@ class ConsistentHash(Lru):
 
 
 class Nearcopy:
-    """The agents' caches and the coordinator's loop, with reports and fills that take no time."""
+    """The agents' caches and the coordinator's loop, with reports and fills that take no time.
 
-    def __init__(self, topology: Topology, ruled_sizes: Mapping[str, int] | None = None) -> None:
+    Each node knows what an agent would, and pays for asking a home. A ``reach`` overrides the fleet's own.
+    """
+
+    def __init__(
+        self, topology: Topology, ruled_sizes: Mapping[str, int] | None = None, reach: int | None = None
+    ) -> None:
         self._topology, self._ruled_sizes = topology, ruled_sizes
         self._routers, self._holders = _Routers(topology), _Directory()
-        self._requests: Counter[tuple[str, str]] = Counter()
+        self._requests: dict[str, Counter[str]] = defaultdict(Counter)
         self._sizes = dict(ruled_sizes or {})
+        self._numbers = {node: number for number, node in enumerate(topology.nodes)}
+        self._reach, self._reach_is_fixed = reach or MAX_REACH, reach is not None
+        self._coverage = coverage_of(topology, self._reach)
+        self._shares: dict[str, Mapping[str, int]] = {}
         self.caches = {node: NodeCache(topology, node) for node in topology.nodes}
         self.replanner = Replanner()
-        self.plan = Plan.from_rows([])
         self.applied: Proposal | None = None  # what `plan` came from
 
+    @property
+    def plan(self) -> Plan:
+        return Plan.from_rows((node, name) for node, share in self._shares.items() for name in share)
+
     def serve(self, node: str, name: str, size: int) -> Route:
-        self._requests[node, name] += 1
+        self._requests[node][name] += 1
         self._sizes[name] = size
-        route = self._routers[node].route(self._holders.get(name, ()))
+        holders, asking = self._find(node, name)
+        route = self._routers[node].route(holders)
         if route.node is not None:
             self.caches[route.node].hit(name, route.saving)
         if route.node != node:
@@ -144,25 +162,48 @@ class Nearcopy:
             self._holders.drop(node, evicted)
             if admitted:
                 self._holders[name].add(node)
-        return route
+        return route._replace(latency=route.latency + asking) if asking else route
+
+    def _find(self, node: str, name: str) -> tuple[Iterable[str], float]:
+        """The holders that ``node`` learns of, and the latency of asking for them."""
+        holders, member = self._holders.get(name, ()), self._numbers[node]
+        if not self._coverage.asks[member]:
+            return holders, 0.0
+
+        def within(scope: range) -> list[str]:
+            return [holder for holder in holders if self._numbers[holder] in scope]
+
+        found, asking = within(self._coverage.known(member, key := key_of(name))), 0.0
+        for tier in () if found else self._coverage.tiers_to_ask(member, key):
+            asking += self._routers[node].route([self._topology.nodes[tier.homes_of(key)[0]]]).latency
+            if found := within(tier.scope):
+                break
+        return found, asking
 
     def end_period(self) -> Fills:
-        period = Demand.from_rows(((*pair, count) for pair, count in self._requests.items()), self._sizes)
+        period = {
+            node: AskedColumns([*counts], [*counts.values()], [self._sizes[name] for name in counts])
+            for node, counts in self._requests.items()
+        }
         self._requests.clear()
         self.replanner.observe(period, {node: cache.take_margins() for node, cache in self.caches.items()})
-        present = Plan.from_rows((node, name) for node, cache in self.caches.items() for name in cache)
-        proposal = self.replanner.propose(self._topology, self.plan, present, sizes=self._ruled_sizes)
+        present = [keys_of([*cache]) | self._numbers[node] for node, cache in self.caches.items()]
+        if not self._reach_is_fixed:
+            self._reach = reach_for(max(map(len, present)), self._reach)
+            self._coverage = coverage_of(self._topology, self._reach)
+        entries = distinct(np.concatenate(present))
+        proposal = self.replanner.propose(self._topology, entries, sizes=self._ruled_sizes)
         if not proposal.worthwhile:
             return Fills()
-        self.plan, self.applied = proposal.plan, proposal
-        unheld = sum(name not in self._holders for name in self.plan.objects)
-        for node, cache in self.caches.items():
-            # A rule may place an object before anyone asks for it.
-            planned = {name: self._sizes.get(name, 1) for name in self.plan.contents(node)}
-            self._holders.drop(node, cache.assign(planned))
-            for name in planned:
+        changes = self.replanner.changes(proposal)
+        self.replanner.current, self.applied = proposal.plan, proposal
+        unheld = {name for change in changes.values() for name in change.added if name not in self._holders}
+        for node, change in changes.items():
+            share = self._shares[node] = change.applied_to(self._shares.get(node, {}))
+            self._holders.drop(node, self.caches[node].assign(share))
+            for name in change.added:
                 self._holders[name].add(node)
-        return Fills(proposal.fills, unheld)
+        return Fills(proposal.fills, len(unheld))
 
     def reactive_share(self) -> float:
         capacities = {node: self._topology.capacity(node) for node in self.caches}

@@ -35,10 +35,18 @@ class Bidder:
     In a *usage*, ``capacity`` is what unpinned copies take at each vertex itself, not under it.
     """
 
-    def __init__(self, problem: Problem, tree: TreeArrays, rows: Rows, mine: Callable[[Ids], Flags]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        tree: TreeArrays,
+        rows: Rows,
+        mine: Callable[[Ids], Flags],
+        *,
+        with_previous: bool = False,
+    ) -> None:
         self._problem, self._fleet, self._rows, self._mine = problem, tree, rows, mine
         self._move_sizes = problem.move_sizes.copy()
-        self.build_forest(with_previous=False)
+        self.build_forest(with_previous)
 
     def build_forest(self, with_previous: bool) -> None:
         """Build the objects' trees of demand, with or without the previous plan's copies marked."""

@@ -51,7 +51,7 @@ def reduce_moves(search: Search, first: Candidate, deadline: float) -> Candidate
             ):
                 best = alternative
                 break
-    return _keep_previous_copies(search.priced, best)
+    return keep_previous_copies(search.priced, best)
 
 
 def keep_ceiling_with_few_moves(search: Search, chosen: Candidate, deadline: float) -> Candidate:
@@ -100,7 +100,7 @@ def _plan_with_move_cost(
     return kept if kept and weighing.within_gap(kept.objective) else weighing.best
 
 
-def _keep_previous_copies(priced: PricedProblem, plan: Candidate) -> Candidate:
+def keep_previous_copies(priced: PricedProblem, plan: Candidate) -> Candidate:
     """The plan, with previous copies wherever there is room: dropping them would gain nothing."""
     tree, old = priced.tree, priced.problem.previous
     if not len(old.object):

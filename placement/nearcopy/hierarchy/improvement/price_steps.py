@@ -31,13 +31,14 @@ class PricePoint(NamedTuple):
     level: float  # of the noise, as a fraction of the price
 
 
-def rprop_points(priced: PricedProblem) -> Iterator[PricePoint]:
+def rprop_points(priced: PricedProblem, start: Floats | None = None) -> Iterator[PricePoint]:
     """A point for each round, in which the multipliers of overrun limits rise and the rest fall (Rprop).
 
     Each multiplier has a step of its own, which grows while it keeps its direction and halves when it
     turns. So prices that differ a thousandfold need no scaling.
     """
     multipliers, typical = _starting_multipliers(priced)
+    multipliers = multipliers if start is None else start
     step = _units(priced) * typical * _FIRST_LEVEL / 2
     level, last = _FIRST_LEVEL, np.zeros(len(step))
     for _ in range(_STEPS):

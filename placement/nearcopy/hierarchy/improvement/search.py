@@ -24,6 +24,11 @@ _LEVEL_PER_GAP = 5
 _ALWAYS_TRY_BELOW = 0.003
 _LEVEL_FOR_BOUND = 0.025
 
+# A brief search stops at this level of noise, or after so many rounds: with a start, and without.
+_BRIEF_LEVEL = 0.03
+_BRIEF_ROUNDS, _BRIEF_BOUND_ROUNDS, _ROUNDS_WITH_NO_START = 20, 6, 40
+_CHEAP_VISITS = 10_000_000  # to entries, which a search may always spend. A small one then goes further.
+
 
 class Search:
     """Holds the best plan and the best bound so far. ``deadline`` is on the monotonic clock."""
@@ -64,6 +69,27 @@ class Search:
             if point.level <= _LEVEL_FOR_BOUND or self._out_of_time():
                 break
         return self._raise_bound(point.multipliers)
+
+    def improve_briefly(self, start: Floats | None) -> None:
+        """Look for a plan near the multipliers ``start``. A small problem gets the whole search."""
+        if self._entries <= _EXACT_AT_ONCE:
+            return self.improve()
+        point = self._settled(start, _BRIEF_ROUNDS)
+        self.multipliers, copies = point.multipliers, round_to_plan(self.priced, point)
+        return self.offer(None if copies is None else self.priced.candidate(copies))
+
+    def find_bound_briefly(self, start: Floats | None) -> None:
+        if self._entries <= _EXACT_AT_ONCE:
+            return self.find_bound()
+        return self._raise_bound(self._settled(start, _BRIEF_BOUND_ROUNDS).multipliers)
+
+    def _settled(self, start: Floats | None, rounds: int) -> PricePoint:
+        rounds = max(_ROUNDS_WITH_NO_START if start is None else rounds, _CHEAP_VISITS // self._entries)
+        level = _ALWAYS_TRY_BELOW if rounds > 2 * _ROUNDS_WITH_NO_START else _BRIEF_LEVEL
+        for done, point in enumerate(rprop_points(self.priced, start)):
+            if point.level <= level or done == rounds:
+                break
+        return point
 
     def _solve_exactly(self) -> None:
         copies, multipliers = self._optimum()

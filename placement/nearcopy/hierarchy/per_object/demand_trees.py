@@ -37,7 +37,8 @@ class Forest(NamedTuple):
 def forest_of(tree: TreeArrays, rows: Rows, objects: int) -> Forest:
     """The objects' trees of demand. Repeated rows add up. A row may name a group, or have no requests."""
     if (rows.vertex[1:] < rows.vertex[:-1]).any():
-        rows = take(rows, np.argsort(rows.vertex, kind="stable"))
+        narrow = np.min_scalar_type(len(tree.parent))  # NumPy sorts up to 16 bits in linear time.
+        rows = take(rows, np.argsort(rows.vertex.astype(narrow), kind="stable"))
     counts = np.bincount(rows.object, minlength=objects)
     present, first = np.flatnonzero(counts).astype(np.int32), np.cumsum(counts) - counts
     starts = np.append(first[present], len(rows.object))
