@@ -1,0 +1,43 @@
+"""Finding copies that an agent does not know of: which homes it asks, and what a home answers."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from nearcopy.fleet.protocol.directory import Directory, Holder
+from nearcopy.holders.entries import key_of
+
+MAX_HOLDERS = 4  # in an answer
+
+
+class Question(NamedTuple):
+    homes: list[str]  # to ask one after another, until one answers
+    scope: range  # the members whose copies they know of
+
+
+def questions(directory: Directory, node: str, name: str) -> list[Question]:
+    """What ``node`` asks about an object of which it knows no copy, in order, until a holder is found."""
+    if directory.coverage is None or (member := directory.numbers.get(node)) is None:
+        return []
+    key = key_of(name)
+    return [
+        Question([directory.names[home] for home in dict.fromkeys(tier.homes_of(key))], tier.scope)
+        for tier in directory.coverage.tiers_to_ask(member, key)
+    ]
+
+
+def answer(directory: Directory, home: str, asker: str, name: str) -> list[str] | None:
+    """The holders nearest to ``asker``, or None if ``home`` does not know the copies around it."""
+    if directory.topology is None or not all(map(directory.topology.has_node, (home, asker))):
+        return None
+    key, numbers = key_of(name), directory.numbers
+    if directory.coverage and numbers[asker] not in directory.coverage.known(numbers[home], key):
+        return None
+    holders = directory.nearest_to_key(asker, key, MAX_HOLDERS + 1)
+    return [holder.node for holder in holders if holder.node != asker][:MAX_HOLDERS]
+
+
+def holders_in(directory: Directory, node: str, question: Question, named: Iterable[str]) -> list[Holder]:
+    """The live holders that a home has ``named``, nearest first. An answer never brings in a new address."""
+    known = (other for other in named if other != node and directory.numbers.get(other, -1) in question.scope)
+    holders = (holder for other in known if (holder := directory.peer(node, other)))
+    return sorted(holders, key=lambda holder: holder.latency)[:MAX_HOLDERS]
