@@ -24,9 +24,8 @@ _LEVEL_PER_GAP = 5
 _ALWAYS_TRY_BELOW = 0.003
 _LEVEL_FOR_BOUND = 0.025
 
-# A brief search stops at this level of noise, or after so many rounds: with a start, and without.
-_BRIEF_LEVEL = 0.03
-_BRIEF_ROUNDS, _BRIEF_BOUND_ROUNDS, _ROUNDS_WITH_NO_START = 20, 6, 40
+# A brief search stops after so many rounds: with a start, and without.
+_BRIEF_ROUNDS, _BRIEF_BOUND_ROUNDS, _ROUNDS_WITH_NO_START = 12, 5, 30
 _CHEAP_VISITS = 10_000_000  # to entries, which a search may always spend. A small one then goes further.
 
 
@@ -85,9 +84,8 @@ class Search:
 
     def _settled(self, start: Floats | None, rounds: int) -> PricePoint:
         rounds = max(_ROUNDS_WITH_NO_START if start is None else rounds, _CHEAP_VISITS // self._entries)
-        level = _ALWAYS_TRY_BELOW if rounds > 2 * _ROUNDS_WITH_NO_START else _BRIEF_LEVEL
         for done, point in enumerate(rprop_points(self.priced, start)):
-            if point.level <= level or done == rounds:
+            if point.level <= _ALWAYS_TRY_BELOW or done == rounds:
                 break
         return point
 

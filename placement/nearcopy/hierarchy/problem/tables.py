@@ -50,7 +50,9 @@ def by_object(copies: Copies) -> Copies:
 
 def among(copies: Copies, others: Copies) -> np.ndarray:
     """Which of ``copies`` are also in ``others``."""
-    return positions(np.sort(pair_keys(*others)), pair_keys(*copies)) >= 0
+    # Copies mostly come sorted by object, and searching in order is several times faster.
+    ascending = np.sort(pair_keys(others.object, others.vertex))
+    return positions(ascending, pair_keys(copies.object, copies.vertex)) >= 0
 
 
 def positions(ascending: Ints | Ids, keys: Ints | Ids) -> Ints:
