@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from nearcopy.experiments.fleet.workload import OBJECT_BYTES, Workload, name_of
+from nearcopy.experiments.fleet.workload import OBJECT_BYTES, FleetWorkload, name_of
 from nearcopy.fleet.protocol.sync_messages import Assignment, DirectoryUpdate, Mode
 from nearcopy.fleet.runtime.daemon import log_as_json, running
 from nearcopy.fleet.runtime.grpc_channels import open_async_channel
@@ -98,7 +98,7 @@ class SimulatedAgent:
 
 
 class Crowd:
-    def __init__(self, workload: Workload, numbers: list[int]) -> None:
+    def __init__(self, workload: FleetWorkload, numbers: list[int]) -> None:
         self.totals, self._workload = Counter[str](), workload
         self.requests = self.admissions = 0  # a second, at each node
         nodes, passive = workload.topology().nodes, not workload.periods
@@ -135,7 +135,7 @@ async def main() -> None:
         lambda: asyncio.StreamReaderProtocol(reader), sys.stdin
     )
     first = await _next_order(reader)
-    crowd = Crowd(Workload(**first["workload"]), first["numbers"])
+    crowd = Crowd(FleetWorkload(**first["workload"]), first["numbers"])
     print("{}", flush=True)
     async with AsyncExitStack() as stack:
         await stack.enter_async_context(running(crowd.work()))

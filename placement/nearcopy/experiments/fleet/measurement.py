@@ -22,7 +22,7 @@ from nearcopy.experiments.fleet.workload import (
     ADMISSIONS_PER_SECOND,
     OBJECT_BYTES,
     REQUESTS_PER_SECOND,
-    Workload,
+    FleetWorkload,
     name_of,
 )
 from nearcopy.fleet.addresses import Address
@@ -49,7 +49,7 @@ async def _stand_in(request: web.BaseRequest) -> web.StreamResponse:
 
 class _Run:
     def __init__(
-        self, workload: Workload, folder: Path, stack: AsyncExitStack, http: aiohttp.ClientSession
+        self, workload: FleetWorkload, folder: Path, stack: AsyncExitStack, http: aiohttp.ClientSession
     ) -> None:
         self.workload, self._folder, self._stack, self._http = workload, folder, stack, http
         self.row: Row = {"nodes": workload.nodes, "objects": workload.objects}
@@ -68,6 +68,7 @@ class _Run:
             *("nearcopy", "coordinator", "--state", self._folder / "state", "--listen", listen),
             *("--topology", self._folder / "topology.json", "--http", "127.0.0.1:0"),
             *("--interval", f"{self.workload.interval}s", "--grace", 10 * _PATIENCE_SECONDS),
+            *("--replan", "auto" if self.workload.periods else "manual"),
         )
         event = await self._coordinator.listening()
         self._address, self._pages = event["address"], event["http"]
@@ -216,7 +217,7 @@ class _Run:
         self.row["streams_dropped"] += len(self._coordinator.events("agent disconnected"))
 
 
-async def measure(workload: Workload, folder: Path, progress: Callable[[str], None]) -> Row:
+async def measure(workload: FleetWorkload, folder: Path, progress: Callable[[str], None]) -> Row:
     """Bytes are per agent, and CPU is in cores. ``folder`` takes the logs, the store and the caches."""
     async with AsyncExitStack() as stack:
         http = await stack.enter_async_context(aiohttp.ClientSession())

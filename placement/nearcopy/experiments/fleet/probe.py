@@ -12,7 +12,7 @@ import time
 import numpy as np
 
 from nearcopy.client import AsyncClient, CoordinatorError
-from nearcopy.experiments.fleet.workload import Workload, name_of
+from nearcopy.experiments.fleet.workload import FleetWorkload, name_of
 
 PER_SECOND = 100
 _TIMEOUT_SECONDS = 30
@@ -20,7 +20,7 @@ _TIMEOUT_SECONDS = 30
 
 async def main() -> None:
     order = json.loads(sys.stdin.readline())
-    workload = Workload(**order["workload"])
+    workload = FleetWorkload(**order["workload"])
     nodes, random = workload.topology().nodes, np.random.default_rng(workload.seed)
     seen: list[tuple[float, float, bool]] = []  # when each was due, its latency, and whether it was answered
     ended = asyncio.create_task(asyncio.to_thread(sys.stdin.read))

@@ -17,7 +17,7 @@ def name_of(rank: int) -> str:
 
 
 @dataclass(frozen=True)
-class Workload:
+class FleetWorkload:
     """Simulated nodes start full of distinct objects. Requests are over twice as many, by Zipf's law."""
 
     nodes: int
