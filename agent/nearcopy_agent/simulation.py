@@ -25,7 +25,8 @@ from nearcopy.fleet.runtime.daemon import log_as_json, running
 from nearcopy.fleet.runtime.grpc_channels import open_async_channel
 from nearcopy.fleet.security.access import Credentials
 from nearcopy_agent.coordinator_stream import CoordinatorStream
-from nearcopy_agent.decisions.node_state import Fetch, Limits, NodeState
+from nearcopy_agent.decisions.instructions import Fetch
+from nearcopy_agent.decisions.node_state import Limits, NodeState
 from nearcopy_agent.decisions.quota import Copy
 from nearcopy_agent.metrics import Counts
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from urllib.parse import quote, unquote
 
 import aiohttp
+import numpy as np
 import pytest
 from aiohttp import web
 from yarl import URL
@@ -18,6 +19,7 @@ from yarl import URL
 from nearcopy.client import Admin, AsyncClient
 from nearcopy.fleet.addresses import Address
 from nearcopy.fleet.protocol.pool_messages import members
+from nearcopy.holders.coverage import EntryPicker
 from nearcopy.model import Demand, Group, Node, Topology
 from nearcopy_agent import daemon as agent
 from nearcopy_agent.decisions.node_state import Limits
@@ -199,18 +201,20 @@ class Rig:
     async def converged(self):
         """Wait for the plan to be held, and for every agent's directory to show it."""
         status = await self.status_when(lambda status: status.converged)
-        truth = self.running.coordinator.hub.directory
-        copies = [self.agents[node].node.directory for node in self._daemons if node]
-        names = (await self.client.plan()).objects
         await until(
-            lambda: all(
-                copy.nearest("", n) and truth.members == copy.members
-                for copy in copies
-                for n in names
-                if truth.nearest("", n)
-            )
+            lambda: all(self.knows_its_part(self.agents[node].node) for node in self._daemons if node)
         )
         return status
+
+    def knows_its_part(self, node):
+        """Whether an agent's directory agrees with the coordinator's."""
+        truth, own = self.running.coordinator.hub.directory, node.directory
+        if node.name not in truth.numbers:
+            return True
+        if own.coverage is None or (own.names, own.members) != (truth.names, truth.members):
+            return False
+        part = EntryPicker(own.coverage, truth.table.entries()).of(own.numbers[node.name])
+        return np.array_equal(np.sort(part), own.table.entries())
 
     def cache(self, node):
         return self.folder / "caches" / node

@@ -4,24 +4,37 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from nearcopy.fleet.protocol.directory import Directory, Holder
+from nearcopy.fleet.protocol.sync_messages import spellings
 from nearcopy.holders.entries import key_of
+from nearcopy.model.checks import MAX_NAME_LENGTH
 
 MAX_HOLDERS = 4  # in an answer
 
 
 class Question(NamedTuple):
+    name: str
     homes: list[str]  # to ask one after another, until one answers
     scope: range  # the members whose copies they know of
 
 
-def questions(directory: Directory, node: str, name: str) -> list[Question]:
-    """What ``node`` asks about an object of which it knows no copy, in order, until a holder is found."""
-    if directory.coverage is None or (member := directory.numbers.get(node)) is None:
+def rounds(directory: Directory, node: str, name: str) -> list[list[Question]]:
+    """What ``node`` asks about an object of which it knows no copy, round by round, until it has a holder.
+
+    The copy may be held under either spelling of its name, so a round asks for both at once.
+    """
+    coverage, member = directory.coverage, directory.numbers.get(node)
+    if coverage is None or member is None:
         return []
-    key = key_of(name)
+    keys = {spelling: key_of(spelling) for spelling in spellings(name) if len(spelling) <= MAX_NAME_LENGTH}
     return [
-        Question([directory.names[home] for home in dict.fromkeys(tier.homes_of(key))], tier.scope)
-        for tier in directory.coverage.tiers_to_ask(member, key)
+        [
+            Question(
+                spelling, [directory.names[home] for home in dict.fromkeys(tier.homes_of(key))], tier.scope
+            )
+            for spelling, key in keys.items()
+            if tier in coverage.tiers_to_ask(member, key)
+        ]
+        for tier in coverage.asks[member]
     ]
 
 

@@ -21,9 +21,12 @@ def capacity_of(topology: Topology, member: str) -> tuple[int, bool] | None:
 
 def within(topology: Topology, node: str, quota: Quota) -> Topology:
     """The topology with the capacity in force here, which lags it until the node's wave has come."""
-    if quota.counts_bytes:
-        return replace(topology.with_capacities({node: int(quota.bytes)}), unit="bytes")
-    return replace(topology.with_capacities({node: int(quota.objects)}), unit="objects")
+    capacity = int(quota.bytes if quota.counts_bytes else quota.objects)
+    if capacity_of(topology, node) == (capacity, quota.counts_bytes):
+        return topology  # as nearly always; a new one takes time in proportion to the fleet
+    return replace(
+        topology.with_capacities({node: capacity}), unit="bytes" if quota.counts_bytes else "objects"
+    )
 
 
 def new_policy(topology: Topology, node: str, space: Space) -> NodeCache:

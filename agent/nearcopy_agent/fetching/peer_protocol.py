@@ -5,6 +5,9 @@ fetch, but only from holders, from nodes that outrank it, and from the origin. S
 An agent of format 1 knows PEER, SEED and SAVING, and answers the rest as a plain range.
 """
 
+from collections.abc import Iterable
+from urllib.parse import quote, unquote
+
 from nearcopy_agent.decisions.pieces import CHECKSUM_BYTES, pieces_between
 
 # The generation that is wanted, after a `g`, since a header may not be empty.
@@ -18,12 +21,24 @@ SEED = "nearcopy-seed"
 SEED_WAIT_SECONDS = 3.0
 # Marks a read on a client's behalf. Its value is the latency that the copy saves that client.
 SAVING = "nearcopy-saving"
+# The asker's name, escaped. With HEAD, asks a home which nodes hold the object, and not for the object.
+LOCATE = "nearcopy-locate"
 
 # In answers:
+HOLDERS = "nearcopy-holders"  # those that a home knows of, ``listed``; absent if it cannot tell
 VALIDATOR = "nearcopy-validator"  # the origin's, after a `v`
 RELAYED = "nearcopy-relayed"  # This refusal is the origin's.
 DOUBTFUL = "nearcopy-doubtful"  # These pieces have not been checked against the ETag.
 HERD = "nearcopy-herd"  # Several nodes have lately missed one object at once.
+
+
+def listed(nodes: Iterable[str]) -> str:
+    """After an `n`, since a header may not be empty."""
+    return ",".join(["n", *(quote(node, safe="") for node in nodes)])
+
+
+def nodes_in(header: str) -> list[str]:
+    return [*map(unquote, header.split(",")[1:])]
 
 
 def length_with_checksums(start: int, stop: int) -> int:

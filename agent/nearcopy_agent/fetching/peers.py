@@ -6,15 +6,16 @@ import time
 from collections.abc import Coroutine, Iterable, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from nearcopy.adaptive.routing import Route, Router
 from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Holder
-from nearcopy.fleet.protocol.sync_messages import SHA256, ObjectInfo
+from nearcopy.fleet.protocol.sync_messages import SHA256, UNKNOWN, ObjectInfo
 from nearcopy.fleet.runtime.daemon import log, warn
 from nearcopy.model import Topology
+from nearcopy_agent.decisions import locating
 from nearcopy_agent.decisions.herds import HerdWatch, Owners
 from nearcopy_agent.decisions.node_state import NodeState
 from nearcopy_agent.decisions.pieces import PIECE_BYTES, piece_start
@@ -69,6 +70,13 @@ class Peer:
             if answer.status == 503:
                 raise BusyError("the seeder is still fetching")
             return answer.status == 200
+
+    async def holders_of(self, name: str) -> list[str] | None:
+        """What this peer, as the object's home, knows. None if it cannot tell."""
+        headers = {protocol.LOCATE: quote(self.peers.node.name, safe="")}
+        with closing(await self._ask("HEAD", name, UNKNOWN, headers, _PROBE_SECONDS)) as answer:
+            text = answer.headers.get(protocol.HOLDERS)
+        return None if text is None else protocol.nodes_in(text)
 
     async def tell_of_miss(self, name: str, info: ObjectInfo) -> None:
         headers = {protocol.RELAY: quote(self.peers.node.name, safe="")}
@@ -130,8 +138,23 @@ class Peers:
         self._background: set[asyncio.Task[None]] = set()
 
     async def find_holders(self, name: str) -> list[Holder]:
-        """The other live nodes that hold a copy, nearest first."""
-        return self.near_holders(name)
+        """The other live nodes that hold a copy, nearest first. Homes are asked if none is known."""
+        node, holders = self.node, self.near_holders(name)
+        for questions in locating.rounds(node.directory, node.name, name):
+            if not all(node.health.avoids(holder.node) for holder in holders):
+                break
+            answers = await asyncio.gather(*map(self._ask_homes, questions))
+            holders = sorted(dict.fromkeys(chain(holders, *answers)), key=lambda holder: holder.latency)
+        return holders
+
+    async def _ask_homes(self, question: locating.Question) -> list[Holder]:
+        for home in filter(None, map(self.usable, question.homes)):
+            try:
+                if (named := await home.holders_of(question.name)) is not None:
+                    return locating.holders_in(self.node.directory, self.node.name, question, named)
+            except FetchError as error:
+                self.blame(home, str(error))
+        return []
 
     def near_holders(self, name: str, limit: int = DEFAULT_HOLDERS + 1) -> list[Holder]:
         """Those of them that this agent knows of without asking."""

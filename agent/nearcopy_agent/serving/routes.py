@@ -15,6 +15,7 @@ from nearcopy.fleet.protocol.sync_messages import ObjectInfo, spellings
 from nearcopy.fleet.security.access import Gate, bearer_token
 from nearcopy.model.checks import MAX_LATENCY, MAX_NAME_LENGTH
 from nearcopy_agent.caching.cache import Cache
+from nearcopy_agent.decisions import locating
 from nearcopy_agent.fetching import peer_protocol as protocol
 from nearcopy_agent.http.conditions import asked_range
 from nearcopy_agent.http.connection import Pending
@@ -72,6 +73,8 @@ class HttpRoutes:
             return text_response(400, "the name is not valid UTF-8")
         if len(name) > MAX_NAME_LENGTH:
             return text_response(414, f"the name is longer than {MAX_NAME_LENGTH:,} characters")
+        if protocol.PEER in request.headers and protocol.LOCATE in request.headers:
+            return self._answer_as_home(unquote(request.headers[protocol.LOCATE]), name)
         if protocol.PEER in request.headers:
             return self._answer_peer(request, name)
         request.headers.pop(protocol.PIECES, None)
@@ -134,6 +137,10 @@ class HttpRoutes:
 
     # Peers
 
+    def _answer_as_home(self, asker: str, name: str) -> Response:
+        holders = locating.answer(self._node.directory, self._node.name, asker, name)
+        return Response(204, {} if holders is None else {protocol.HOLDERS: protocol.listed(holders)})
+
     async def _answer_peer(self, request: HttpRequest, name: str) -> Response:
         asker, herd = request.headers.get(protocol.RELAY), False
         if asker is not None and not _first_byte(request):
@@ -159,6 +166,7 @@ class HttpRoutes:
         sequence, generation = headers.get(protocol.SEED, ""), headers[protocol.PEER][1:]
         if re.fullmatch("[0-9]{1,19}", sequence) and await self._still_seeding(name, int(sequence)):
             return _busy("still fetching")
+        name = next(filter(node.space.held.__contains__, spellings(name)), name)
         if (held := node.space.held.get(name)) and ObjectInfo(generation).is_current(held.generation):
             served = self._objects.at_once(request, name) or await self._objects.from_copy(
                 request, name, repair=False

@@ -12,7 +12,7 @@ from nearcopy.adaptive.cache import NodeCache
 from nearcopy.adaptive.replanning import Proposal, Replanner
 from nearcopy.adaptive.routing import Route, Router
 from nearcopy.adaptive.tally import AskedColumns
-from nearcopy.holders.coverage import MAX_REACH, coverage_of, reach_for
+from nearcopy.holders.coverage import coverage_of, reach_for
 from nearcopy.holders.entries import distinct, key_of, keys_of
 from nearcopy.model import Plan, Topology
 
@@ -139,7 +139,7 @@ class Nearcopy:
         self._requests: dict[str, Counter[str]] = defaultdict(Counter)
         self._sizes = dict(ruled_sizes or {})
         self._numbers = {node: number for number, node in enumerate(topology.nodes)}
-        self._reach, self._reach_is_fixed = reach or MAX_REACH, reach is not None
+        self._reach, self._reach_is_fixed = reach or reach_for(0), reach is not None
         self._coverage = coverage_of(topology, self._reach)
         self._shares: dict[str, Mapping[str, int]] = {}
         self.caches = {node: NodeCache(topology, node) for node in topology.nodes}
