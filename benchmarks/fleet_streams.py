@@ -14,6 +14,8 @@ import grpc
 
 from nearcopy.client import Credentials
 from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.directory import Directory
+from nearcopy.fleet.protocol.resuming import encode_known
 from nearcopy.fleet.protocol.sync_messages import HEARTBEAT_SECONDS, Report
 from nearcopy.fleet.runtime.grpc_channels import open_async_channel
 from nearcopy.v1 import sync_pb2 as pb
@@ -38,7 +40,8 @@ async def stand_in(address, node):
 
     async with open_async_channel(address, Credentials()) as channel, asyncio.TaskGroup() as group:
         call, assignments = SyncServiceStub(channel).Sync(), wire.Assembler()
-        await call.write(pb.SyncRequest(hello=pb.Hello(node=node, url="http://127.0.0.1:1")))
+        hello = pb.Hello(node=node, url="http://127.0.0.1:1", known=encode_known(Directory()))
+        await call.write(pb.SyncRequest(hello=hello))
         group.create_task(beat())
         async for response in call:
             if response.HasField("assignment") and (whole := assignments.add(response.assignment)):

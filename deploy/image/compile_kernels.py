@@ -5,6 +5,7 @@ from dataclasses import replace
 from nearcopy import disks, hierarchy
 from nearcopy.experiments.workloads import balanced_fleet, zipf_demand
 from nearcopy.model import Demand
+from nearcopy_coordinator.planning.traffic_jobs import warm_up
 
 
 def plan_caches() -> None:
@@ -34,3 +35,4 @@ def plan_pools() -> None:
 if __name__ == "__main__":
     plan_caches()
     plan_pools()
+    warm_up()

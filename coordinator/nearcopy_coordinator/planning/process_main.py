@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from nearcopy.errors import InputError
 from nearcopy.fleet.protocol.wire import decode_topology
+from nearcopy.fleet.runtime.daemon import lower_priority
 from nearcopy_coordinator.planning.messages import Job, PoolJob, Reassignment, WarmUp
 from nearcopy_coordinator.planning.process_handle import Pipe, PlannerSettings
 
@@ -79,7 +80,7 @@ def _serve(pipe: Pipe, stack: ExitStack) -> None:
 
 
 def main() -> None:
-    os.nice(_NICENESS)
+    lower_priority(_NICENESS)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         threading.Thread(target=_leave_with_parent, daemon=True).start()

@@ -24,7 +24,7 @@ from nearcopy_coordinator.rollout.node_records import Session
 from nearcopy_coordinator.rollout.observations import CopyLog, Period
 from nearcopy_coordinator.rollout.outbox import Outbox
 from nearcopy_coordinator.rollout.partial_feed import PartialFeed
-from nearcopy_coordinator.rollout.time_slices import TimeSlices
+from nearcopy_coordinator.rollout.time_slices import MESSAGE_SECONDS, TimeSlices
 from nearcopy_coordinator.rollout.whole_feed import WholeFeed
 
 _IDLE_SECONDS = 0.1
@@ -113,7 +113,7 @@ class Hub:
         if self._admission.is_crowded and time.monotonic() < self._joining_until:
             return
         self._whole.start_waiting(self.fleet.snapshot)
-        await self._slices.run(self._partial.start_waiting())
+        await self._slices.run(self._partial.start_waiting(), 4 * MESSAGE_SECONDS)
 
     async def _round(self) -> None:
         """An assignment follows the directory's changes, so that the agent knows where to fill from."""
@@ -123,14 +123,14 @@ class Hub:
             return outbox in self._partial.followers or outbox in self._whole.followers
 
         target = self.fleet.target
-        await self._slices.run(self._partial.send())
+        await self._slices.run(self._partial.send(), MESSAGE_SECONDS)
         await self._slices.run(self.fleet.comparisons())
         if target is not self.fleet.target or target.topology != self.directory.topology:
             return
         for session, assignment in self.fleet.pushes(time.monotonic(), is_informed):
             chunks = (sync_pb2.SyncResponse(assignment=part) for part in wire.encode_assignment(assignment))
             self._agents[session].put([chunk.SerializeToString() for chunk in chunks])
-            await self._slices.pause()
+            await self._slices.pause(MESSAGE_SECONDS)
 
     @contextmanager
     def watcher(self) -> Iterator[Outbox]:

@@ -57,7 +57,7 @@ class Forecast:
             counts = np.zeros(len(is_old), np.float32)
             counts[is_old] = self._counts[index]
             if had_past:
-                likelihood = _likelihood(self._pairs, counts, rows, requests)
+                likelihood = _likelihood(self._pairs, counts, rows, requests, PULL)
                 self._skill[index] = _SKILL_DECAY * self._skill[index] + likelihood
             counts *= 0.5 ** (1 / half_life)
             counts[rows] += requests
@@ -90,7 +90,7 @@ class Forecast:
 
 
 @kernel
-def _likelihood(pairs: Ints, past: NDArray[np.float32], rows: Ints, requests: Floats) -> float:
+def _likelihood(pairs: Ints, past: NDArray[np.float32], rows: Ints, requests: Floats, pull: float) -> float:
     """How well ``past`` foretold the ``requests`` for ``rows``: which objects, and at which nodes."""
     by_node, by_object = np.zeros((pairs & 0xFFFFFFFF).max() + 1), np.zeros((pairs[-1] >> 32) + 1)
     objects = 0
@@ -103,14 +103,15 @@ def _likelihood(pairs: Ints, past: NDArray[np.float32], rows: Ints, requests: Fl
         of_node, of_object = by_node[pairs[row] & 0xFFFFFFFF], by_object[pairs[row] >> 32]
         # The floors keep what nobody foresaw from outweighing everything else.
         which = of_object / total + 1 / objects
-        where = (past[row] + PULL * of_node / total) / (of_object + PULL) + 0.1 / len(by_node)
+        where = (past[row] + pull * of_node / total) / (of_object + pull) + 0.1 / len(by_node)
         result += requests[index] * np.log(which * where)
     return float(result / requests.sum())
 
 
 class _TrafficShares(NamedTuple):
-    """All arrays are per vertex."""
+    """The arrays are per vertex."""
 
+    pull: float
     parent: Ids
     end: Ids
     of_parent: Floats  # the vertex's part of its parent's traffic
@@ -125,7 +126,7 @@ def _traffic_shares(tree: Tree, seen: DemandColumns) -> _TrafficShares:
         busiest[parent] = max(busiest[parent], busiest[vertex])
     divisor = np.where(traffic > 0, traffic, 1)
     return _TrafficShares(
-        tree.parent.copy(), tree.end.copy(), traffic / divisor[tree.parent], busiest / divisor
+        PULL, tree.parent.copy(), tree.end.copy(), traffic / divisor[tree.parent], busiest / divisor
     )
 
 
@@ -172,9 +173,9 @@ def _share_among_children(
 ) -> int:
     """Push the children that get a part of what ``group`` expects. Returns the stack's new height."""
     bottom, whole, child = height, 0.0, group + 1
-    needed = least * (own[group] + PULL) / expected[group] * (1 - 1e-9)
+    needed = least * (own[group] + shares.pull) / expected[group] * (1 - 1e-9)
     while child < shares.end[group]:
-        weight = own[child] + PULL * shares.of_parent[child]
+        weight = own[child] + shares.pull * shares.of_parent[child]
         if own[child] > 0 or weight * shares.of_busiest[child] >= needed:
             stack[height], expected[child] = child, weight
             height, whole = height + 1, whole + weight

@@ -38,12 +38,12 @@ def draw_scaling(rows: Sequence[Row], path: Path) -> None:
                 colour = "black" if column == columns[0] else None
                 values = [factor * row[column] for row in own]
                 panel.plot(_column(own, sweep), values, "o-", ms=3, color=colour, label=name)
-            _finish(panel, _column(own, sweep), log=sweep in _GROWING_BY_FACTORS)
+            finish_panel(panel, _column(own, sweep), log=sweep in _GROWING_BY_FACTORS)
     for panel, sweep in zip(grid[-1], sweeps, strict=True):
         panel.set_xlabel(sweep)
     lines, names = grid[0][0].get_legend_handles_labels()
     figure.legend(lines, names, loc="outside upper center", ncols=len(names), frameon=False)
-    _save(figure, path)
+    save(figure, path)
 
 
 def draw_claims(tables: Mapping[str, Sequence[Row]], path: Path) -> None:
@@ -55,30 +55,30 @@ def draw_claims(tables: Mapping[str, Sequence[Row]], path: Path) -> None:
         rounds.plot(_column(rows, "nodes"), _column(rows, "rounds"), style, label=label)
     rounds.set(title="Selection", xlabel="nodes in the group", ylabel="most rounds")
     rounds.yaxis.set_major_locator(MaxNLocator(integer=True))
-    _finish(rounds, _column(rows, "nodes"), log=True)
+    finish_panel(rounds, _column(rows, "nodes"), log=True)
 
     capacities = _column(tables["managers"], "capacity")
     managers.plot(capacities, _column(tables["managers"], "fair_share"), color="0.5", label="fair share")
     managers.plot(capacities, _column(tables["managers"], "managed"), "o", label="counted")
     managers.set(title="Managers", xlabel="a node's capacity", ylabel="objects managed")
-    _finish(managers, capacities[::3])
+    finish_panel(managers, capacities[::3])
 
     nodes = _column(tables["worst_case"], "nodes")
     for algorithm in ("greedy", "amortizing"):
         worst.plot(nodes, _column(tables["worst_case"], algorithm), "o-", label=algorithm)
     worst.set(title="Greedy's worst case", xlabel="nodes", ylabel="cost / optimum")
-    _finish(worst, nodes)
+    finish_panel(worst, nodes)
 
     for panel in (rounds, managers, worst):
         panel.legend(frameon=False)
-    _save(figure, path)
+    save(figure, path)
 
 
 def _column(rows: Sequence[Row], name: str) -> list[Any]:
     return [row[name] for row in rows]
 
 
-def _finish(panel: Axes, ticks: Sequence[float], log: bool = False) -> None:
+def finish_panel(panel: Axes, ticks: Sequence[float], log: bool = False) -> None:
     if log:
         panel.set_xscale("log")
         panel.minorticks_off()
@@ -90,6 +90,6 @@ def _finish(panel: Axes, ticks: Sequence[float], log: bool = False) -> None:
     panel.grid(alpha=0.25)
 
 
-def _save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
     with replacing(path) as file:
         figure.savefig(file, format="png", dpi=90)

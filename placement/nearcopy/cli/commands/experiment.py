@@ -1,6 +1,6 @@
 """`nearcopy experiment`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,12 +8,10 @@ import typer
 
 from nearcopy.cli.commands.plan import EngineName, RayAddress
 from nearcopy.cli.disk_experiment import disks_experiment
+from nearcopy.cli.fleet_experiment import fleet_experiment
 from nearcopy.cli.output import JsonFlag, print_json, print_rows, progress
-from nearcopy.errors import InputError, quoted
-
-
-def _values(help: str) -> Any:
-    return typer.Option(metavar="A,B,…", help=help)
+from nearcopy.cli.sweeps import make_directory, numbers, values_option, write_rows
+from nearcopy.errors import InputError
 
 
 def experiment(
@@ -21,11 +19,11 @@ def experiment(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="DIR", help="Write the tables and charts here.")
     ] = Path("experiment"),
-    nodes: Annotated[str, _values("Nodes in the fleet.")] = "16,64,256,1024",
-    objects: Annotated[str, _values("Objects that may be requested.")] = "10000,100000,1000000",
-    depth: Annotated[str, _values("Levels of groups.")] = "2,3,6",
-    skew: Annotated[str, _values("Exponents of Zipf's law.")] = "0.4,0.8,1.2",
-    actors: Annotated[str, _values("Actors, or threads of the local engine.")] = "1,2,4,8",
+    nodes: Annotated[str, values_option("Nodes in the fleet.")] = "16,64,256,1024",
+    objects: Annotated[str, values_option("Objects that may be requested.")] = "10000,100000,1000000",
+    depth: Annotated[str, values_option("Levels of groups.")] = "2,3,6",
+    skew: Annotated[str, values_option("Exponents of Zipf's law.")] = "0.4,0.8,1.2",
+    actors: Annotated[str, values_option("Actors, or threads of the local engine.")] = "1,2,4,8",
     engine: Annotated[EngineName, typer.Option(help="Where to plan.")] = EngineName.ray,
     ray_address: RayAddress = None,
     gap: Annotated[float, typer.Option(metavar="PERCENT", help="The gap at which each plan stops.")] = 0.5,
@@ -41,21 +39,21 @@ def experiment(
     if engine == EngineName.local and ray_address is not None:
         raise InputError("--ray-address is for the Ray engine", "use --engine ray")
     values = {
-        "nodes": _numbers("nodes", nodes, int),
-        "objects": _numbers("objects", objects, int),
-        "depth": _numbers("depth", depth, int),
-        "skew": _numbers("skew", skew, float),
-        "actors": _numbers("actors", actors, int),
+        "nodes": numbers("nodes", nodes, int),
+        "objects": numbers("objects", objects, int),
+        "depth": numbers("depth", depth, int),
+        "skew": numbers("skew", skew, float),
+        "actors": numbers("actors", actors, int),
     }
     with progress("Starting") as show:
         from nearcopy.experiments import charts, claims, scaling
 
         points = scaling.points_of(values)
-        _make_directory(output)
+        make_directory(output)
         rows: list[scaling.Row] = []
         for row in scaling.sweep(points, gap / 100, seed, engine == EngineName.ray, ray_address):
             rows.append(row)
-            _write(output / "scaling.csv", rows)  # An interrupted run keeps what it has measured.
+            write_rows(output / "scaling.csv", rows)  # An interrupted run keeps what it has measured.
             show(f"Measured {len(rows)} of {len(points)} points")
         charts.draw_scaling(rows, output / "scaling.png")
         show("Counting the paper's claims")
@@ -65,7 +63,7 @@ def experiment(
             "worst_case": list(claims.worst_case()),
         }
         for name, table in tables.items():
-            _write(output / f"{name}.csv", table)
+            write_rows(output / f"{name}.csv", table)
         charts.draw_claims(tables, output / "claims.png")
     if json:
         print_json({"scaling": rows, **tables})
@@ -73,29 +71,6 @@ def experiment(
         _print_scaling(rows)
         print()
         print_rows([*_verdicts(tables), ("tables and charts", output)])
-
-
-def _numbers(flag: str, text: str, kind: Callable[[str], float]) -> list[Any]:
-    try:
-        return [kind(word) for word in text.split(",")]
-    except ValueError:
-        what = "whole numbers" if kind is int else "numbers"
-        raise InputError(f"--{flag} is {quoted(text)}", f"give {what} with commas between them") from None
-
-
-def _make_directory(path: Path) -> None:
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot make the directory ({error.strerror})", "give another with -o", path
-        ) from error
-
-
-def _write(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    from nearcopy.formats.tables import write_table
-
-    write_table(path, {column: [row[column] for row in rows] for column in rows[0]})
 
 
 def _print_scaling(rows: Sequence[Mapping[str, Any]]) -> None:
@@ -133,4 +108,5 @@ def register(app: typer.Typer) -> None:
     group = typer.Typer()
     group.callback(invoke_without_command=True)(experiment)
     group.command("disks")(disks_experiment)
+    group.command("fleet")(fleet_experiment)
     app.add_typer(group, name="experiment")

@@ -205,7 +205,10 @@ class _Run:
         for name, (start, stop) in {**self._phases, "all": (0, math.inf)}.items():
             within = latency[(start <= due) & (due < stop)] * 1e3
             self.row[f"{name}_lookup_p99_ms"] = float(np.quantile(within, 0.99)) if len(within) else None
-        self.row |= {"lookup_p50_ms": float(np.median(latency) * 1e3), "lookup_worst_ms": latency.max() * 1e3}
+        self.row |= {
+            "lookup_p50_ms": float(np.median(latency) * 1e3),
+            "lookup_worst_ms": float(latency.max() * 1e3),
+        }
 
     async def restart(self) -> None:
         await asyncio.sleep(self.workload.interval / 2)  # until the last changes have reached the agents

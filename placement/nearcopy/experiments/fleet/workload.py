@@ -1,14 +1,18 @@
 """The fleet of one measurement, what it holds at the start, and what its clients ask for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from nearcopy.arrays import Ints
+from nearcopy.errors import InputError
 from nearcopy.model import Group, Node, Topology
 
 OBJECT_BYTES = 1000
 REQUESTS_PER_SECOND, ADMISSIONS_PER_SECOND = 100, 10  # at each node
+MAX_NODES, MAX_OBJECTS = 5000, 20_000_000
 _SKEW = 0.9
 
 
@@ -60,3 +64,23 @@ class FleetWorkload:
         top = (2 * self.objects + 0.5) ** (1 - _SKEW)
         ranks = random.uniform(0.5 ** (1 - _SKEW), top, count) ** (1 / (1 - _SKEW))
         return (ranks - 0.5).astype(np.int64)
+
+
+def points_of(
+    nodes: Sequence[int], objects: Sequence[int], *, slots: int, interval: float, periods: int, seed: int
+) -> list[tuple[str, FleetWorkload]]:
+    """Each point of both sweeps, after the name of the quantity that it varies."""
+    if not (nodes or objects):
+        raise InputError("there is nothing to measure", "give --nodes or --objects")
+    for count in nodes:
+        if not (3 <= count <= MAX_NODES and count * slots <= MAX_OBJECTS):
+            limits = f"use 3 to {MAX_NODES:,} nodes, with at most {MAX_OBJECTS:,} slots in all"
+            raise InputError(f"--nodes has {count:,}", limits)
+    for count in objects:
+        if not 100 <= count <= MAX_OBJECTS:
+            raise InputError(f"--objects has {count:,}", f"use 100 to {MAX_OBJECTS:,}")
+    point = partial(FleetWorkload, interval=interval, periods=periods, seed=seed)
+    return [
+        *(("nodes", point(count, slots, 25, real_slots=min(slots, 200))) for count in nodes),
+        *(("objects", point(21, count // 20, 5, 1, min(count // 20, 1000))) for count in objects),
+    ]

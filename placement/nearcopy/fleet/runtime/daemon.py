@@ -94,6 +94,14 @@ def run_until_signalled(
     log("stopped")
 
 
+def lower_priority(niceness: int) -> None:
+    """Linux may share the cores between sessions first, so a session's leader lowers that priority too."""
+    os.nice(niceness)
+    if os.getsid(0) == os.getpid():
+        with suppress(OSError):
+            Path("/proc/self/autogroup").write_text(str(niceness))
+
+
 @asynccontextmanager
 async def running(*loops: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
     """Run endless loops in the background during the block. If one fails, so does the block."""
