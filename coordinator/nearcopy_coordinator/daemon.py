@@ -44,6 +44,7 @@ from nearcopy_coordinator.storage.volume_ledger import Allocating, Ledger
 
 _STOP_SECONDS = 2.0
 _SWITCH_SECONDS = 0.0002
+_YOUNG_COLLECTIONS_PER_FULL = 300
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -194,5 +195,7 @@ async def serve(settings: CoordinatorSettings, topology: Topology | None, demand
     # A lookup gives up the interpreter's lock many times, and each time a busy thread keeps it this long.
     sys.setswitchinterval(_SWITCH_SECONDS)
     async with serving(settings, topology, demand):
-        gc.freeze()  # Later collections need not walk the modules.
+        # A full collection stops lookups while it walks every stream's objects, so it is to be rare.
+        gc.freeze()
+        gc.set_threshold(*gc.get_threshold()[:2], _YOUNG_COLLECTIONS_PER_FULL)
         await asyncio.Event().wait()

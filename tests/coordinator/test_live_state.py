@@ -60,6 +60,7 @@ def report(rig, names, requests=50):
 
 
 async def period(rig, names, requests=50):
+    await until(lambda: not rig.running.coordinator.starting)
     report(rig, names, requests)
     await rig.running.learner.end_period()
     assert not (await rig.client.status()).planning_error

@@ -26,7 +26,7 @@ NAMES = [f"o{i}" for i in range(24)]
 
 @pytest.fixture(autouse=True)
 def short_reach(monkeypatch):
-    monkeypatch.setattr(coverage, "MAX_REACH", 5)
+    monkeypatch.setattr(coverage, "MAX_REACH", 6)
 
 
 async def source(rig, node, name):
@@ -45,7 +45,7 @@ def first_home(directory, node, name):
 
 
 async def test_far_copies_are_found_with_the_coordinator_and_a_home_down_and_wrong_hints_do_no_harm(rig):
-    await rig.start(regions(3, 2, 30), wants(r2n0=[*NAMES, "/spelled"]))
+    await rig.start(regions(3, 3, 30), wants(r2n0=[*NAMES, "/spelled"]))
     await rig.stop()
     far = unknown_to(rig, "r0n0", "r0n1")
     assert 3 <= len(far) < len(NAMES)
@@ -120,8 +120,8 @@ async def test_agents_and_watchers_follow_a_topology_that_renumbers_the_nodes(ri
 
 
 def test_replay_charges_for_asking_a_home():
-    topology = regions(3, 2, 9)
-    (tier,) = coverage.Coverage(topology, 5).asks[0]
+    topology = regions(3, 3, 9)
+    (tier,) = coverage.Coverage(topology, 6).asks[0]
     asked, own = (next(name for name in NAMES if tier.homes_of(key_of(name))[0] == home) for home in (1, 0))
     rows = [("r2n0", asked), ("r2n0", own), ("r0n0", asked), ("r0n0", own), ("r0n0", asked)]
     outcome = replay(topology, Trace.from_rows(rows), policies=["nearcopy"], replans=0, warm_up=0)["nearcopy"]

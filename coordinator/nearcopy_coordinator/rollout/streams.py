@@ -29,7 +29,7 @@ from nearcopy_coordinator.rollout.whole_feed import WholeFeed
 
 _IDLE_SECONDS = 0.1
 _STEPS_PER_GATHERING = 10
-_CHANGES_PER_STEP = 8000  # after which reports make way for a step, so that no step is long
+_CHANGES_PER_STEP = 3000  # after which reports make way for a step, so that no step is long
 _JOINING_SECONDS = 60.0  # after a start: the longest that snapshots wait for agents that are still joining
 
 
