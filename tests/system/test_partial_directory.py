@@ -19,6 +19,7 @@ from nearcopy_agent.decisions import locating
 from nearcopy_agent.metrics import Counts
 from nearcopy_agent.simulation import SimulatedAgent
 from nearcopy_coordinator.rollout import admission
+from nearcopy_coordinator.rollout.decisions import RolloutPolicy
 from tests.system.harness import content, regions, until, wants
 
 NAMES = [f"o{i}" for i in range(24)]
@@ -80,7 +81,7 @@ async def test_a_crowd_is_admitted_in_turn_and_after_a_restart_is_sent_only_what
         await until(lambda: in_step(rig, agents))
         return rig.running.coordinator.hub.sent_bytes
 
-    await rig.start_coordinator(topology)
+    await rig.start_coordinator(topology, policy=RolloutPolicy(inventory_wait=60))
     await rig.admin.record_digests({f"listed/{i}": "0" * 64 for i in range(2000)})
     async with AsyncExitStack() as stack:
         agents = await start_simulated(stack, rig, holdings)
