@@ -148,6 +148,7 @@ class Hub:
         self, node: str, url: str, version: Version | None, known: Known | None
     ) -> AsyncIterator[AgentStream]:
         """Wait for admission. An agent that does not say what is ``known`` to it gets the whole directory."""
+        self._slices.note_arrival()
         async with self._admission.place(outbox := Outbox()):
             session = self.fleet.connect(node, url, version, time.monotonic())
             log("agent connected", node=node, url=url)

@@ -1,11 +1,14 @@
 """Bulk work on the event loop runs in short slices, so that a lookup never waits behind much of it."""
 
 import asyncio
+import math
 import time
 from collections.abc import Iterable
 
-# A call takes several turns of the loop. The rest lets it take them all, where a bare yield would allow one.
-_SLICE_SECONDS, _REST_SECONDS = 0.004, 0.001
+# gRPC takes in one call for each turn of the loop, and a call takes several more. So a slice is followed
+# by a rest of many turns, where a bare yield would allow one.
+_SLICE_SECONDS, _REST_PER_WORK = 0.003, 0.5
+_QUIET_SECONDS, _LONGEST_REST_SECONDS = 0.01, 0.5
 MESSAGE_SECONDS = 0.0005  # about what gRPC then spends on the loop for a message that was queued
 
 
@@ -15,6 +18,11 @@ class TimeSlices:
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
         self._worked, self._since = 0.0, 0.0
+        self._arrived = -math.inf
+
+    def note_arrival(self) -> None:
+        """An agent has called. If a crowd is behind it, lookups queue behind the crowd until all are in."""
+        self._arrived = time.monotonic()
 
     async def __aenter__(self) -> None:
         await self._lock.acquire()
@@ -30,8 +38,10 @@ class TimeSlices:
         """Rest if the slice is used up. ``caused`` counts work that the last step has left for the loop."""
         self._worked += time.monotonic() - self._since + caused
         if self._worked > _SLICE_SECONDS:
-            self._worked = 0.0
-            await asyncio.sleep(_REST_SECONDS)
+            worked, self._worked, latest = self._worked, 0.0, time.monotonic() + _LONGEST_REST_SECONDS
+            await asyncio.sleep(min(_REST_PER_WORK * worked, _LONGEST_REST_SECONDS))
+            while time.monotonic() < min(self._arrived + _QUIET_SECONDS, latest):
+                await asyncio.sleep(_QUIET_SECONDS)
         self._since = time.monotonic()
 
     async def run(self, steps: Iterable[object], caused: float = 0.0) -> None:

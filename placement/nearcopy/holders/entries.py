@@ -125,7 +125,9 @@ class EntryTable:
         if self._changes:
             main, recent = self._main if self._kept.all() else self._main[self._kept], self._recent
             self._reset(NO_ENTRIES)  # Frees the old array before the next is made.
-            self._reset(np.insert(main, main.searchsorted(recent), recent))
+            main = np.concatenate([main, recent])
+            main.sort(kind="stable")  # which merges two sorted runs in one pass
+            self._reset(main)
         return self._main
 
     def keep_buckets(self, kept: Flags) -> None:
