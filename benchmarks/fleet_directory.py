@@ -49,5 +49,5 @@ if __name__ == "__main__":
     for folder in map(Path, sys.argv[1:]):
         topology = read_topology(folder / "topology.yaml")
         compare(folder.name, topology, read_trace(folder / "requests.csv.gz", topology), 40)
-    for nodes, region in ((250, 25), (1000, 25), (500, 5)):
+    for nodes, region in ((250, 25), (1000, 25), (400, 5)):
         compare(f"{nodes} nodes in regions of {region}", *synthetic(nodes, region), REPLANS)

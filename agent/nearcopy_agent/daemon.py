@@ -3,10 +3,9 @@
 import asyncio
 import gc
 import os
-import resource
 import sys
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
@@ -93,11 +92,7 @@ def _open_origin(settings: AgentSettings, stack: AsyncExitStack) -> Source:
 
 def _limits_within_files(max_requests: int) -> tuple[int, int]:
     """Raise the limit on open files, and return how many requests and connections it allows."""
-    files, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):
-        wanted = max(files, _MOST_FILES if hard == resource.RLIM_INFINITY else min(hard, _MOST_FILES))
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-        files = wanted
+    files = daemon.raise_file_limit(_MOST_FILES)
     spare = max(files - _OTHER_FILES, files // 2)
     if (requests := min(max_requests, spare // _FILES_PER_REQUEST)) < max_requests:
         daemon.warn("the limit on open files lowers --max-requests", files=files, max_requests=requests)

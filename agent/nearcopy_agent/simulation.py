@@ -21,7 +21,7 @@ import numpy as np
 
 from nearcopy.experiments.fleet.workload import OBJECT_BYTES, FleetWorkload, name_of
 from nearcopy.fleet.protocol.sync_messages import Assignment, DirectoryUpdate, Mode
-from nearcopy.fleet.runtime.daemon import log_as_json, lower_priority, running
+from nearcopy.fleet.runtime.daemon import log_as_json, raise_file_limit, running
 from nearcopy.fleet.runtime.grpc_channels import open_async_channel
 from nearcopy.fleet.security.access import Credentials
 from nearcopy_agent.coordinator_stream import CoordinatorStream
@@ -151,8 +151,8 @@ async def main() -> None:
 
 
 if __name__ == "__main__":
-    os.setsid()
-    lower_priority(_NICENESS)
+    raise_file_limit()
+    os.nice(_NICENESS)
     gc.disable()  # A collection walks every agent at once, a pause that no real one has.
     log_as_json("error")
     asyncio.run(main())

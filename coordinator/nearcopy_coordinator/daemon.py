@@ -192,6 +192,7 @@ async def _add_services(
 
 async def serve(settings: CoordinatorSettings, topology: Topology | None, demand: Demand | None) -> None:
     """Run a coordinator that has this process to itself."""
+    daemon.raise_file_limit()  # Each agent has a connection.
     # A lookup gives up the interpreter's lock many times, and each time a busy thread keeps it this long.
     sys.setswitchinterval(_SWITCH_SECONDS)
     async with serving(settings, topology, demand):

@@ -166,7 +166,10 @@ class Hub:
                 self._whole.discard(outbox)
                 self.fleet.disconnect(session)
                 self._wake.set()
-                log("agent disconnected", node=node)
+                reason = (
+                    outbox.ended.result() if outbox.ended.done() and not outbox.ended.cancelled() else None
+                )
+                log("agent disconnected", node=node, reason=str(reason or "the stream ended"))
 
     async def report(self, stream: AgentStream, message: sync_pb2.Report) -> None:
         session, before = stream.session, stream.session.reports

@@ -5,6 +5,7 @@ import fcntl
 import json
 import logging
 import os
+import resource
 import signal
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
@@ -92,6 +93,16 @@ def run_until_signalled(
             raise first from None
         raise
     log("stopped")
+
+
+def raise_file_limit(most: int = 1 << 20) -> int:
+    """Raise the limit on open files as far as the system allows, up to ``most``. Returns the limit."""
+    files, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = max(files, most if hard == resource.RLIM_INFINITY else min(hard, most))
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        return wanted
+    return files
 
 
 def lower_priority(niceness: int) -> None:
