@@ -34,7 +34,7 @@ def _plan(
             from nearcopy.formats import read_demand, read_topology
 
             fleet = read_topology(topology) if topology else None
-            table = read_demand(demand, fleet or client.topology()) if demand else None
+            table = read_demand(demand, fleet or client.topology(), drop_unsized=True) if demand else None
         pools = pool_demand_option(pool_demand)
         plan = client.propose(
             topology=fleet, demand=table, pool_demand=pools, drain=drain, undrain=undrain, apply=apply

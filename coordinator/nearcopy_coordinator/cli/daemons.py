@@ -109,7 +109,7 @@ def _inputs(topology: Path | None, demand: Path | None) -> tuple["Topology | Non
     from nearcopy.formats import read_demand, read_topology
 
     fleet = None if topology is None else read_topology(topology)
-    return fleet, None if demand is None else read_demand(demand, fleet)
+    return fleet, None if demand is None else read_demand(demand, fleet, drop_unsized=True)
 
 
 _SHARED: dict[str, Callable[..., object]] = {

@@ -36,16 +36,18 @@ class _Rows(NamedTuple):
     numbers: dict[str, NDArray[Any]]
 
 
-def read_demand(path: FilePath, topology: Topology | None = None, *, allow_empty: bool = False) -> Demand:
+def read_demand(
+    path: FilePath, topology: Topology | None = None, *, allow_empty: bool = False, drop_unsized: bool = False
+) -> Demand:
     """Read a demand table or a trace. Given a topology, refuse a node that is not in it, by line.
 
-    If its capacities count bytes, objects with no size are left out, with a warning.
-    Read one shard of a directory with ``allow_empty``: it may have no rows, and its sizes may be in another.
+    One shard of a directory may well have no rows: read it with ``allow_empty``.
+    With ``drop_unsized``, if the capacities count bytes, objects with no size are left out, with a warning.
     """
     rows = _read(path, _DEMAND, topology)
     if not len(rows.node_ids) and not allow_empty:
         raise no_rows(path)
-    if not allow_empty:
+    if drop_unsized:
         rows = _with_sizes(rows, topology, path)
     with located(path):
         return Demand.from_ids(*rows[:4], rows.numbers.get("count"), rows.numbers.get("size"))
@@ -63,9 +65,14 @@ def write_demand(path: FilePath, demand: Demand) -> None:
     write_table(path, columns)
 
 
-def read_trace(path: FilePath, topology: Topology | None = None) -> Trace:
-    """Read requests in order of time, or of rows if there is none. A row with a count is that many."""
-    rows = _with_sizes(_read(path, _TRACE, topology), topology, path)
+def read_trace(path: FilePath, topology: Topology | None = None, *, drop_unsized: bool = False) -> Trace:
+    """Read requests in order of time, or of rows if there is none. A row with a count is that many.
+
+    ``drop_unsized`` is as in ``read_demand``.
+    """
+    rows = _read(path, _TRACE, topology)
+    if drop_unsized:
+        rows = _with_sizes(rows, topology, path)
     with located(path):
         counts = rows.numbers.get("count", np.ones(len(rows.node_ids), np.int64))
         check_length(counts.sum(dtype=np.float64))

@@ -34,7 +34,7 @@ def explain(
 
     with progress("Reading") as show:
         topology = formats.read_topology(topology_file)
-        demand = formats.read_demand(demand_file, topology)
+        demand = formats.read_demand(demand_file, topology, drop_unsized=True)
         show("Finding prices")
         if plan_file is None:
             result = hierarchy.plan(topology, demand, objective=objective.value, max_egress=max_egress)

@@ -99,7 +99,9 @@ def plan(
     with progress("Reading") as show, ExitStack() as stack:
         topology = formats.read_topology(topology_file)
         sharded = on_ray and demand_file.is_dir()
-        demand = Shards(demand_file) if sharded else formats.read_demand(demand_file, topology)
+        demand = (
+            Shards(demand_file) if sharded else formats.read_demand(demand_file, topology, drop_unsized=True)
+        )
         before = None if previous is None else formats.read_plan(previous)
         ray_engine = None
         if on_ray:
@@ -158,7 +160,10 @@ def evaluate(
 
     with progress("Reading") as show:
         topology = formats.read_topology(topology_file)
-        demand, given = formats.read_demand(demand_file, topology), formats.read_plan(plan_file, topology)
+        demand, given = (
+            formats.read_demand(demand_file, topology, drop_unsized=True),
+            formats.read_plan(plan_file, topology),
+        )
         with located(plan_file):
             hierarchy.check(topology, demand, given)
         show("Finding a lower bound")

@@ -52,7 +52,7 @@ def replay(
         chart_format(chart)
     with progress("Reading") as show:
         topology = formats.read_topology(topology_file)
-        trace = formats.read_trace(trace_file, topology)
+        trace = formats.read_trace(trace_file, topology, drop_unsized=True)
         fleets = {f: topology if f == 1 else simulation.scaled(topology, f) for f in sorted({1.0, *factors})}
         runs = {
             factor: simulation.replay(

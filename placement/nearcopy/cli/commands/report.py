@@ -63,7 +63,7 @@ def report(
             view = replay_view(
                 demand_file.name,
                 topology,
-                formats.read_trace(demand_file, topology),
+                formats.read_trace(demand_file, topology, drop_unsized=True),
                 replans=40 if replans is None else replans,
                 progress=lambda policy, done: show(f"Replaying {policy}: {done:.0%}"),
             )
@@ -89,7 +89,7 @@ def _planned(
     from nearcopy import formats, hierarchy
     from nearcopy.page.offline import plan_view
 
-    demand = formats.read_demand(demand_file, topology)
+    demand = formats.read_demand(demand_file, topology, drop_unsized=True)
     if plan_file is None:
         result = hierarchy.plan(topology, demand, objective=objective.value, max_egress=max_egress)
         return plan_view(demand_file.name, topology, demand, result.plan, result, objective.value, max_egress)
