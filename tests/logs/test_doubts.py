@@ -6,7 +6,7 @@ import shlex
 
 import pytest
 
-from nearcopy.formats import read_plan, streams
+from nearcopy.formats import read_demand, read_plan, read_topology, read_trace, streams
 from tests.logs.samples import COMBINED, COMMON, ROWS, SAMPLES, lines, record, sample
 
 
@@ -159,6 +159,9 @@ def test_plan_and_replay_take_what_demand_writes(cli, demand, tmp_path, caplog, 
     assert list(read_plan(tmp_path / "plan.csv")) == [("n", "/a")]
     assert cli("replay", fleet, tmp_path / "out.csv").code == 0
     assert caplog.text.count("left out 1 object that has no size, such as '/b'") == 2
+    for read in (read_demand, read_trace):
+        assert list(read(tmp_path / "out.csv", read_topology(fleet)).objects) == ["/a", "/b"]
+        assert list(read(tmp_path / "out.csv", read_topology(fleet), drop_unsized=True).objects) == ["/a"]
 
 
 def test_objects_with_no_size_get_one_or_are_left_out(demand):

@@ -17,7 +17,14 @@ import polars as pl
 
 from nearcopy.errors import InputError
 from nearcopy.formats.columns import Cells, Column, WantedColumns, folded
-from nearcopy.formats.streams import MAX_LINE_BYTES, Block, count_lines, line_too_long, without_empty_lines
+from nearcopy.formats.streams import (
+    MAX_LINE_BYTES,
+    Block,
+    count_lines,
+    is_blank,
+    line_too_long,
+    without_empty_lines,
+)
 
 MAX_TITLE_LINES = 100
 PADDING = " \t\u00a0"  # dropped around a cell, unless quotes protect it
@@ -55,7 +62,7 @@ def read_delimited(first: Block, rest: Iterator[Block], wanted: WantedColumns) -
     for line, data in chain([body], rest):
         block = Block(unclosed.line or line, carried + data) if unclosed else Block(line, data)
         unclosed = None
-        if block.data.isspace():
+        if is_blank(block.data):
             yield _gathered([], separator, width, columns)
             continue
         if cells := _read_regular(block, separator, width, columns) or _read_spaced(

@@ -14,40 +14,50 @@ MAX_DOCUMENT_BYTES = 256 << 20
 
 _SPREAD = re.compile(rb"\s*(?:\[\s*\{\s*\"|\{[ \t]*[\r\n]\s*\")")
 _DOCUMENT = re.compile(rb'\s*(?:\{\s*"|\[\s*[\[{])')
-_ON_ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
+# Azure and CloudWatch export their records as an array inside an object.
+_WRAPPED = re.compile(rb'\s*\{\s*"(?:records|events)"\s*:\s*\[\s*\{')
+_ODD_BITS = np.array([number.bit_count() % 2 for number in range(256)], np.bool_)
 
 
 def records_on_lines(source: Iterator[bytes]) -> Iterator[bytes]:
     """A stream with each object of a JSON array, or each indented object, on a line. Other text passes."""
     source = narrowed(source)
     first = next(source, b"")
-    if not _SPREAD.match(first):
+    wrappers = int(bool(_WRAPPED.match(first)))
+    if not wrappers and not _SPREAD.match(first):
         yield from chain([first], source)
         return
     rest = b""
     for chunk in chain([first], source):
-        data = rest + chunk.translate(_ON_ONE_LINE)
-        starts, ends = _outer_braces(data)
-        yield b"".join([data[start : end + 1] + b"\n" for start, end in zip(starts, ends, strict=False)])
-        rest = data[starts[-1] :] if len(starts) > len(ends) else b""
+        data = rest + chunk.replace(b"\n", b" ").replace(b"\r", b" ")
+        starts, stops, rest = _objects(data, wrappers)
+        yield b"\n".join([*(data[start:stop] for start, stop in zip(starts, stops, strict=False)), b""])
         if len(rest) > MAX_LINE_BYTES:
             raise InputError(
                 f"a JSON object does not end within {MAX_LINE_BYTES >> 20} MiB",
                 "write one record on each line, as `jq -c '.[]'` does",
             )
-    yield rest
+    if b"{" in rest[wrappers:]:  # The file ends inside a record.
+        yield rest[wrappers:]
 
 
-def _outer_braces(data: bytes) -> tuple[list[int], list[int]]:
-    """Where the outermost objects open and close. ``data`` starts outside any."""
-    if b"\\" in data:
-        data = data.replace(b"\\\\", b"__").replace(b'\\"', b"__")
-    text = np.frombuffer(data, np.uint8)
+def _objects(data: bytes, wrappers: int) -> tuple[list[int], list[int], bytes]:
+    """Where the objects inside ``wrappers`` others start and stop, and the text that more data continues."""
+    plain = data.replace(b"\\\\", b"__").replace(b'\\"', b"__") if b"\\" in data else data
+    text = np.frombuffer(plain, np.uint8)
     braces = np.flatnonzero((text == ord("{")) | (text == ord("}")))
-    braces = braces[np.searchsorted(np.flatnonzero(text == ord('"')), braces) % 2 == 0]
+    # A brace is in a string if the quotes before it are odd in number. Count eight bytes at a time.
+    quotes, eighth = np.packbits(text == ord('"')), braces >> 3
+    before = np.bitwise_xor.accumulate(quotes)[eighth] ^ (quotes[eighth] & (0xFF >> (braces & 7)))
+    braces = braces[~_ODD_BITS[before]]
     opens = text[braces] == ord("{")
     depth = np.cumsum(np.where(opens, 1, -1))
-    return braces[opens & (depth == 1)].tolist(), braces[~opens & (depth == 0)].tolist()
+    starts, stops = braces[opens & (depth == wrappers + 1)], braces[~opens & (depth == wrappers)] + 1
+    if len(starts) > len(stops):
+        rest = b"{" * wrappers + data[starts[-1] :]
+    else:
+        rest = b"{" * int(depth[-1]) + data[braces[-1] + 1 :].strip() if len(braces) else b""
+    return starts.tolist(), stops.tolist(), rest
 
 
 def json_document(source: Iterator[bytes]) -> tuple[object, Iterator[bytes]]:

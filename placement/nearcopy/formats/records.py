@@ -12,7 +12,7 @@ import polars as pl
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.formats.columns import Cells, WantedColumns, folded
-from nearcopy.formats.streams import Block, count_lines, without_empty_lines
+from nearcopy.formats.streams import Block, count_lines, is_blank, without_empty_lines
 from nearcopy.model.checks import SURROGATE
 
 _PARQUET_BATCH_ROWS = 1 << 20
@@ -35,7 +35,7 @@ def read_parquet(data: bytes, wanted: WantedColumns) -> Iterator[Cells]:
 
 def read_json_lines(blocks: Iterable[Block], wanted: WantedColumns) -> Iterator[Cells]:
     for block in blocks:
-        if not block.data.isspace():
+        if not is_blank(block.data):
             yield _uniform(block, wanted) or _line_by_line(block, wanted)
 
 

@@ -31,6 +31,8 @@ BLOCK_BYTES = 8 << 20
 MAX_LINE_BYTES = 1 << 20
 ENCODING_VARIABLE = "NEARCOPY_ENCODING"
 
+_CACHED_BYTES = 1 << 18  # work on this many stays in the processor's cache
+
 _Item = TypeVar("_Item")
 
 
@@ -104,7 +106,7 @@ def line_blocks(source: Iterable[bytes], *, clip: bool = False) -> Iterator[Bloc
     for chunk in narrowed(iter(source)):
         # A carriage return at the very end may be half of a CRLF.
         if cut := chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1:
-            data, rest = rest + memoryview(chunk)[:cut], b""
+            data, rest = rest + memoryview(chunk)[:cut] if rest else chunk[:cut], b""
             yield Block(line, data)
             line += count_lines(data)
         rest += chunk[cut:]
@@ -144,9 +146,24 @@ def ahead(items: Iterator[_Item], depth: int = 1) -> Iterator[_Item]:
         thread.shutdown(cancel_futures=True)
 
 
+def is_blank(data: bytes) -> bool:
+    """``data.isspace()``, but many times faster on a long run of line ends."""
+    if not data[:64].isspace():
+        return False
+    codes = np.frombuffer(data, np.uint8)
+    return bool(codes.min() >= ord("\t") and codes.max() <= ord("\r")) or data.isspace()
+
+
 def count_lines(data: bytes) -> int:
-    ends = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
-    return ends + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else ends
+    codes, returns, count = np.frombuffer(data, np.uint8), b"\r" in data, 0
+    for start in range(0, len(codes), _CACHED_BYTES):
+        part = codes[start : start + _CACHED_BYTES]
+        count += int(np.count_nonzero(part == ord("\n")))
+        if returns:  # One that comes before a line feed ends no line of its own.
+            ends, following = part == ord("\r"), codes[start + 1 : start + 1 + _CACHED_BYTES]
+            ends[: len(following)] &= following != ord("\n")
+            count += int(np.count_nonzero(ends))
+    return count
 
 
 def without_empty_lines(block: Block) -> tuple[bytes, Ints]:

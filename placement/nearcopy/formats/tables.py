@@ -18,7 +18,7 @@ from nearcopy.formats.columns import Cells, Column, WantedColumns
 from nearcopy.formats.delimited import PADDING, read_delimited
 from nearcopy.formats.records import read_json_lines, read_parquet
 from nearcopy.formats.shards import partition_values
-from nearcopy.formats.streams import chunks, compressing, plain_name, text_blocks
+from nearcopy.formats.streams import chunks, compressing, is_blank, plain_name, text_blocks
 from nearcopy.formats.values import BadCell, Notation, parsed
 from nearcopy.formats.workbooks import warn_of_formulas, workbook_writer
 
@@ -132,7 +132,7 @@ def _cells(path: FilePath, source: Iterator[bytes], wanted: WantedColumns) -> It
     if head.startswith(b"PAR1"):
         return read_parquet(b"".join([head, *source]), wanted)
     blocks = text_blocks(chain([head], source))
-    first = next((block for block in blocks if not block.data.isspace()), None)
+    first = next((block for block in blocks if not is_blank(block.data)), None)
     named_json = plain_name(path).suffix.lower() in _JSON_SUFFIXES
     if first is None:
         if named_json:  # JSON Lines has no header to stand alone.
@@ -204,8 +204,7 @@ def _text_writer(path: FilePath, file: BinaryIO, suffix: str) -> Callable[[pl.Da
             else:
                 warned = warned or warn_of_formulas(path, rows)
                 # The reader takes spaces around a bare cell for padding.
-                edges = f"^[{PADDING}]|[{PADDING}]$"
-                padded = any(cells.str.contains(edges).any() for cells in rows if cells.dtype == pl.String)
+                padded = any(_is_padded(cells) for cells in rows if cells.dtype == pl.String)
                 text = rows.write_csv(
                     include_header=not started,
                     separator="\t" if suffix in (".tsv", ".tab") else ",",
@@ -215,6 +214,10 @@ def _text_writer(path: FilePath, file: BinaryIO, suffix: str) -> Callable[[pl.Da
             started = True
 
     return write
+
+
+def _is_padded(cells: pl.Series) -> bool:
+    return any((cells.str.starts_with(pad) | cells.str.ends_with(pad)).any() for pad in PADDING)
 
 
 @contextmanager

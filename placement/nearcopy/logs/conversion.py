@@ -29,7 +29,7 @@ _REMEDIES = {
     NOT_UTF8: f"if the log was saved in a code page, name it, as in {ENCODING_VARIABLE}=cp1252",
     "unreadable time": f"{_GIVE_FORMAT}, or name another field with --field time=KEY",
     "no node": "check the field that holds the node, or add the clients' ranges to the table",
-    UNREADABLE: f"if they are requests, {_GIVE_FORMAT}",
+    UNREADABLE: f"if they are requests, put each format in a file of its own, or {_GIVE_FORMAT}",
 }
 
 

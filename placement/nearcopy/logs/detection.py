@@ -7,6 +7,7 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from nearcopy.errors import InputError
@@ -18,6 +19,7 @@ from nearcopy.formats.streams import (
     as_utf8,
     chunks,
     count_lines,
+    is_blank,
     line_blocks,
     without_empty_lines,
 )
@@ -27,8 +29,11 @@ from nearcopy.logs.dialects import ENVELOPE_KEYS, TEXT_DIALECTS, Dialect
 from nearcopy.logs.json_reader import JsonReader, JsonSample, KeyPath, json_columns
 from nearcopy.logs.options import LogOptions
 from nearcopy.logs.reading import Batch, Reader, sampled
-from nearcopy.logs.roles import NotALogError, choose_fields
+from nearcopy.logs.roles import NotALogError
 from nearcopy.logs.text_reader import TextReader, first_good, fitting_lines
+
+_REPEATED = r'^([^"{]*: )message repeated ([0-9]{1,9}) times: \[ ?(.*)\]$'
+_MAX_REPEATS = 2_000_000
 
 
 class Stretch(NamedTuple):
@@ -70,7 +75,7 @@ def _as_text(block: Block) -> Block:
 def _lines(block: Block) -> tuple[pl.Series, int]:
     """The lines that hold text, and the number that do not."""
     data, count = block.data, count_lines(block.data)
-    if data.isspace():
+    if is_blank(data):
         return pl.Series(dtype=pl.String), count
     if 16 * count > len(data):
         data = without_empty_lines(block)[0]
@@ -79,11 +84,36 @@ def _lines(block: Block) -> tuple[pl.Series, int]:
     # Polars would take a block that starts like a zlib stream for one.
     if data.startswith((b"x", b"\x1f", b"(")):
         data = b" " + data
-    lines = pl.read_lines(data).to_series().str.strip_chars()
-    if b"\xef" in data:  # Files that were joined may each have brought a byte-order mark.
-        lines = lines.str.strip_prefix("\ufeff")
-    lines = lines.filter(lines != "")
-    return lines, count - len(lines)
+    lines = pl.read_lines(data).to_series()
+    if not _are_trim(lines, data):
+        # Files that were joined may each have brought a byte-order mark.
+        lines = lines.str.strip_chars().str.strip_prefix("\ufeff")
+        lines = lines.filter(lines != "")
+    return _with_repeats(lines), count - len(lines)
+
+
+def _are_trim(lines: pl.Series, data: bytes) -> bool:
+    """Does each line of ``data`` start and end with visible ASCII? Trimming would copy them all."""
+    lengths = lines.str.len_bytes().to_numpy().astype(np.int64)
+    ends = np.cumsum(lengths + 1) - 1
+    if not len(ends) or ends[-1] != len(data) - 1:
+        return False
+    edges = np.frombuffer(data, np.int8)[np.concatenate([ends - lengths, ends - 1])]
+    return bool((edges > ord(" ")).all())
+
+
+def _with_repeats(lines: pl.Series) -> pl.Series:
+    """Write out the lines that rsyslog folded into one."""
+    if not lines.str.contains("message repeated ", literal=True).any():
+        return lines
+    prefix, times, message = lines.str.extract_groups(_REPEATED).struct.unnest()
+    counts = times.cast(pl.Int64).fill_null(1).to_numpy()
+    if counts.sum() > len(lines) + _MAX_REPEATS:
+        raise InputError(
+            f"syslog's `message repeated` stands for over {_MAX_REPEATS:,} lines in one block",
+            "split the file, or set `$RepeatedMsgReduction off`",
+        )
+    return (prefix + message).fill_null(lines).gather(np.repeat(np.arange(len(lines)), counts))
 
 
 def _reader_for(lines: pl.Series, options: LogOptions) -> Reader | None:
@@ -95,8 +125,12 @@ def _reader_for(lines: pl.Series, options: LogOptions) -> Reader | None:
     for sample in (sampled(lines), lines)[: 1 + (len(lines) > len(sampled(lines)))]:
         if options.allows("w3c", "cloudfront") and sample.str.contains(W3C_HEADER).any():
             return W3cReader(options)
-        votes = [max(fitting_lines(dialect, sample)) for dialect in dialects]
         records = sample.filter(sample.str.contains(json_reader.SIGN))
+        if len(records) == len(sample):  # No vote can be higher, so save the count.
+            with suppress(NotALogError):
+                if reader := _json_reader(sampled(records), options):
+                    return reader
+        votes = [max(fitting_lines(dialect, sample)) for dialect in dialects]
         if len(records) >= max([1, *votes]):
             try:
                 if reader := _json_reader(sampled(records), options):
@@ -114,10 +148,10 @@ def _json_reader(records: pl.Series, options: LogOptions) -> Reader | None:
     if not sample.values:
         return None
     with suppress(InputError):
-        if options.allows("json") and "status" in choose_fields(sample.values, options.named_fields).fields:
-            return JsonReader(sample, options)
-    for name, path in sample.paths.items():
-        if name.casefold() in ENVELOPE_KEYS and (inner := _reader_for(_opened(records, path), options)):
+        if options.allows("json") and "status" in (reader := JsonReader(sample, options)).choice.fields:
+            return reader
+    for path in sample.paths.values():
+        if path[-1].casefold() in ENVELOPE_KEYS and (inner := _reader_for(_opened(records, path), options)):
             return _in_envelope(inner, path)
     return JsonReader(sample, options) if options.allows("json") else None
 

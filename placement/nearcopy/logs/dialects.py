@@ -29,10 +29,10 @@ class Dialect:
 # AWS escapes the % of an escape once more.
 _ESCAPED_TWICE = ("%25([0-9A-Fa-f]{2})", "%${1}")
 _REPLY = '[$time] "$request" $status $body_bytes_sent'
-_NEXUS = '$remote_addr $_ $_ [$time] "$request" $status $number $body_bytes_sent $number "$_"'
+_NEXUS = '$remote_addr $_ $_ [$time] "$request" $status $number $body_bytes_sent $number'
 _BALANCER = '$time_iso8601 $_ $remote_addr $_ $_ $_ $_ $status $_ $number $bytes_sent "$request"'
 _ENVOY = '[$time_iso8601] "$request" $status $flags '
-_ENVOY_SIZES = "$number $body_bytes_sent $number $number"
+_ENVOY_SIZES = "$digits $body_bytes_sent $number $number"
 _ENVOY_HEADERS = ' "$x_forwarded_for" "$_" "$_" "$authority"'
 
 # Where two fit the same lines, the earlier is taken.
@@ -53,9 +53,9 @@ TEXT_DIALECTS = (
     ),
     Dialect("artifactory", ("$time_iso8601|$_|$remote_addr|$_|$method|$url|$status|$number|$bytes_sent|",)),
     Dialect("artifactory", ("$time_digits|$_|$_|$remote_addr|$_|$method|$url|$_|$status|$bytes_sent",)),
-    Dialect("nexus", (f"{_NEXUS} [$_]",)),
+    Dialect("nexus", (f'{_NEXUS} "$_" [$_]',)),
     # Without the thread, only the data tells Nexus from a common log with two more numbers.
-    Dialect("nexus", (f"{_NEXUS}$end",), unless='"GET [^"]*" 200 [1-9]'),
+    Dialect("nexus", (f'{_NEXUS} "$_"$end', f"{_NEXUS}$end"), unless='"GET [^"]*" 200 [1-9]'),
     Dialect(
         "envoy",
         (
@@ -64,6 +64,7 @@ TEXT_DIALECTS = (
             _ENVOY + '$_ $_ "$_" ' + _ENVOY_SIZES + _ENVOY_HEADERS,
             _ENVOY + '"$_" "$_" ' + _ENVOY_SIZES + _ENVOY_HEADERS,
             _ENVOY + '"$_" ' + _ENVOY_SIZES + _ENVOY_HEADERS,
+            _ENVOY + "$_ " + _ENVOY_SIZES + _ENVOY_HEADERS,  # with the response code's details
             _ENVOY + _ENVOY_SIZES,
         ),
     ),
@@ -83,6 +84,7 @@ TEXT_DIALECTS = (
             _REPLY,
             '$remote_addr $_ $_ [$time] $gap"$request" $status $body_bytes_sent',
             '[$time] $gap"$request" $status $body_bytes_sent',
+            '$remote_addr $_ $_ [$time] "$_" "$request" $status $body_bytes_sent',
         ),
         backslashes=True,
     ),
@@ -97,7 +99,7 @@ AGENT_FIELDS = {role: role for role in ("object", "method", "status", "time", "n
 AGENT_FIELDS |= {"size": "bytes", "total": "size"}
 
 # Keys under which Docker, journald and log shippers put a line of another format.
-ENVELOPE_KEYS = ("log", "message", "textpayload", "line", "_raw", "msg")
+ENVELOPE_KEYS = ("log", "message", "textpayload", "line", "_raw", "msg", "@message", "body")
 
 
 def from_cloudfront(names: Iterable[str]) -> bool:

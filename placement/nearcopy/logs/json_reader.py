@@ -19,7 +19,9 @@ from nearcopy.logs.roles import Choice, choose_fields
 KeyPath = tuple[str, ...]  # the way into nested objects
 
 # A record starts the line or follows a prefix, in which only syslog's structured data has quotes.
-SIGN = r'^(?:[^"{]*|[^"{]*(?:\[[^\]]*\])+ *\u{feff}?)\{\s*".*\}$'
+SIGN = r'^(?:[^"{]*|[^"{]*(?:\[[^\]]*\])+ *\u{feff}?)\{\s*".*\},?$'
+# nginx writes a dash or nothing for a variable with no value, even where the format has no quotes around it.
+_NO_VALUE = r'([A-Za-z0-9_]": *)-? *([,}])'
 # The endings of keys that servers leave out of most records, so that a sample may well miss them.
 _RARE_KEYS = {
     "cache": ("control",),
@@ -27,6 +29,7 @@ _RARE_KEYS = {
     "query": ("args", "query", "string"),
     "size": ("size", "bytes"),
 }
+_SURROGATE = re.compile("[\ud800-\udfff]")
 _DEPTH = 8
 _PARTS = 16
 _FEW_LINES = 256
@@ -41,7 +44,7 @@ class JsonSample:
         self.add(lines)
 
     def add(self, lines: pl.Series) -> None:
-        for line in _records(lines).drop_nulls():
+        for line in _with_nulls(_records(lines)).drop_nulls():
             for path, value in _leaves(_decoded(line)):
                 self.paths.setdefault(name := ".".join(path), path)
                 if len(values := self.values[name]) < 4 * SAMPLE_LINES and value is not None:
@@ -56,11 +59,11 @@ class JsonReader:
 
     def __call__(self, lines: pl.Series) -> Iterator[Batch]:
         self._learn_rare_keys(lines)
-        paths = {role: self._sample.paths.get(name, (name,)) for role, name in self._choice.fields.items()}
+        paths = {role: self._sample.paths.get(name, (name,)) for role, name in self.choice.fields.items()}
         frame = json_columns(lines, paths)
         # Polars gives a list, such as that of a header's values, as its JSON text.
         lists = [role for role in ("cache", "length", "range", "host", "client") if role in frame]
-        yield Batch(frame.with_columns(pl.col(lists).str.strip_chars('[]" ')), self._dialect, self._choice)
+        yield Batch(frame.with_columns(pl.col(lists).str.strip_chars('[]" ')), self._dialect, self.choice)
 
     def _choose(self) -> None:
         values, named = self._sample.values, self._options.named_fields
@@ -68,13 +71,15 @@ class JsonReader:
             self._dialect, choice = dialects.AGENT, Choice(dialects.AGENT_FIELDS | named)
         else:
             rewrites = dialects.CLOUDFRONT.rewrites if dialects.from_cloudfront(values) else ()
+            choice = choose_fields(values, named)
+            if choice.fields["object"] == "reqPath":  # Akamai leaves off the first slash.
+                rewrites = (("object", "^/?", "/"),)
             # Without escape=json, nginx writes bytes of the target as \xHH.
             self._dialect = Dialect("json", rewrites=(*rewrites, ("object", r"\\x([0-9A-Fa-f]{2})", "%${1}")))
-            choice = choose_fields(values, named)
-        self._choice = Choice(self._options.in_use(choice.fields), choice.warnings, choice.bare_paths)
+        self.choice = Choice(self._options.in_use(choice.fields), choice.warnings, choice.bare_paths)
 
     def _learn_rare_keys(self, lines: pl.Series) -> None:
-        missing = sorted(_RARE_KEYS.keys() - self._choice.fields.keys() - self._searched)
+        missing = sorted(_RARE_KEYS.keys() - self.choice.fields.keys() - self._searched)
         if not missing or self._dialect is dialects.AGENT:
             return
         found = _with_keys(lines, [ending for role in missing for ending in _RARE_KEYS[role]])
@@ -99,10 +104,14 @@ def _with_keys(lines: pl.Series, endings: Sequence[str]) -> pl.Series:
 def _records(lines: pl.Series) -> pl.Series:
     """Each line's JSON object, or null."""
     if not (lines.str.starts_with("{") & lines.str.ends_with("}")).all():
-        lines = lines.str.extract(r'\{\s*".*\}$', 0)
+        lines = lines.str.strip_suffix(",").str.extract(r'\{\s*".*\}$', 0)
     if lines.str.contains(r"\x", literal=True).any():  # JSON has no such escape, so keep it as text.
         lines = lines.str.replace_many(["\\\\", "\\x"], ["\\\\", "\\\\x"])
     return lines
+
+
+def _with_nulls(records: pl.Series) -> pl.Series:
+    return records.str.replace_all(_NO_VALUE, "${1}null${2}")
 
 
 def _columns(records: pl.Series, paths: Mapping[str, KeyPath]) -> pl.DataFrame:
@@ -119,6 +128,8 @@ def _columns(records: pl.Series, paths: Mapping[str, KeyPath]) -> pl.DataFrame:
                 columns[name] = columns[name].struct.field(step)
         if frame.height == len(records):
             return pl.DataFrame(columns)
+    if records.str.contains(_NO_VALUE).any():
+        return _columns(_with_nulls(records), paths)
     if len(records) > _FEW_LINES:
         part = len(records) // _PARTS + 1
         return pl.concat(_columns(records.slice(at, part), paths) for at in range(0, len(records), part))
@@ -143,7 +154,7 @@ def _leaves(value: object, above: KeyPath = ()) -> Iterator[tuple[KeyPath, str |
     elif above:
         if isinstance(value, list):
             value = ", ".join(item for item in value if isinstance(item, str))
-        yield above, re.sub("[\ud800-\udfff]", "\ufffd", value) if isinstance(value, str) else None
+        yield above, _SURROGATE.sub("\ufffd", value) if isinstance(value, str) else None
 
 
 def _schema(paths: list[KeyPath]) -> dict[str, Any]:

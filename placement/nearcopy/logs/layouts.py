@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import polars as pl
@@ -27,6 +28,7 @@ _OWN_SHAPES = {
     "time": r"[0-9]{1,4}[/-][^\]]*",
     "time_digits": "[0-9]{14}",
     "number": "[0-9-]+",
+    "digits": "[0-9]+",
     "word": "[A-Za-z_]+",
     "flags": "[A-Za-z,-]+",
     "timers": "[0-9+-]+(?:/[0-9+-]+)+",
@@ -41,11 +43,14 @@ _OWN_SHAPES = {
 # Shapes that are slower to capture, for finding where a line starts and for lines that the others miss.
 _SEARCH_SHAPES = {"vhost": r"(?:[A-Za-z0-9_.-]+\.[A-Za-z][A-Za-z0-9-]*|localhost)"}
 _MAY_HOLD_SPACES = re.compile("http_|sent_http_|upstream_|remote_user|uri$|request_body$|cookie_")
+# After a retry or behind two proxies these hold a list, such as `502, 200`.
+_LISTS = re.compile("upstream_(?!http_|cache_)|(?:http|proxy_add)_x_forwarded_for")
 _REQUEST = ("request_method", "request_uri")
 
 _VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
 _DIRECTIVE = re.compile(r"%[<>!,0-9]*(?:\{([^}]*)\})?[<>]?(\^?[A-Za-z%])")
 _STRING = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_COMMON = '$remote_addr $_ $remote_user [$time_local] "$request" $status $body_bytes_sent'
 _APACHE = {
     "a": "remote_addr",
     "h": "remote_addr",
@@ -85,37 +90,39 @@ class LineLayout:
     def quick_pattern(self, captured: Collection[str]) -> str:
         """Anchored, ending soon after the last capture, and never backtracking: several times faster."""
         last = max(i for i, part in enumerate(self.parts) if {*_fields_of(part)} & {*captured, "status"})
-        return "^" + self._pattern(captured, last + 2, search=False)
+        return "^" + _pattern(self.parts, frozenset(captured), last + 2, search=False)
 
     def search_pattern(self, captured: Collection[str] = ()) -> str:
         """Takes any prefix, runs of spaces, and targets that hold spaces or quotes, or have no protocol."""
-        return self._pattern(captured, len(self.parts), search=True)
+        return _pattern(self.parts, frozenset(captured), len(self.parts), search=True)
 
-    def _pattern(self, captured: Collection[str], length: int, *, search: bool) -> str:
-        left = set(captured)
 
-        def group(name: str, shape: str) -> str:
-            wanted = name in left
-            left.discard(name)
-            return f"(?<{name}>{shape})" if wanted else f"(?:{shape})"
+@lru_cache(256)
+def _pattern(
+    parts: tuple[str | Variable, ...], captured: frozenset[str], length: int, *, search: bool
+) -> str:
+    left = set(captured)
 
-        pattern = ""
-        for index, part in enumerate(self.parts[:length]):
-            after = self.parts[index + 1 :]
-            if isinstance(part, str):
-                pattern += re.sub(" +", " +", pl.escape_regex(part))
-            elif part.name != "request":
-                pattern += group(part.name, _shape(part, after, search=search))
-            elif search:
-                pattern += (
-                    group(_REQUEST[0], '[^ "]+') + " " + group(_REQUEST[1], ".+?" if after else "[^ ]+")
-                )
-                pattern += "(?: HTTP/[0-9.]+)?"
-            else:
-                pattern += group(_REQUEST[0], "[A-Z]+") + " " + group(_REQUEST[1], '[^ "]+') + " HTTP/[0-9.]+"
-        final = self.parts[:length][-1]
-        # Without this, the 0 of a duration such as 0.003 would pass for a size.
-        return pattern + ("(?:[^0-9.+-]|$)" if isinstance(final, Variable) and final.shape == _BYTES else "")
+    def group(name: str, shape: str) -> str:
+        wanted = name in left
+        left.discard(name)
+        return f"(?<{name}>{shape})" if wanted else f"(?:{shape})"
+
+    pattern = ""
+    for index, part in enumerate(parts[:length]):
+        after = parts[index + 1 :]
+        if isinstance(part, str):
+            pattern += re.sub(" +", " +", pl.escape_regex(part))
+        elif part.name != "request":
+            pattern += group(part.name, _shape(part, after, search=search))
+        elif search:
+            pattern += group(_REQUEST[0], '[^ "]+') + " " + group(_REQUEST[1], ".+?" if after else "[^ ]+")
+            pattern += "(?: HTTP/[0-9.]+)?"
+        else:
+            pattern += group(_REQUEST[0], "[A-Z]+") + " " + group(_REQUEST[1], '[^ "]+') + " HTTP/[0-9.]+"
+    final = parts[:length][-1]
+    # Without this, the 0 of a duration such as 0.003 would pass for a size.
+    return pattern + ("(?:[^0-9.+-]|$)" if isinstance(final, Variable) and final.shape == _BYTES else "")
 
 
 def dialect_layout(text: str) -> LineLayout:
@@ -142,6 +149,13 @@ def user_layout(setting: str) -> LineLayout:
 
 def _format_string(setting: str) -> str:
     setting = setting.strip()
+    if setting in ("combined", "common"):  # nginx's configuration has no string for its default.
+        return _COMMON
+    if setting.startswith(("log_format", "'")):
+        uncommented = re.sub(rf"({_STRING})|(?<![^\s;])#[^\n]*", lambda match: match[1] or "", setting)
+        if bare := re.fullmatch(r"""log_format\s+\S+\s+(?:escape=\w+\s+)?([^\s'";]+);?\s*""", uncommented):
+            uncommented = f"'{bare[1]}'"
+        setting = uncommented.strip()
     for directive in (
         rf"log_format\s+\S+\s+(?:escape=\w+\s+)?((?:{_STRING}\s*)+);?",
         rf"(?i:LogFormat|CustomLog\s+\S+)\s+({_STRING})(?:\s+\S+)*",
@@ -177,7 +191,7 @@ def _apache_layout(text: str) -> LineLayout:
             parts.append("%")
         elif letter == "t" and not form:
             parts += ["[", Variable("time", _OWN_SHAPES["time"]), "]"]
-        elif letter == "t" and form in ("sec", "msec", "usec"):
+        elif letter == "t" and form in ("sec", "msec", "usec", "%s"):
             parts.append(Variable("time", "[0-9]+"))
         elif letter == "t":
             dated = re.search("%[YyF]", form) and re.search("%[HT]", form)
@@ -186,6 +200,8 @@ def _apache_layout(text: str) -> LineLayout:
             )
             parts.append(Variable("time" if dated else "_", "[0-9]+" if form.endswith("_frac") else shape))
             time_form = form if dated else time_form
+        elif letter == "s" and ">" not in match[0] and "%>s" in text:  # The status before a redirect.
+            parts.append(Variable("_"))
         elif letter in "ioVx" and argument:  # Headers, and the variables of Varnish and Fastly.
             prefix = {"i": "http_", "o": "sent_http_"}.get(letter, "")
             parts.append(Variable(prefix + re.sub(r"\W", "_", argument.lower(), flags=re.ASCII)))
@@ -214,6 +230,8 @@ def _shape(variable: Variable, after: tuple[str | Variable, ...], *, search: boo
         return rf"(?:\?[^{pl.escape_regex(stops)}]*)?"
     if stops == '"':
         return r'(?:[^"\\]|\\.)*'
+    if stops == " " and _LISTS.match(variable.name):
+        return "(?:[^ ,]+(?:, ?| : ))*[^ ,]*" if search else "[^ ,]+"
     if search and after and stops[-1] == " " and _MAY_HOLD_SPACES.match(variable.name):
         return f"[^{pl.escape_regex(stops[:-1])}]*?" if stops[:-1] else ".*?"
     if variable.name == "remote_addr" and " " not in stops:  # It must not take in a prefix.

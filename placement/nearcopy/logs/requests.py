@@ -32,6 +32,8 @@ def requests_of(
     for role, pattern, replacement in batch.dialect.rewrites:
         if role in frame and frame[role].str.contains(pattern).any():
             frame = frame.with_columns(pl.col(role).str.replace_all(pattern, replacement))
+    if "method" in frame and (frame["method"].str.len_bytes() > len("GET / HTTP")).any():
+        frame = frame.with_columns(pl.col("method").str.replace(_REQUEST_LINE, "${1}"))
     if not batch.dialect.exact_names and frame["object"].str.contains(" HTTP/", literal=True).any():
         method = pl.col("method") if "method" in frame else pl.col("object").str.extract(_REQUEST_LINE)
         frame = frame.with_columns(method=method, object=pl.col("object").str.replace(_REQUEST_LINE, "${2}"))
@@ -54,12 +56,14 @@ def requests_of(
 
 
 def _whole_numbers(text: pl.Series) -> pl.Series:
-    """Null for anything else. Exports write 200.0 and 5,000."""
+    """Null for anything else. Exports write 200.0, 5,000 and 200 OK."""
     numbers = text.cast(pl.Int64, strict=False)
     unknown = text.null_count() + (text == "-").sum()
     if numbers.null_count() > unknown:
         numbers = text.str.strip_suffix(".0").cast(pl.Int64, strict=False)
     if numbers.null_count() > unknown:
+        if text.name == "status":
+            text = text.str.replace(" [A-Za-z -]*$", "")
         grouped = text.str.contains(r"^[1-9][0-9]{0,2}(?:[.,' \u00a0\u202f][0-9]{3})+(?:[.,]0{1,2})?$")
         bare = text.str.replace(r"[.,]0{1,2}$", "")
         digits = bare.str.replace_all("[^0-9]", "").zip_with(
@@ -94,7 +98,7 @@ def _named(frame: pl.DataFrame, batch: Batch, options: LogOptions) -> pl.DataFra
     if host is not None:
         host = host.str.strip_suffix(":443").str.strip_suffix(":80")
         if batch.dialect.with_host if options.host is None else options.host:
-            names = host.fill_null("") + names
+            names = host.fill_null("").str.to_lowercase() + names
             columns["hosted"] = host.is_not_null()
         elif options.host is None:
             columns["host"] = host
@@ -170,6 +174,7 @@ def _kept(frame: pl.DataFrame, batch: Batch, options: LogOptions) -> tuple[pl.Se
     passed = frame.select(test.fill_null(False).alias(why) for why, test in tests.items() if test is not None)
     kept, skipped = pl.repeat(True, len(frame), eager=True), Counter[str]()
     for column in passed:
-        skipped[column.name] = int((kept & ~column).sum())
-        kept &= column
+        if not column.all():
+            skipped[column.name] = int((kept & ~column).sum())
+            kept &= column
     return kept, +skipped

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 
 import polars as pl
 
@@ -25,7 +25,8 @@ USUAL_NAMES = {
     "size": """size body_bytes_sent bytes bytes_sent EdgeResponseBytes sc-bytes response_body_size
         resp_body_size response_body_bytes resp.body_bytes_written response_bytes response_size
         DownstreamContentSize httpRequest.responseSize http.response.written http.response.body.bytes
-        http.response.bytes EdgeResponseBodyBytes sent_bytes bytes_out resp_bytes resp.bytes_written""",
+        http.response.bytes EdgeResponseBodyBytes sent_bytes bytes_out resp_bytes resp.bytes_written
+        body_bytes""",
     "length": """sc-content-len sent_http_content_length resp_headers.Content-Length
         downstream_Content-Length response_content_length resp.http.Content-Length rspContentLen""",
     "total": "object_size objSize",
@@ -33,7 +34,7 @@ USUAL_NAMES = {
         resp.http.Content-Range sc-range-end http_range request.headers.Range request_Range cs(Range)
         req.http.Range range""",
     "time": """StartUTC time timestamp @timestamp ts msec time_iso8601 time_local EdgeStartTimestamp
-        start_time timestamp(ms) time_start datetime time_micros reqTimeSec date""",
+        start_time timestamp(ms) time_start datetime time_micros reqTimeSec started_at date""",
     "date": "date",
     "host": """host http_host request.host ClientRequestHost cs(Host) cs-host authority http.request.host
         req.host req.http.Host url.domain vhost server_name""",
@@ -50,11 +51,12 @@ _WHOLE_TARGETS = "request_uri request request_line ClientRequestURI"
 _BARE_PATHS = "uri cs-uri-stem url.path uri_path ClientRequestPath"
 
 _METHOD = "(?i)^(?:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH|CONNECT|TRACE|PURGE|PROPFIND)$"
-_STATUS = r"^ *(?:[1-5][0-9]{2}(?:[.,]0+)?|[1-5](?:[.,][0-9]+)?[eE]\+?0?2) *$"
+_STATUS = r"^ *(?:[1-5][0-9]{2}(?:[.,]0+)?|[1-5](?:[.,][0-9]+)?[eE]\+?0?2)(?: [A-Za-z -]*)?$"
 _NUMBER = r"^[+-]?[0-9][0-9.,' \u00a0\u202feE+]*$"
+_PATH = "^(?:[A-Z]+ )?(?:https?://[^/]*)?(/[^? ]*)"
 _CLOCK = r"^[0-9]{1,2}:[0-9]{2}"
 _SHAPES = {
-    "method": ("(?i)^[a-z_-]+$", "HTTP methods"),
+    "method": ("(?i)^[a-z_-]+(?:$| .* HTTP/)", "HTTP methods"),
     "status": (_STATUS, "HTTP statuses"),
     "size": (_NUMBER, "numbers"),
     "length": (_NUMBER, "numbers"),
@@ -75,6 +77,7 @@ class Choice:
     bare_paths: bool = False  # may the object's field have lost its queries?
 
 
+@lru_cache(4096)
 def simplified(name: str) -> str:
     return re.sub(r"[\s._-]", "", name.casefold())
 
@@ -97,18 +100,22 @@ def choose_fields(sample: Sample, named: Mapping[str, str]) -> Choice:
             choice.fields[role] = fields.named(role, named[role])
         elif found := fields.usual(role):
             choice.fields[role] = found[0]
-            # Of a path and a whole target, take the one that has queries.
             if role == "object" and simplified(found[0]) != "object":
-                choice.fields[role] = next(filter(fields.has_queries, found), found[0])
+                choice.fields[role] = fields.fullest_target(found)
         elif role == "object":
             raise fields.no_object()
     for role in ("method", "status"):
-        if role not in choice.fields and (name := fields.by_values(role, [*choice.fields.values()])):
-            choice.fields[role] = name
+        found = [] if role in choice.fields else fields.by_values(role, [*choice.fields.values()])
+        if len(found) == 1:
+            choice.fields[role] = found[0]
             choice.warnings.append(
-                f"took {quoted(name)} for the {role}, by its values alone; "
+                f"took {quoted(found[0])} for the {role}, by its values alone; "
                 f"confirm or correct that with --field {role}=KEY"
             )
+        elif found:
+            choice.warnings.append(_undecided(role, found))
+    if not {"size", "length", "total"} & choice.fields.keys() and (found := fields.like_sizes()):
+        choice.warnings.append(_undecided("size", found))
     for role in ("method", "status", "size", "time"):
         if role not in choice.fields and (reason := fields.passed_over(role, [*choice.fields.values()])):
             choice.warnings.append(f"{reason}; name another with --field {role}=KEY")
@@ -124,9 +131,15 @@ def choose_fields(sample: Sample, named: Mapping[str, str]) -> Choice:
     return choice
 
 
+def _undecided(role: str, names: list[str]) -> str:
+    keys = " or ".join(map(quoted, names[:5]))
+    return f"took no field for the {role}; if it is {keys}, name it with --field {role}=KEY"
+
+
 class _Fields:
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
+        self._series: dict[str, pl.Series] = {}
         self._by_name = {simplified(name): name for name in reversed(list(sample))}
         # A shipper may have put the record under a key of its own, such as `jsonPayload`.
         parents = dict.fromkeys(name[: dot.end()] for name in sample for dot in re.finditer(r"\.", name))
@@ -159,17 +172,31 @@ class _Fields:
         name = next((name for name in self._present(role) if name not in taken), None)
         return name and f"did not take {quoted(name)} for the {role}: {self._contradiction(role, name)}"
 
-    def by_values(self, role: str, taken: list[str]) -> str | None:
-        """The one field left whose values are all methods, or all statuses, and show a successful read."""
+    def fullest_target(self, names: list[str]) -> str:
+        """The first that has queries, of those that tell objects apart.
+
+        A shipper's ``path`` is the log's own, and nginx's ``uri`` may be a script that serves every request.
+        """
+        if len(names) > 1:
+            paths = {name: self._values(name).str.extract(_PATH).drop_nulls().n_unique() for name in names}
+            most = max(paths.values())
+            names = [name for name in names if not 0 < 2 * paths[name] <= most]
+        return next(filter(self.has_queries, names), names[0])
+
+    def like_sizes(self) -> list[str]:
+        names = (name for name in self._sample if re.search("(?i)bytes|size|len", name))
+        return [name for name in names if self.most_match(name, _NUMBER)]
+
+    def by_values(self, role: str, taken: list[str]) -> list[str]:
+        """The fields left whose values are all methods, or all statuses, and show a successful read."""
         shape, read = (_METHOD, "(?i)^GET$") if role == "method" else (_STATUS, "^(?:200|206|304)")
-        found = [
+        return [
             name
             for name in self._sample
             if name not in taken
             and (values := self._values(name)).str.contains(read).any()
             and values.str.contains(shape).all()
         ]
-        return found[0] if len(found) == 1 else None
 
     def no_object(self) -> InputError:
         paths = [name for name in self._sample if self.most_match(name, "^(?:/|https?://|GET /)")]
@@ -208,9 +235,13 @@ class _Fields:
         return None
 
     def _values(self, name: str) -> pl.Series:
-        # Servers write the status 0 for a client that hung up.
-        values = (v.encode(errors="replace") for v in self._sample[name] if v not in ("", "-", "0", "000"))
-        return pl.Series([value.decode() for value in values], dtype=pl.String)
+        if name not in self._series:
+            # Servers write the status 0 for a client that hung up.
+            values = (
+                v.encode(errors="replace") for v in self._sample[name] if v not in ("", "-", "0", "000")
+            )
+            self._series[name] = pl.Series([value.decode() for value in values], dtype=pl.String)
+        return self._series[name]
 
     def _listed(self) -> str:
         names = list(self._sample)

@@ -14,6 +14,7 @@ from nearcopy.logs.reading import Batch
 from nearcopy.logs.roles import Choice, choose_fields, roles_of
 
 _POSITION = "-?[1-9][0-9]{0,3}"
+_TWO_NUMBERS = r'"GET (?<object>[^ "]+)[^"]*" 200 (?<a>[0-9]+) (?<b>[0-9]+)(?: |$)'
 _FIELD = r'"(?:[^"\\]|\\.)*"|\[[^\]]*\]|\S+'
 
 
@@ -53,13 +54,16 @@ class TextReader:
             named = {}
         self._layouts: list[tuple[LineLayout, dict[str, str]]] = []
         for layout in dict.fromkeys([best, *layouts]):
-            choice = _choice(layout, sample if dialect.name == "custom" else sample.clear(), named)
+            choice = _choice(layout, sample, named) if dialect.name == "custom" else _known_choice(layout)
             fields = options.in_use(choice.fields)
             self._layouts.append((layout, fields))
             if layout is best:
                 shown = {role: f"${name}" for role, name in fields.items()}
                 shown |= {role: f"field {position}" for role, position in self._positions.items()}
-                self._choice = Choice(shown, choice.warnings, choice.bare_paths)
+                doubts = (
+                    _size_doubts(sample) if dialect.name == "common" and "size" not in self._positions else []
+                )
+                self._choice = Choice(shown, choice.warnings + doubts, choice.bare_paths)
 
     def __call__(self, lines: pl.Series) -> Iterator[Batch]:
         frame = _read(lines, *self._layouts[0])
@@ -75,6 +79,26 @@ class TextReader:
                 for role, place in self._positions.items()
             )
         yield Batch(frame, self._dialect, self._choice, self._layouts[0][0].time_form)
+
+
+def _size_doubts(sample: pl.Series) -> list[str]:
+    """Of two numbers after the status, the size is the one that depends on the object and on nothing else."""
+    lines = sample.filter(sample.str.contains('" 200 [0-9]+ [0-9]+(?: |$)'))
+    if lines.is_empty():
+        return []
+    replies = lines.str.extract_groups(_TWO_NUMBERS).struct.unnest().drop_nulls()
+    first, second = ((replies.n_unique(["object", name]), -replies[name].n_unique()) for name in ("a", "b"))
+    if second >= first or replies["object"].is_unique().all():
+        return []
+    return [
+        "took the first number after the status for the size, but the second looks more like it; "
+        "give the format string of the server's configuration with --log-format"
+    ]
+
+
+@cache
+def _known_choice(layout: LineLayout) -> Choice:
+    return _choice(layout, pl.Series(dtype=pl.String), {})
 
 
 def _choice(layout: LineLayout, lines: pl.Series, named: dict[str, str]) -> Choice:
@@ -101,7 +125,9 @@ def _read(lines: pl.Series, layout: LineLayout, fields: dict[str, str]) -> pl.Da
         cut = lines.gather(rows).str.extract(layout.search_pattern(), 0)
         again = captured(cut, quick)
         if len(odd := (again["object"].is_null() & cut.is_not_null()).arg_true()):
-            again = _patched(again, odd, captured(cut.gather(odd), layout.search_pattern(fields.values())))
+            # A line that was cut short runs on into the next one's request, and is no target with quotes.
+            whole = cut.gather(odd).str.replace(r'^.*"[A-Z]+ /[^"]*\] "[A-Z]+ /.*', "")
+            again = _patched(again, odd, captured(whole, layout.search_pattern(fields.values())))
         frame = _patched(frame, rows, again)
     return frame
 
