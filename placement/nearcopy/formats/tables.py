@@ -27,6 +27,7 @@ __all__ = ["Column", "Table", "decoded", "read_batches", "read_table", "table_wr
 MAX_ROWS = 500_000_000
 
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+_ODD_EDGE = f"^[^0-9A-Za-z/]|[{PADDING}]$"
 _WRITTEN_ROWS = 1 << 20  # rendered at a time
 
 
@@ -202,9 +203,12 @@ def _text_writer(path: FilePath, file: BinaryIO, suffix: str) -> Callable[[pl.Da
             if suffix in _JSON_SUFFIXES:
                 text = rows.write_ndjson()
             else:
-                warned = warned or warn_of_formulas(path, rows)
+                # One pass over the names finds the few that either check below could be about.
+                odd = rows.filter(pl.any_horizontal(False, pl.col(pl.String).str.contains(_ODD_EDGE)))
+                warned = warned or warn_of_formulas(path, odd)
                 # The reader takes spaces around a bare cell for padding.
-                padded = any(_is_padded(cells) for cells in rows if cells.dtype == pl.String)
+                edges = f"^[{PADDING}]|[{PADDING}]$"
+                padded = any(cells.str.contains(edges).any() for cells in odd if cells.dtype == pl.String)
                 text = rows.write_csv(
                     include_header=not started,
                     separator="\t" if suffix in (".tsv", ".tab") else ",",
@@ -214,10 +218,6 @@ def _text_writer(path: FilePath, file: BinaryIO, suffix: str) -> Callable[[pl.Da
             started = True
 
     return write
-
-
-def _is_padded(cells: pl.Series) -> bool:
-    return any((cells.str.starts_with(pad) | cells.str.ends_with(pad)).any() for pad in PADDING)
 
 
 @contextmanager
