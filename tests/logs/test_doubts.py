@@ -61,7 +61,7 @@ def test_a_duration_is_not_taken_for_the_size(cli, tmp_path):
 @pytest.mark.parametrize(
     ("setting", "message"),
     [
-        ("combined", "has no fields"),
+        ("main", "has no fields"),
         ("$status $bytes_sent", "has no request"),
         ("%U|%s", "no line fits"),
         ('[%{%d/%b/%Y:%H}t:%l %l] "%r"', "no whole time"),
