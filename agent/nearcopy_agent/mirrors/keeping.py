@@ -1,0 +1,64 @@
+"""The agent's side of `nearcopy warm`: it keeps a payload that no client has asked for yet."""
+
+import asyncio
+import json
+from contextlib import closing
+
+from nearcopy_agent.caching.cache import Cache
+from nearcopy_agent.fetching.sources import FetchError
+from nearcopy_agent.http.messages import Parts, Response
+from nearcopy_agent.transfers.progress import QuotaError, Role
+
+HEADER = "nearcopy-warm"  # on a GET, asks for lines of progress in place of the payload
+CONTENT_TYPE = "application/x-nearcopy-progress"
+NO_ROOM = "the node has no room for it beside its plan, a rule excludes it, or the fleet runs with --replan off"
+
+# The policy scores it as if it had been missed so often. That fades like any score.
+_MISSES = 1 << 20
+_LINE_SECONDS = 0.5
+
+
+def keep(cache: Cache, name: str) -> Response:
+    return Response(200, {"Content-Type": CONTENT_TYPE, "Cache-Control": "no-store"}, _lines(cache, name))
+
+
+async def _lines(cache: Cache, name: str) -> Parts:
+    """Each is JSON. The last has `present` or `error`."""
+    line: dict[str, object] = {"object": name}
+    task = asyncio.create_task(_keep(cache, name, line))
+    try:
+        while not (await asyncio.wait([task], timeout=_LINE_SECONDS))[0]:
+            yield json.dumps(line).encode() + b"\n"
+        task.result()
+        size = cache.node.space.held[name].size
+        line |= {"present": True, "size": size, "bytes": size}
+    except FetchError as error:
+        line["error"] = f"upstream: {error}"
+    except (QuotaError, KeyError):
+        line |= {"error": NO_ROOM, "full": True}
+    finally:
+        task.cancel()
+    yield json.dumps(line).encode() + b"\n"
+
+
+async def _keep(cache: Cache, name: str, line: dict[str, object]) -> None:
+    space = cache.node.space
+    if name in space.held:
+        return
+    cache.fill_now(name)
+    with closing(cache.transfers.reader(name, Role.CLIENT)) as reader:
+        await reader.describe()
+        await reader.check_if_small()
+        if reader.about.size is None:
+            await reader.digest()
+        pieces = reader.progress.pieces
+        line["size"] = pieces.end
+        if name not in space.held and name not in space.drafts:
+            cache.missed(name, pieces.end, _MISSES * max(cache.peers.origin_latency, 1))
+        if name not in space.held and name not in space.drafts:
+            raise QuotaError
+        while name in space.drafts:
+            line["bytes"] = pieces.stored_bytes
+            await cache.wait_while(lambda: name in space.drafts, _LINE_SECONDS / 2)
+        if name not in space.held:
+            raise reader.progress.error or FetchError("the fetch failed; the agent's log says how")

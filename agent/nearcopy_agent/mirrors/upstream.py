@@ -1,0 +1,171 @@
+"""Requests to one mirror's upstream: its credential, its token service, its redirects and its pauses."""
+
+import json
+import re
+import time
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from typing import NamedTuple
+from urllib.parse import urlencode
+
+from nearcopy.fleet.runtime.daemon import warn
+from nearcopy.model import Mirror
+from nearcopy_agent.fetching.http_answers import as_fetch_errors, pause_of
+from nearcopy_agent.fetching.sources import BrokenError, FetchError, ThrottledError
+from nearcopy_agent.http.bodies import RequestBody
+from nearcopy_agent.http.client import Answer, HttpClient, Url
+from nearcopy_agent.mirrors.headers import without_credentials
+from nearcopy_agent.mirrors.kinds import oci
+from nearcopy_agent.mirrors.places import Place, RefusedHostError, joined
+
+REDIRECTS = (301, 302, 303, 307, 308)
+
+_MAX_REQUESTS, _MAX_TOKENS, _MAX_TOKEN_BYTES = 8, 4096, 1 << 20
+_TOKEN_SECONDS = 60  # unless the service says otherwise
+_READ_BYTES = 256 << 10
+_ABOUT_THE_FILE = ("x-repo-commit", "x-linked-etag", "x-linked-size")  # The Hub puts these on its redirects.
+
+
+class Reply(NamedTuple):
+    """The last answer of a chain of redirects. Close it."""
+
+    answer: Answer
+    url: Url
+    is_moving: bool  # One of the redirects was temporary.
+
+
+async def read_up_to(answer: Answer, limit: int) -> bytes:
+    """The whole body, or else more than ``limit`` bytes of it."""
+    parts, size = [], 0
+    with as_fetch_errors():
+        while size <= limit and (part := await answer.read(_READ_BYTES)):
+            parts.append(part)
+            size += len(part)
+    return b"".join(parts)
+
+
+class MirrorUpstream:
+    """A credential goes to the mirror's own host, and to the token service that a registry names."""
+
+    def __init__(self, mirror: Mirror, secret: str, client: HttpClient, timeout: float) -> None:
+        self.mirror, self.place, self.has_secret = mirror, Place(mirror), bool(secret)
+        self._secret, self._client, self._timeout = secret, client, timeout
+        self._tokens: dict[tuple[str, str], tuple[str, float]] = {}  # by credential and repository
+        self._paused_until: dict[object, float] = {}  # by host
+
+    def check(self, url: Url, *, told_by_upstream: bool = False) -> None:
+        try:
+            self.place.check(url, told_by_upstream=told_by_upstream)
+        except RefusedHostError as error:  # Some clients show only the status.
+            warn("a mirror refused a host", reason=str(error))
+            raise
+
+    async def read(
+        self,
+        method: str,
+        url: Url,
+        headers: Mapping[str, str],
+        *,
+        credential: str | None = None,
+        conditions: tuple[str, Mapping[str, str]] = ("", {}),
+        leave_redirects: bool = False,
+    ) -> Reply:
+        """GET or HEAD, with ``credential`` in place of the mirror's own if it is given. Raises FetchError.
+
+        ``conditions`` are headers for just one URL of the chain. With ``leave_redirects``, one that the
+        client can follow through the mirror is returned.
+        """
+        self.check(url)
+        is_shared = credential is None
+        if credential is None:
+            credential = self._secret if self.place.rest(url) is not None else ""
+        is_moving, told = False, dict[str, str]()
+        for _ in range(_MAX_REQUESTS):
+            is_own = url.endpoint == self.place.endpoint
+            sent = dict(headers) if is_own else without_credentials(headers)
+            if str(url).partition("?")[0] == conditions[0].partition("?")[0]:
+                sent |= conditions[1]
+            answer = await self._ask(method, url, sent, credential if is_own else None, is_shared)
+            told = {name: answer.headers[name] for name in _ABOUT_THE_FILE if name in answer.headers} | told
+            answer.headers |= told
+            location = answer.headers.get("location") if answer.status in REDIRECTS else None
+            if not location or (method == "HEAD" and "x-linked-size" in told):
+                return Reply(answer, url, is_moving)
+            try:
+                following = joined(str(url), location.encode("latin-1").decode(errors="surrogateescape"))
+            except ValueError:
+                answer.close()
+                raise FetchError("it redirects to something that is not an HTTP URL") from None
+            if leave_redirects and self.place.rest(following) is not None:
+                return Reply(answer, url, is_moving)
+            answer.close()
+            self.check(following, told_by_upstream=True)
+            if (url.endpoint.scheme, following.endpoint.scheme) == ("https", "http"):
+                raise FetchError(f"it redirects from HTTPS to plain HTTP, at {following.endpoint}")
+            url, is_moving = following, is_moving or answer.status not in (301, 308)
+        raise FetchError("it redirects too often")
+
+    async def write(
+        self, method: str, url: Url, headers: Mapping[str, str], credential: str, body: RequestBody | None
+    ) -> Reply:
+        """Any other method. It is sent once, and with no credential but the caller's."""
+        self.check(url)
+        sent = {**headers, **({"authorization": credential} if credential else {})}
+        with as_fetch_errors():
+            answer = await self._client.send_once(method, url, _titled(sent), body, self._timeout)
+        return Reply(answer, url, False)
+
+    async def _ask(
+        self, method: str, url: Url, headers: Mapping[str, str], credential: str | None, is_shared: bool
+    ) -> Answer:
+        """``credential`` is None for another host."""
+        if is_shared and (pause := self._paused_until.get(url.endpoint, 0) - time.monotonic()) > 0:
+            raise ThrottledError(pause)
+        key = credential or "", oci.repository_of(url)
+        token, expiry = self._tokens.get(key, ("", 0))
+        is_current = credential is not None and expiry > time.monotonic()
+        answer = await self._send(method, url, headers, token if is_current else credential)
+        if answer.status == 401 and self.mirror.kind == "oci" and credential is not None:
+            challenge = oci.challenge(answer.headers.get("www-authenticate", ""))
+            if "realm" in challenge:
+                answer.close()  # Its head can still be read.
+                if token := await self._exchange(challenge, key):
+                    answer = await self._send(method, url, headers, token)
+        if is_shared and answer.status in (429, 503) and (asked := pause_of(answer)):
+            self._paused_until[url.endpoint] = time.monotonic() + asked
+        return answer
+
+    async def _send(self, method: str, url: Url, headers: Mapping[str, str], credential: str | None) -> Answer:
+        sent = {**headers, "authorization": credential} if credential else headers
+        with as_fetch_errors():
+            return await self._client.request(method, url, _titled(sent), self._timeout)
+
+    async def _exchange(self, challenge: Mapping[str, str], key: tuple[str, str]) -> str:
+        """A token to pull one repository, or nothing if the service refuses."""
+        credential, repository = key
+        scope = f"repository:{repository}:pull" if repository else "registry:catalog:*"
+        if challenge.get("scope", "").endswith(":pull"):  # A registry may name its repositories otherwise.
+            scope = challenge["scope"]
+        query = urlencode({"service": challenge.get("service", ""), "scope": scope})
+        try:
+            url = joined(self.mirror.url, challenge["realm"] + "?&"["?" in challenge["realm"]] + query)
+        except ValueError:
+            raise FetchError("it names a token service that is not an HTTP URL") from None
+        self.check(url, told_by_upstream=True)
+        with closing(await self._send("GET", url, {}, credential)) as answer:
+            if answer.status >= 500 or answer.status == 429:
+                raise BrokenError(f"its token service failed (HTTP {answer.status})")
+            body = await read_up_to(answer, _MAX_TOKEN_BYTES)
+        with suppress(ValueError, TypeError, AttributeError, RecursionError):
+            grant = json.loads(body)
+            if answer.status == 200 and re.fullmatch("[!-~]+", text := grant.get("token") or grant.get("access_token")):
+                if len(self._tokens) >= _MAX_TOKENS:
+                    del self._tokens[next(iter(self._tokens))]
+                seconds = 0.9 * float(grant.get("expires_in") or _TOKEN_SECONDS)
+                self._tokens[key] = f"Bearer {text}", time.monotonic() + seconds
+                return self._tokens[key][0]
+        return ""
+
+
+def _titled(headers: Mapping[str, str]) -> dict[str, str]:
+    return {name.title(): value for name, value in headers.items()}
