@@ -13,3 +13,5 @@ children:
     children:
       - {name: nyc-1, capacity: 2}
       - {name: sfo-1, capacity: 1}
+mirrors:
+  - {path: /pypi, kind: pypi, url: "https://index.example", hosts: [files.example]}

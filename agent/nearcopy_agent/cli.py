@@ -1,4 +1,4 @@
-"""The `agent` command."""
+"""The `agent` command, and where `warm` joins it."""
 
 import math
 from pathlib import Path
@@ -13,6 +13,7 @@ from nearcopy.fleet.runtime.shared_flags import (
     CoordinatorAddress,
     LogLevel,
     LogLevelOption,
+    MirrorSecretsOption,
     OriginOption,
     RedirectOption,
     composed,
@@ -20,6 +21,7 @@ from nearcopy.fleet.runtime.shared_flags import (
     number_setting,
     setting,
 )
+from nearcopy_agent.warming.command import warm
 
 if TYPE_CHECKING:
     from nearcopy.fleet.security.access import Gate
@@ -31,7 +33,7 @@ def _bytes(text: str | None, flag: str) -> int | None:
     if text is None:
         return None
     if not (size := parse_bytes(f"{text}B" if text.isdigit() else text.removesuffix("/s"))):
-        raise InputError(f"{flag} is {quoted(text)}", "give more than 0, or leave it out for no limit")
+        raise InputError(f"{flag} is {quoted(text)}", "give more than 0, or leave it out")
     return size
 
 
@@ -39,8 +41,8 @@ def _bytes(text: str | None, flag: str) -> int | None:
 def agent(
     gate: "Gate",
     node: Annotated[str, setting("node", "This node's name in the topology.")],
-    origin: OriginOption,
     cache: Annotated[Path, setting("cache", "The folder for copies.")],
+    origin: OriginOption = None,
     coordinator: CoordinatorAddress = DEFAULT_COORDINATOR,
     listen: Annotated[
         str, setting("listen", "HOST:PORT for HTTP. Port 0 picks a free one.")
@@ -70,6 +72,10 @@ def agent(
     access_log: Annotated[
         Path | None, setting("access-log", "A file for clients' requests, which `nearcopy demand` reads.")
     ] = None,
+    mirror_secrets_file: MirrorSecretsOption = None,
+    page_bytes: Annotated[
+        str, setting("page-bytes", "Disk for mirrors' pages, beside the capacity.")
+    ] = "256MB",
     log_level: LogLevelOption = LogLevel.INFO,
     config: ConfigFile = None,
     leave_with_parent: Annotated[bool, typer.Option("--leave-with-parent", hidden=True)] = False,
@@ -80,11 +86,12 @@ def agent(
     from nearcopy.fleet.runtime.daemon import log_as_json, run_until_signalled
     from nearcopy_agent.daemon import AgentSettings, serve
     from nearcopy_agent.decisions.node_state import Limits
+    from nearcopy_agent.mirrors.secrets import read_secrets
 
     settings = AgentSettings(
         node=node,
         coordinator=coordinator,
-        origin=parse_origin(origin),
+        origin=None if origin is None else parse_origin(origin),
         cache=cache,
         listen=Address.parse(listen),
         advertise=advertise and advertise.rstrip("/"),
@@ -98,6 +105,8 @@ def agent(
         send_timeout=send_timeout,
         shutdown_grace=shutdown_grace,
         access_log=access_log,
+        mirror_secrets=read_secrets(mirror_secrets_file),
+        page_bytes=_bytes(page_bytes, "--page-bytes") or 0,
     )
     log_as_json(log_level, node=node)
     run_until_signalled(serve(settings, leave_with_parent=leave_with_parent), uvloop.new_event_loop)
@@ -105,3 +114,4 @@ def agent(
 
 def register(app: typer.Typer) -> None:
     app.command(rich_help_panel="Run a fleet")(agent)
+    app.command(rich_help_panel="Operate a fleet")(warm)

@@ -29,6 +29,12 @@ from nearcopy_agent.fetching.sources import Source
 from nearcopy_agent.http.client import MAX_KEPT_CONNECTIONS, HttpClient
 from nearcopy_agent.http.server import HttpServer
 from nearcopy_agent.metrics import Counts
+from nearcopy_agent.mirrors.origin import Origins
+from nearcopy_agent.mirrors.page_store import PageStore
+from nearcopy_agent.mirrors.pages import Pages
+from nearcopy_agent.mirrors.secrets import Secrets
+from nearcopy_agent.mirrors.service import Mirrors
+from nearcopy_agent.mirrors.table import MirrorTable
 from nearcopy_agent.serving.access_log import AccessLog
 from nearcopy_agent.serving.routes import HttpRoutes
 from nearcopy_agent.storage.files import Files
@@ -46,7 +52,7 @@ _OBJECTS_PER_COLLECTION = (
 class AgentSettings:
     node: str
     coordinator: str
-    origin: Path | str
+    origin: Path | str | None
     cache: Path
     listen: Address
     advertise: str | None = None
@@ -60,6 +66,8 @@ class AgentSettings:
     send_timeout: float = 60.0
     shutdown_grace: float = 25.0
     access_log: Path | None = None
+    mirror_secrets: Secrets = field(default_factory=dict, repr=False)
+    page_bytes: int = 256_000_000
 
     def __post_init__(self) -> None:
         check_name(self.node, "the node")
@@ -78,8 +86,10 @@ class RunningAgent(NamedTuple):
     counts: Counts
 
 
-def _open_origin(settings: AgentSettings, stack: AsyncExitStack) -> Source:
+def _open_origin(settings: AgentSettings, stack: AsyncExitStack) -> Source | None:
     place, timeout = settings.origin, settings.fetch_timeout
+    if place is None:
+        return None
     if isinstance(place, Path):
         return stack.enter_context(closing(DirectoryOrigin(place, timeout)))
     client = stack.enter_context(closing(HttpClient()))
@@ -113,7 +123,12 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
             await stack.enter_async_context(access_log.writing())
 
         # The origin is trusted through the system's authorities, and peers through the fleet's.
-        origin = _open_origin(settings, stack)
+        to_upstreams = stack.enter_context(closing(HttpClient()))
+        store = stack.enter_context(closing(PageStore(settings.cache, settings.page_bytes)))
+        table = MirrorTable(
+            node.directory, store, settings.mirror_secrets, to_upstreams, settings.fetch_timeout
+        )
+        origin = Origins(_open_origin(settings, stack), table)
         to_peers = stack.enter_context(
             closing(HttpClient(client_tls(credentials) if uses_tls(credentials) else None))
         )
@@ -122,12 +137,14 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
         await stack.enter_async_context(cache.running())
         interval = settings.audit_interval
         await stack.enter_async_context(
-            daemon.running(audit(cache.copies, interval), scrub(cache.copies, interval))
+            daemon.running(audit(cache.copies, interval), scrub(cache.copies, interval), table.keep_saved())
         )
 
         max_requests, max_connections = _limits_within_files(settings.max_requests)
+        stack.push_async_callback((pages := Pages(store, peers)).close)
+        mirrors = Mirrors(table, origin, pages, cache, settings.gate, max_requests)
         server = HttpServer(
-            HttpRoutes(cache, settings.gate, max_requests, access_log).handle,
+            HttpRoutes(cache, mirrors, settings.gate, max_requests, access_log).handle,
             settings.gate.server_tls(),
             max_connections=max_connections,
             send_timeout=settings.send_timeout,

@@ -13,6 +13,7 @@ from nearcopy.errors import InputError, NearcopyError, quoted
 from nearcopy.fleet.protocol.pool_messages import members
 from nearcopy.fleet.protocol.status_messages import Status
 from nearcopy.fleet.runtime.daemon import warn
+from nearcopy.fleet.runtime.shared_flags import MIRROR_SECRETS_VARIABLE
 from nearcopy.model import Demand, Topology
 from nearcopy_coordinator.daemon import CoordinatorSettings, RunningCoordinator, serving
 
@@ -38,7 +39,11 @@ class _Agents:
         self._state = state
         self._flags = [*flags, f"--coordinator={coordinator}", f"--shutdown-grace={_EXIT_SECONDS / 2}"]
         # Settings meant for a real fleet must not leak into this one.
-        self._environment = {key: text for key, text in os.environ.items() if not key.startswith("NEARCOPY_")}
+        self._environment = {
+            key: text
+            for key, text in os.environ.items()
+            if key == MIRROR_SECRETS_VARIABLE or not key.startswith("NEARCOPY_")
+        }
 
     async def _start(self, node: str) -> None:
         self._processes[node] = await asyncio.create_subprocess_exec(

@@ -31,6 +31,7 @@ x-agent: &agent
     NEARCOPY_LISTEN: 0.0.0.0:7610
     NEARCOPY_CACHE: /var/cache/nearcopy
     NEARCOPY_ORIGIN: ${NEARCOPY_ORIGIN:-/origin}
+    NEARCOPY_MIRROR_SECRETS: ${NEARCOPY_MIRROR_SECRETS:-}
   healthcheck:
     <<: *health
     test: [CMD, nearcopy-healthy, "https://localhost:7610/healthz"]

@@ -52,6 +52,8 @@ spec:
           env:
             - {name: NODE, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
             - {name: NODE_IP, valueFrom: {fieldRef: {fieldPath: status.hostIP}}}
+            - name: NEARCOPY_MIRROR_SECRETS
+              valueFrom: {secretKeyRef: {name: nearcopy-mirrors, key: secrets.yaml, optional: true}}
           ports:
             - {name: https, containerPort: 7610, hostPort: 7610}
           startupProbe: {httpGet: &health {path: /healthz, port: https, scheme: HTTPS}, periodSeconds: 2, failureThreshold: 150}

@@ -7,3 +7,5 @@ children:
     latency: 0.5
     children: [{name: node-1, capacity: 100GB}, {name: node-2, capacity: 100GB}]
   - {name: node-3, capacity: 100GB}
+mirrors:
+  - {path: /pypi, kind: pypi, url: "https://index.example", hosts: [files.example]}

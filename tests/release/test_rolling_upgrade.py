@@ -8,14 +8,18 @@ import pytest
 
 from nearcopy.client import Admin, Credentials
 from nearcopy.formats import write_topology
-from nearcopy.model import Demand, Disk, Group, Node, Pool, Topology
+from nearcopy.model import Demand, Disk, Group, Mirror, Node, Pool, Topology
 from tests.release import released_client
 from tests.release.outside import CONTENT_TYPE, MIB, MODIFIED, Fleet, content, converge, sha256, wait_for
 from tests.release.releases import ROOT, in_history, install, recorded_releases
 from tests.release.stored import volume_flags
 
 TOPOLOGY = Topology(
-    Group("eu", 10, (Node("old", 99), Node("new", 99))), 200, pools=(Pool("vod", (Disk("disk", 2, 10),)),)
+    Group("eu", 10, (Node("old", 99), Node("new", 99, uplink=2))),
+    200,
+    pools=(Pool("vod", (Disk("disk", 2, 10),)),),
+    # The release refuses keys that it does not know, as this one and `uplink` are.
+    mirrors=(Mirror(path="/pypi", kind="pypi", url="https://index.example"),),
 )
 SIZES = {"empty": 0, "small": 1000, "large": 10 * MIB + 1}
 BOTH_WAYS = pytest.mark.parametrize(("holder", "other"), [("old", "new"), ("new", "old")])

@@ -29,7 +29,7 @@ class Digest(NamedTuple):
         """From `sha256:HEX` and the like, or from `gitSIZE:HEX`."""
         if not (match := _DIGEST.fullmatch(text)):
             return None
-        size, algorithm = match[1] and int(match[1]), match[2] or "sha1"
+        size, algorithm = int(match[1]) if match[1] else None, match[2] or "sha1"
         return cls(algorithm, match[3], size) if HEX_DIGITS.get(algorithm) == len(match[3]) else None
 
     def hasher(self) -> Any:

@@ -11,7 +11,11 @@ class RequestBody:
     """The connection adds to it. ``set_reading`` pauses and resumes the connection."""
 
     def __init__(
-        self, length: int | None, seconds: float, set_reading: Callable[[bool], None], invite: Callable[[], None]
+        self,
+        length: int | None,
+        seconds: float,
+        set_reading: Callable[[bool], None],
+        invite: Callable[[], None],
     ) -> None:
         self.length = length  # None if it comes in chunks
         self.is_complete = length == 0

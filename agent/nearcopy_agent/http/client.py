@@ -15,6 +15,7 @@ import aiohappyeyeballs
 import httptools
 
 from nearcopy.fleet.addresses import Address
+from nearcopy_agent.http.bodies import RequestBody
 from nearcopy_agent.http.messages import add_header
 from nearcopy_agent.http.sockets import Socket
 
@@ -145,6 +146,14 @@ class Answer:
             sock.close(reset=not self._complete)
 
 
+def _head(method: str, url: Url, headers: Mapping[str, str]) -> bytes:
+    sent = {"Host": str(url.endpoint), "User-Agent": "nearcopy", "Accept-Encoding": "identity", **headers}
+    lines = [f"{method} {url.target} HTTP/1.1", *(f"{name}: {value}" for name, value in sent.items())]
+    if not "".join(lines).isprintable():
+        raise OSError("the request holds a control character")
+    return "\r\n".join([*lines, "", ""]).encode()
+
+
 class HttpClient:
     """Follows no redirect, uses no proxy, and decodes nothing. By default it trusts the system's CAs."""
 
@@ -156,17 +165,37 @@ class HttpClient:
 
     async def request(self, method: str, url: Url, headers: Mapping[str, str], seconds: float) -> Answer:
         """For GET and HEAD, which may be sent twice. Raises OSError, and TimeoutError after such silence."""
-        sent = {"Host": str(url.endpoint), "User-Agent": "nearcopy", "Accept-Encoding": "identity", **headers}
-        lines = [f"{method} {url.target} HTTP/1.1", *(f"{name}: {value}" for name, value in sent.items())]
-        if not "".join(lines).isprintable():
-            raise OSError("the request holds a control character")
-        head = "\r\n".join([*lines, "", ""]).encode()
+        head = _head(method, url, headers)
         if kept := self._take(url.endpoint):
             with suppress(ConnectionError, ssl.SSLError):  # The server closed it meanwhile.
                 return await self._exchange(kept, url.endpoint, method, head, seconds)
         return await self._exchange(
             await self._connect(url.endpoint, seconds), url.endpoint, method, head, seconds
         )
+
+    async def send_once(
+        self, method: str, url: Url, headers: Mapping[str, str], body: RequestBody | None, seconds: float
+    ) -> Answer:
+        """For a request that must not be repeated, and so gets a new connection."""
+        length = body.length if body else 0
+        framing = {"Transfer-Encoding": "chunked"} if length is None else {"Content-Length": str(length)}
+        head = _head(method, url, {**headers, **framing})
+        answer = Answer(
+            sock := await self._connect(url.endpoint, seconds), partial(Socket.close), method, seconds
+        )
+        try:
+            with suppress(ConnectionError):  # A server may refuse before it has read everything.
+                await sock.send(head, seconds)
+                if body:
+                    async for part in body:
+                        await sock.send(part if length else b"%x\r\n%s\r\n" % (len(part), part), seconds)
+                if length is None:
+                    await sock.send(b"0\r\n\r\n", seconds)
+            await answer.read_head()
+        except BaseException:
+            answer.close()
+            raise
+        return answer
 
     def close(self) -> None:
         for _, sock, _ in self._kept:

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import httptools
 
 from nearcopy.model.checks import MAX_NAME_LENGTH
+from nearcopy_agent.http.bodies import RequestBody
 from nearcopy_agent.http.messages import (
     CutOffError,
     FilePart,
@@ -56,7 +57,8 @@ class Connection:
         self._task: asyncio.Task[None] | None = None
         self._reading = self._sending = self._closed = False
         self._sent = 0  # of the current body
-        self._last_request_read = False  # nothing more is parsed
+        self._last_request_read = False  # nothing more is parsed, but for its body
+        self._body: RequestBody | None = None
         if tls:
             self._start(self._socket.start_tls(tls, None, _HANDSHAKE_SECONDS))
         else:
@@ -87,7 +89,7 @@ class Connection:
             return
         if target[0] != "/" and (absolute := _ABSOLUTE_FORM.match(target)):
             target, headers["host"] = f"/{target[absolute.end() :]}", absolute[1]
-        # No route takes a body, so it is not read, and nothing can follow it.
+        # A handler need not read a body, so nothing can follow one.
         has_body = "transfer-encoding" in headers or headers.get("content-length", "0") != "0"
         keep_alive = parser.should_keep_alive() and not has_body
         method, legacy = parser.get_method().decode(), parser.get_http_version() != "1.1"
@@ -95,6 +97,28 @@ class Connection:
             HttpRequest(method, target, headers, self._client, self._socket.secure, keep_alive, legacy)
         )
         self._last_request_read = not keep_alive
+        if has_body:
+            self._expect_body()
+
+    def _expect_body(self) -> None:
+        request = self._queue[-1]
+        assert isinstance(request, HttpRequest)
+
+        def invite() -> None:
+            if request.headers.get("expect", "").lower() == "100-continue" and not request.legacy:
+                self._socket.send_now(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+        length = None if "transfer-encoding" in request.headers else int(request.headers["content-length"])
+        self._body = request.body = RequestBody(length, self._owner.send_timeout, self._set_reading, invite)
+
+    def on_body(self, data: bytes) -> None:
+        self._head_bytes = 0
+        if self._body and not self._body.is_complete:
+            self._body.add(data)
+
+    def on_chunk_complete(self) -> None:
+        if self._body and not self._body.is_complete:
+            self._body.end_chunk()
 
     def _set_reading(self, reading: bool) -> None:
         if reading and not self._reading:
@@ -112,7 +136,7 @@ class Connection:
             return self.close(reset=True)
         if not data:
             return self._client_finished()
-        if not self._last_request_read:
+        if not self._last_request_read or (self._body and not self._body.is_complete):
             self._parse(data)
         if self._task is None:
             self._answer_queue()
@@ -134,6 +158,7 @@ class Connection:
             self._refuse(431 if self._headers else 414, f"the head is over {_MAX_HEAD_BYTES:,} bytes")
 
     def _refuse(self, status: int, text: str) -> None:
+        self._body = None  # Whoever reads it times out.
         if not self._last_request_read:
             self._last_request_read = True
             self._queue.append(text_response(status, text))
@@ -241,7 +266,7 @@ class Connection:
 
     def _end(self) -> None:
         """Closing with input unread would reset the connection, and the client might lose the answer."""
-        self._last_request_read = True
+        self._last_request_read, self._body = True, None
         self._queue.clear()
         self._socket.finish_sending()
         self._loop.call_later(0 if self._owner.stopping else _LINGER_SECONDS, self.close)

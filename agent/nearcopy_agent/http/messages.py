@@ -8,6 +8,7 @@ from functools import lru_cache
 from http import HTTPStatus
 from typing import NamedTuple
 
+from nearcopy_agent.http.bodies import RequestBody
 from nearcopy_agent.http.sockets import Data
 
 _STATUS_LINES = {status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n" for status in HTTPStatus}
@@ -22,6 +23,7 @@ class HttpRequest:
     secure: bool
     keep_alive: bool
     legacy: bool  # HTTP/1.0, which has no chunks
+    body: RequestBody | None = None
 
 
 class FilePart(NamedTuple):
@@ -75,9 +77,12 @@ def http_date(seconds: int) -> str:
 def encode_head(response: Response) -> bytes:
     lines = "".join([f"{name}: {value}\r\n" for name, value in response.headers.items()])
     status = _STATUS_LINES.get(response.status) or f"HTTP/1.1 {response.status} \r\n"
+    if "Date" in response.headers:  # A mirror passes on the upstream's.
+        return f"{status}{lines}\r\n".encode("latin-1")
     return f"{status}Date: {http_date(int(time.time()))}\r\n{lines}\r\n".encode("latin-1")
 
 
 def add_header(headers: dict[str, str], name: bytes, value: bytes) -> None:
     key, text = name.decode("latin-1").lower(), value.decode("latin-1").rstrip(" \t")
-    headers[key] = f"{headers[key]}, {text}" if key in headers else text
+    # A cookie's date has a comma in it, so cookies are kept a line each.
+    headers[key] = headers[key] + ("\n" if key == "set-cookie" else ", ") + text if key in headers else text

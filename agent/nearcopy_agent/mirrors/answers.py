@@ -74,7 +74,9 @@ def head_of(request: HttpRequest, place: Place, found: Found) -> dict[str, str]:
     if "link" in headers:
         links = [(place.local(url, page.url), rest) for url, rest in _LINK.findall(headers.pop("link"))]
         origin = own_origin(request) if place.mirror.kind == "huggingface" else ""  # Its client needs that.
-        kept = [f"<{origin if url[:1] == '/' else ''}{url}>{rest}" for url, rest in links if "xet-" not in rest]
+        kept = [
+            f"<{origin if url[:1] == '/' else ''}{url}>{rest}" for url, rest in links if "xet-" not in rest
+        ]
         if kept:
             headers["link"] = "".join(kept).rstrip(", ")
     if found.source != "origin":

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from functools import partial
 
 from nearcopy.model.checks import MAX_NAME_LENGTH
 from nearcopy_agent.caching.cache import Cache
@@ -43,9 +42,21 @@ class Workings:
 class Exchange:
     """Its methods raise FetchError. ``serve_object`` answers as /objects does."""
 
-    def __init__(self, workings: Workings, serve_object: ServeObject, request: HttpRequest, caller: Caller) -> None:
-        self._workings, self._serve_object, self._request, self._caller = workings, serve_object, request, caller
-        self._upstream, self._place, self._kind = caller.upstream, caller.upstream.place, caller.upstream.mirror.kind
+    def __init__(
+        self, workings: Workings, serve_object: ServeObject, request: HttpRequest, caller: Caller
+    ) -> None:
+        self._workings, self._serve_object, self._request, self._caller = (
+            workings,
+            serve_object,
+            request,
+            caller,
+        )
+        self._upstream, self._place, self._kind = (
+            caller.upstream,
+            caller.upstream.place,
+            caller.upstream.mirror.kind,
+        )
+        self.is_of_object = False  # Then the answer already counts towards --max-requests.
 
     async def answer(self, rest: str) -> Response:
         if self._request.method not in ("GET", "HEAD"):
@@ -93,7 +104,9 @@ class Exchange:
     async def _page_with_payload(self, route: PageRoute, found: Found, *, again: bool) -> Response:
         page = found.page
         with ExitStack() as stack:
-            stack.enter_context(self._workings.origins.offering(page.payload, found.rest) if found.rest else closing(found))
+            stack.enter_context(
+                self._workings.origins.offering(page.payload, found.rest) if found.rest else closing(found)
+            )
             head, start, stop = answers.selected(self._request, self._place, found)
             if self._request.method == "HEAD" or head.status not in (200, 206):
                 return head
@@ -128,7 +141,9 @@ class Exchange:
         if len(payload.name) > MAX_NAME_LENGTH:
             return await self._pass(route.url, as_mirror=True, digest=payload.digest)
         asked = self._request.headers
-        response = await self._object(payload.name, {name: asked[name] for name in _FOR_OBJECTS if name in asked})
+        response = await self._object(
+            payload.name, {name: asked[name] for name in _FOR_OBJECTS if name in asked}
+        )
         if response.status in (404, 502) and self._caller.credential is not None:
             response.end(0)
             response = await self._pass(route.url, digest=payload.digest)
@@ -142,6 +157,7 @@ class Exchange:
         if keeping.HEADER in self._request.headers:
             return keeping.keep(self._workings.cache, name)
         counts = self._workings.cache.counts
+        self.is_of_object = True
         counts.under_way -= 1  # The object's answer takes this request's place within --max-requests.
         try:
             answer = self._serve_object(replace(self._request, headers=headers), name)
@@ -173,7 +189,9 @@ class Exchange:
 
     async def _write(self, url: Url) -> Response:
         request, caller = self._request, self._caller
-        reply = await self._upstream.write(request.method, url, caller.headers, caller.credential or "", request.body)
+        reply = await self._upstream.write(
+            request.method, url, caller.headers, caller.credential or "", request.body
+        )
         try:
             if request.method not in _SAFE_METHODS and reply.answer.status < 400:
                 for changed in _changed(reply):
@@ -184,6 +202,7 @@ class Exchange:
         return self._relayed(reply, as_mirror=False)
 
     def _relayed(self, reply: Reply, *, as_mirror: bool, digest: Digest | None = None) -> Response:
+        self.is_of_object = False
         headers = passed_on(self._upstream, reply, as_mirror=as_mirror)
         page = Page(status=reply.answer.status, headers=headers, url=str(reply.url))
         return answers.streamed(self._request, self._place, Found(page, "origin", rest=reply.answer), digest)

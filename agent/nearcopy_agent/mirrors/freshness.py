@@ -15,7 +15,9 @@ _UNDERSTOOD_STATUSES = _HEURISTIC_STATUSES | {302, 303, 307, 400, 403, 500, 502,
 # These answer one request's own range, condition or credential.
 _NEVER_STORED = frozenset((206, 304, 401, 407, 412, 416, 429))
 _FORBID_STALE = frozenset(("no-cache", "must-revalidate", "proxy-revalidate", "s-maxage"))
-_OF_THE_STORED_BYTES = frozenset(("content-length", "content-encoding", "content-range", "content-md5", "etag"))
+_OF_THE_STORED_BYTES = frozenset(
+    ("content-length", "content-encoding", "content-range", "content-md5", "etag")
+)
 _HEURISTIC_SHARE, _MOST_HEURISTIC_SECONDS = 0.1, 86_400
 _FOREVER = 1 << 31
 
@@ -110,7 +112,7 @@ def may_stand_in(page: Page, now: float) -> bool:
     if overdue < 0:
         return True
     allowed = _seconds(said.get("stale-if-error", ""), _FOREVER)
-    return page.status < 400 and _FORBID_STALE.isdisjoint(said) and overdue <= allowed
+    return (page.status < 400 or page.status == 404) and _FORBID_STALE.isdisjoint(said) and overdue <= allowed
 
 
 def varies(response: Headers, request: Headers) -> dict[str, str | None]:
@@ -163,10 +165,13 @@ def select(method: str, request: Headers, page: Page, size: int) -> Selection:
         tags = {tag.removeprefix("W/") for tag in _ENTITY_TAG.findall(request["if-none-match"])}
         if "*" in tags or etag.removeprefix("W/") in tags:
             return Selection(304)
-    elif (since := http_time(request.get("if-modified-since", ""))) is not None:
-        if (int(_date(page)) if modified is None else modified) <= since:
-            return Selection(304)
+    elif modified is not None and modified <= (http_time(request.get("if-modified-since", "")) or -1):
+        return Selection(304)
     validator = request.get("if-range", strong)
     if validator != strong and (modified is None or http_time(validator) != modified):
         return Selection(200, 0, size)
-    return byte_range(request["range"], size) if method == "GET" and "range" in request else Selection(200, 0, size)
+    return (
+        byte_range(request["range"], size)
+        if method == "GET" and "range" in request
+        else Selection(200, 0, size)
+    )

@@ -11,7 +11,9 @@ from nearcopy_agent.transfers.progress import QuotaError, Role
 
 HEADER = "nearcopy-warm"  # on a GET, asks for lines of progress in place of the payload
 CONTENT_TYPE = "application/x-nearcopy-progress"
-NO_ROOM = "the node has no room for it beside its plan, a rule excludes it, or the fleet runs with --replan off"
+NO_ROOM = (
+    "the node has no room for it beside its plan, a rule excludes it, or the fleet runs with --replan off"
+)
 
 # The policy scores it as if it had been missed so often. That fades like any score.
 _MISSES = 1 << 20

@@ -2,23 +2,25 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 from contextlib import aclosing, closing, suppress
 from dataclasses import replace
 from functools import partial
 
-from nearcopy_agent.decisions.payloads import Digest, Payload
+from nearcopy_agent.caching.held_copies import DamagedError, HeldCopies
+from nearcopy_agent.decisions.payloads import Payload
 from nearcopy_agent.fetching.sources import BrokenError, FetchError
-from nearcopy_agent.mirrors.derived import Derived, fingerprint
+from nearcopy_agent.mirrors.derived import Derived
 from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.kinds import apt, huggingface, npm, oci
 from nearcopy_agent.mirrors.kinds.routes import LookupRoute, PageRoute, PassRoute, PayloadRoute
-from nearcopy_agent.mirrors.pages import PAYLOAD_BYTES, Caller, Found, Pages, key_of
+from nearcopy_agent.mirrors.pages import PAYLOAD_BYTES, Caller, Pages, key_of
+from nearcopy_agent.mirrors.upstream import MirrorUpstream
 
 _RELEASE_SECONDS = 10.0  # for which a Release file is trusted to say what a package's digest is
 _MAX_LISTS = 256  # Release and Packages files remembered for each mirror
 
-Resolved = PageRoute | PayloadRoute | PassRoute | Found
+Resolved = PageRoute | PayloadRoute | PassRoute
 
 
 def _check_not_failing(page: Page) -> None:
@@ -28,7 +30,8 @@ def _check_not_failing(page: Page) -> None:
 
 
 class Lookups:
-    def __init__(self, pages: Pages, derived: Derived) -> None:
+    def __init__(self, pages: Pages, derived: Derived, copies: HeldCopies) -> None:
+        self._copies = copies
         self._pages, self._store, self._derived = pages, pages.store, derived
         self._noting, self._indexing = asyncio.Lock(), asyncio.Lock()
 
@@ -65,7 +68,9 @@ class Lookups:
         _check_not_failing(page)
         if found := await listed(page):
             return found
-        for page in await self._pages.of_peers(key):  # It may have been unpublished since a lock file named it.
+        for page in await self._pages.of_peers(
+            key
+        ):  # It may have been unpublished since a lock file named it.
             if found := await listed(page):
                 return found
         return None
@@ -75,7 +80,9 @@ class Lookups:
     async def note_page(self, caller: Caller, route: PageRoute) -> None:
         """Remember where a repository's indexes are. A package's path does not say."""
         path = caller.upstream.place.rest(route.url) or ""
-        if caller.upstream.mirror.kind == "apt" and (apt.RELEASE.fullmatch(path) or apt.PACKAGES.fullmatch(path)):
+        if caller.upstream.mirror.kind == "apt" and (
+            apt.RELEASE.fullmatch(path) or apt.PACKAGES.fullmatch(path)
+        ):
             await self._note_lists(caller, [path])
 
     async def _note_lists(self, caller: Caller, more: list[str]) -> list[str]:
@@ -89,7 +96,9 @@ class Lookups:
 
     async def _package(self, caller: Caller, route: LookupRoute) -> PayloadRoute | None:
         known = await self._note_lists(caller, [])
-        digest = await self._listed(caller, known, route.item, _RELEASE_SECONDS)
+        digest = None
+        with suppress(FetchError):  # A newer Release may mend it.
+            digest = await self._listed(caller, known, route.item, _RELEASE_SECONDS)
         if digest is None:  # The client may have read its indexes through another node.
             key = key_of(caller.upstream, caller.upstream.mirror.url, "LISTS")
             known = await self._note_lists(caller, _lines(await self._pages.of_peers(key)))
@@ -103,7 +112,7 @@ class Lookups:
             if not apt.RELEASE.fullmatch(path) and any(map(path.startswith, covering)):
                 continue
             try:
-                async with aclosing(self._listings(caller, path, package, seconds)) as listings:  # type: ignore[type-var]
+                async with aclosing(self._listings(caller, path, package, seconds)) as listings:
                     async for listing in listings:
                         if digest := apt.digest_in(listing, package):
                             return digest
@@ -113,7 +122,9 @@ class Lookups:
             raise failure
         return None
 
-    async def _listings(self, caller: Caller, path: str, package: str, seconds: float) -> AsyncIterator[bytes]:
+    async def _listings(
+        self, caller: Caller, path: str, package: str, seconds: float
+    ) -> AsyncGenerator[bytes, None]:
         url = caller.upstream.place.url(path)
         page = next(iter(await self._store.variants(key_of(caller.upstream, url))), None)
         if page is None or page.received < time.time() - seconds:
@@ -130,18 +141,17 @@ class Lookups:
     async def _listing(self, caller: Caller, forms: list[apt.Index]) -> bytes | None:
         """Of the Packages file that has these forms. A Release may name one that the upstream lacks."""
         upstream, failure = caller.upstream, None
-        key = key_of(upstream, forms[0].digest, "LISTING")
+        key = key_of(upstream, forms[0].digest.hex, "LISTING")
         for kept in await self._store.variants(key):
             return kept.body
         async with self._indexing:
             for kept in await self._store.variants(key):
                 return kept.body
             for index in forms:  # The client has most likely fetched one of them just now.
-                digest = Digest.parse(index.digest)
-                for page in await self._store.variants(key_of(upstream, upstream.place.url(index.paths[-1]))):
-                    if digest and digest.matches(page.body):
-                        return await self._keep_listing(caller, key, index, page)
-            for index, path in ((index, path) for index in forms for path in index.paths):
+                for body in await self._held(upstream, index):
+                    if index.digest.matches(body):
+                        return await self._keep_listing(caller, key, index, _note(body))
+            for index, path in [(form, path) for form in forms for path in form.paths]:
                 try:
                     page = await self._pages.fetch_checked(caller, upstream.place.url(path), index.digest)
                     _check_not_failing(page)
@@ -157,6 +167,18 @@ class Lookups:
             raise failure
         return None
 
+    async def _held(self, upstream: MirrorUpstream, index: apt.Index) -> list[bytes]:
+        """What this node has at an index's paths: as a page, or by its hash as a payload."""
+        pages = await self._store.variants(key_of(upstream, upstream.place.url(index.paths[-1])))
+        bodies, url = [page.body for page in pages], str(upstream.place.url(index.paths[0]))
+        with suppress(OSError, DamagedError):
+            if copy := await self._copies.open(
+                Payload(upstream.mirror.path, f"sha256:{index.digest.hex}", url).name
+            ):
+                parts = copy.parts(0, copy.copy.size, trailers=False, zero_copy=False)
+                bodies.append(b"".join([bytes(part) async for part in parts]))
+        return bodies
+
     async def _keep_listing(self, caller: Caller, key: str, index: apt.Index, page: Page) -> bytes:
         listing = await self._derived.of(page, "listing", partial(apt.listing, index.paths[-1]))
         if caller.credential is None:
@@ -168,9 +190,7 @@ class Lookups:
     async def earlier_name(self, caller: Caller, page: Page) -> str:
         """A large file keeps the name of the commit in which the fleet first saw it, so it is held once."""
         payload = Payload.parse(page.payload)
-        if caller.upstream.mirror.kind != "huggingface" or page.size <= PAYLOAD_BYTES or not payload:
-            return page.payload
-        if not payload.digest:
+        if not (payload and payload.digest) or page.size <= PAYLOAD_BYTES:
             return page.payload
         key = key_of(caller.upstream, huggingface.in_any_commit(page.payload), "NAME")
         for kept in await self._store.variants(key):

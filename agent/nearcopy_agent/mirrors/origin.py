@@ -8,6 +8,8 @@ from nearcopy_agent.decisions.payloads import UNCHECKED, VERSION, Payload, versi
 from nearcopy_agent.fetching.http_answers import body_of, part_of, pause_of, range_header
 from nearcopy_agent.fetching.sources import Body, FetchError, MissingError, Source, ThrottledError
 from nearcopy_agent.http.client import Answer, Url
+from nearcopy_agent.mirrors.kinds import ROUTERS
+from nearcopy_agent.mirrors.kinds.routes import NoRoute, PassRoute
 from nearcopy_agent.mirrors.places import climbs
 from nearcopy_agent.mirrors.table import MirrorTable
 
@@ -59,7 +61,14 @@ class Origins:
             upstream, url = self._table.by_path[payload.mirror], Url.parse(payload.url)
         except (KeyError, ValueError):
             raise MissingError("the name is not that of a mirror's payload") from None
-        if climbs(url.target):
+        # Any reader can make up a name, and must get no further with it than through the mirror.
+        rest = upstream.place.rest(url)
+        route = None if rest is None else ROUTERS[upstream.mirror.kind](upstream.place, rest)
+        if (
+            climbs(url.target)
+            or isinstance(route, NoRoute)
+            or (isinstance(route, PassRoute) and not route.as_mirror)
+        ):
             raise MissingError("the name would lead outside the mirror")
         return (await upstream.read("GET", url, {"accept": "*/*", **headers})).answer
 

@@ -102,7 +102,9 @@ class PageStore:
             warn("cannot use the mirrors' pages", error=str(error))
             self._close()
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or not isinstance(error, OSError | sqlite3.Error):
+            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or not isinstance(
+                error, OSError | sqlite3.Error
+            ):
                 self.settings = ""  # so that they are saved again
                 for suffix in ("", "-wal"):
                     with suppress(OSError):
@@ -135,7 +137,11 @@ class PageStore:
         return sorted(pages, key=lambda page: -page.received)
 
     def _put(self, db: sqlite3.Connection, key: str, page: Page) -> None:
-        head, variant, checksum = json.dumps(head_of(page)), json.dumps(page.varies), xxh3_64_digest(page.body)
+        head, variant, checksum = (
+            json.dumps(head_of(page)),
+            json.dumps(page.varies),
+            xxh3_64_digest(page.body),
+        )
         same = "key = ? AND variant = ?"
         if db.execute(
             f"UPDATE pages SET head = ?, used = ? WHERE {same} "
@@ -151,12 +157,16 @@ class PageStore:
         while self.used + size > self.limit:
             if not self._delete(db, "id = (SELECT id FROM pages ORDER BY used LIMIT 1)"):
                 break
-        row = db.execute("INSERT INTO pages VALUES (NULL, ?, ?, ?, ?, ?)", [key, variant, time.time(), size, head])
+        row = db.execute(
+            "INSERT INTO pages VALUES (NULL, ?, ?, ?, ?, ?)", [key, variant, time.time(), size, head]
+        )
         db.execute("INSERT INTO bodies VALUES (?, ?, ?)", [row.lastrowid, checksum, page.body])
         self.used += size
 
     def _delete(self, db: sqlite3.Connection, condition: str, *values: object) -> int:
-        self.used -= db.execute(f"SELECT coalesce(sum(size), 0) FROM pages WHERE {condition}", values).fetchone()[0]
+        self.used -= db.execute(
+            f"SELECT coalesce(sum(size), 0) FROM pages WHERE {condition}", values
+        ).fetchone()[0]
         return db.execute(f"DELETE FROM pages WHERE {condition}", values).rowcount
 
 

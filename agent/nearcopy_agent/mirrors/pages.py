@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 
 from nearcopy.model.checks import MAX_NAME_LENGTH
-from nearcopy_agent.decisions.payloads import Payload, version_of
+from nearcopy_agent.decisions.payloads import Digest, Payload, version_of
 from nearcopy_agent.fetching.http_answers import body_of
 from nearcopy_agent.fetching.peers import Peers
 from nearcopy_agent.fetching.sources import FetchError, StalledError
@@ -77,6 +77,10 @@ class Pages:
 
     async def of_peers(self, key: str) -> list[Page]:
         return await ask_peers(self._peers, key)
+
+    async def fetch_checked(self, caller: Caller, url: Url, digest: Digest) -> Page:
+        """Something that the agent itself reads once, and so does not keep."""
+        return (await self._fetch(caller, PageRoute(url, digest=digest), {"accept": "*/*"}, None, None)).page
 
     async def get(self, caller: Caller, route: PageRoute) -> Found:
         """Raises FetchError if neither the upstream nor a stale page will do."""
@@ -228,7 +232,9 @@ def _is_fresh(page: Page, route: PageRoute, caller: Caller, now: float) -> bool:
 
 def _standing_in(variants: list[Page], route: PageRoute, asked: Mapping[str, str]) -> Page | None:
     """Clients of one protocol word their Accept differently, so any type that this one names will do."""
-    allowed = [page for page in variants if route.fresh == "always" or freshness.may_stand_in(page, time.time())]
+    allowed = [
+        page for page in variants if route.fresh == "always" or freshness.may_stand_in(page, time.time())
+    ]
     if (page := _suiting(allowed, asked)) or route.is_general:
         return page
     types = {item.partition(";")[0].strip() for item in asked["accept"].split(",")}
@@ -236,6 +242,12 @@ def _standing_in(variants: list[Page], route: PageRoute, asked: Mapping[str, str
 
 
 def _may_keep(page: Page, route: PageRoute, caller: Caller) -> bool:
+    if (
+        page.status == 404
+        and route.fresh == "never"
+        and caller.upstream.mirror.kind in ("apt", "huggingface")
+    ):
+        return True  # Their clients try optional files, and give up if those fail in any other way.
     if route.fresh == "always" or route.from_head:  # The protocol says more than the headers do.
         return page.status == 200 or (route.from_head is not None and page.status < 400)
     is_http = caller.upstream.mirror.kind == "http"
@@ -260,7 +272,9 @@ async def _with_body(
     length = answer.length
     if route.is_general and may_keep and page.status == 200 and (length or 0) > PAYLOAD_BYTES:
         # Another agent would fetch it without this request's headers.
-        validator = "" if page.varies.keys() - _asked(Caller(upstream, {}), route).keys() else _validator(answer)
+        validator = (
+            "" if page.varies.keys() - _asked(Caller(upstream, {}), route).keys() else _validator(answer)
+        )
         name = Payload(upstream.mirror.path, version_of(validator, length), str(route.url)).name
         if validator and len(name) <= MAX_NAME_LENGTH:
             return Found(replace(page, payload=name, size=length or 0), "origin", rest=answer)

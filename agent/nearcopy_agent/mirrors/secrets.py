@@ -1,12 +1,16 @@
 """The credentials with which an agent reads its mirrors' upstreams. No error quotes them."""
 
+import os
 import re
 from base64 import b64encode
 from collections.abc import Mapping
+from pathlib import Path
 
 import yaml
 
-from nearcopy.errors import InputError
+from nearcopy.errors import InputError, located
+from nearcopy.fleet.runtime.shared_flags import MIRROR_SECRETS_VARIABLE
+from nearcopy.fleet.security.access import read_secret
 
 FORMAT = "1"
 
@@ -17,7 +21,15 @@ Secrets = Mapping[tuple[str, str], str]
 _SHAPES = ({"path", "url", "token"}, {"path", "url", "username", "password"})
 
 
-def parse_secrets(text: bytes | str) -> Secrets:
+def read_secrets(path: Path | None) -> Secrets:
+    """From the file, or else from the variable, since every user of a machine can read flags."""
+    if path is None:
+        return _parse(text) if (text := os.environ.get(MIRROR_SECRETS_VARIABLE, "").strip()) else {}
+    with located(path):
+        return _parse(read_secret(path))
+
+
+def _parse(text: bytes | str) -> Secrets:
     try:
         document = yaml.load(text, yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:
@@ -26,7 +38,9 @@ def parse_secrets(text: bytes | str) -> Secrets:
     if not isinstance(document, dict) or not isinstance(document.get("mirrors"), list):
         raise InputError("the mirrors' secrets have no list `mirrors`", "list each with its `path` and `url`")
     if document.get("version", FORMAT) != FORMAT:
-        raise InputError("the mirrors' secrets have an unknown format version", f"this release reads {FORMAT}")
+        raise InputError(
+            "the mirrors' secrets have an unknown format version", f"this release reads {FORMAT}"
+        )
     secrets = dict(_entry(entry, number) for number, entry in enumerate(document["mirrors"], 1))
     if len(secrets) < len(document["mirrors"]):
         raise InputError("a mirror has two secrets", "keep one")

@@ -1,7 +1,6 @@
 """The mirrors' part of the agent's port: who may ask, how many at once, and what they saved."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from string import punctuation
 from urllib.parse import quote, unquote
@@ -36,7 +35,7 @@ class Mirrors(Collector):
         self, table: MirrorTable, origins: Origins, pages: Pages, cache: Cache, gate: Gate, max_requests: int
     ) -> None:
         derived = Derived()
-        self._workings = Workings(cache, origins, pages, derived, Lookups(pages, derived))
+        self._workings = Workings(cache, origins, pages, derived, Lookups(pages, derived, cache.copies))
         self._table, self._gate, self._counts = table, gate, cache.counts
         self._max_requests = max(int(_PAGES_SHARE * max_requests), 1)
         self._totals: dict[str, MirrorTraffic] = {}
@@ -46,6 +45,8 @@ class Mirrors(Collector):
     ) -> Response | Pending | None:
         """None if the request is for no mirror. ``admits`` tells whether it may read /objects."""
         target = quote(request.target.partition("#")[0], safe=punctuation, errors="surrogateescape")
+        if target.partition("?")[0] in ("/healthz", "/metrics"):
+            return None
         if target.startswith(peer_pages.ROUTE):
             return self._give_pages(target) if self._gate.tokens is None or admits(request) else None
         if target.partition("?")[0] in ("/v2", "/v2/") and (registries := self._table.registries):
@@ -61,36 +62,60 @@ class Mirrors(Collector):
         identity = None if self._gate.tokens is None else self._gate.identify(authorization)
         if self._gate.tokens is not None and not (identity or mirror.anonymous):
             return refuse(401, "a valid token is needed; give it as the password", _CHALLENGE)
-        if keeping.HEADER in request.headers and self._gate.tokens and not (identity and identity.role == "admin"):
+        if (
+            keeping.HEADER in request.headers
+            and self._gate.tokens
+            and not (identity and identity.role == "admin")
+        ):
             return refuse(403, "warming needs the admin role")
         if climbs(match.rest) or answers.own_origin(request) is None:
             return refuse(400, "the path leads outside the mirror, or the Host header is malformed")
         if match.namespace and not is_named(match.upstream, match.namespace):
             host = ascii(match.namespace[:255])[1:-1]
-            return refuse(403, f"the mirror {mirror.path} is not one of {host}; if it is, add {host} to its `hosts`")
+            return refuse(
+                403, f"the mirror {mirror.path} is not one of {host}; if it is, add {host} to its `hosts`"
+            )
         if request.method in ("CONNECT", "TRACE"):
             return refuse(405, "a mirror takes neither CONNECT nor TRACE")
         # Some clients send an empty name and password when they have none.
-        is_own = not identity and authorization and (bearer_token(authorization) or not authorization.startswith("Basic "))
+        is_own = (
+            not identity
+            and authorization
+            and (bearer_token(authorization) or not authorization.startswith("Basic "))
+        )
         caller = Caller(match.upstream, to_upstream(request.headers), authorization if is_own else None)
         return self._answer(request, match, caller, serve_object, has_token=identity is not None)
 
     def _ping(self, request: HttpRequest, *, is_anonymous: bool) -> Response:
         if is_anonymous or self._gate.identify(request.headers.get("authorization", "")):
-            return Response(200, {"Content-Type": "application/json", "Content-Length": "2", **_REGISTRY}, b"{}")
-        return answers.refusal("oci", 401, "a valid token is needed; give it as the password", _CHALLENGE | _REGISTRY)
+            return Response(
+                200, {"Content-Type": "application/json", "Content-Length": "2", **_REGISTRY}, b"{}"
+            )
+        return answers.refusal(
+            "oci", 401, "a valid token is needed; give it as the password", _CHALLENGE | _REGISTRY
+        )
 
     async def _give_pages(self, target: str) -> Response:
         key = unquote(target.removeprefix(peer_pages.ROUTE))
-        body = peer_pages.encode(await self._workings.pages.store.variants(key) if self._table.by_path else [])
+        body = peer_pages.encode(
+            await self._workings.pages.store.variants(key) if self._table.by_path else []
+        )
         return Response(200, {"Content-Length": str(len(body)), "Cache-Control": "no-store"}, body)
 
     async def _answer(
-        self, request: HttpRequest, match: Match, caller: Caller, serve_object: ServeObject, *, has_token: bool
+        self,
+        request: HttpRequest,
+        match: Match,
+        caller: Caller,
+        serve_object: ServeObject,
+        *,
+        has_token: bool,
     ) -> Response:
         mirror, counts = match.upstream.mirror, self._counts
         if counts.under_way >= self._max_requests:
-            return answers.refusal(mirror.kind, 503, "the agent is near its --max-requests", {"Retry-After": "1"})
+            return answers.refusal(
+                mirror.kind, 503, "the agent is near its --max-requests", {"Retry-After": "1"}
+            )
         exchange = Exchange(self._workings, serve_object, request, caller)
         counts.under_way += 1
         try:
@@ -106,7 +131,11 @@ class Mirrors(Collector):
             response.headers.pop("WWW-Authenticate", None)
         if mirror.kind == "oci":
             response.headers |= _REGISTRY | ({"OCI-Namespace": match.namespace} if match.namespace else {})
-        if request.method == "GET" and response.status < 400 and (source := response.headers.get(answers.SOURCE)):
+        if (
+            request.method == "GET"
+            and response.status < 400
+            and (source := response.headers.get(answers.SOURCE))
+        ):
             response.at_end(partial(self._count, mirror.path, source != "origin"))
         return response
 

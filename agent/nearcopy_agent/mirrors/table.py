@@ -63,7 +63,8 @@ class MirrorTable:
         saved, text = None, ""
         while True:
             if self.by_path is not saved:
-                mirrors = [asdict(upstream.mirror) for upstream in (saved := self._by_path).values()]
+                saved = self._by_path
+                mirrors = [asdict(upstream.mirror) for upstream in saved.values()]
                 text = json.dumps(mirrors) if mirrors else ""
             if text != self._store.settings:
                 await self._store.save_settings(text)
@@ -91,6 +92,8 @@ class MirrorTable:
         known = {upstream.mirror: upstream for upstream in self._by_path.values()}
         self._by_path = {
             mirror.path: known.get(mirror)
-            or MirrorUpstream(mirror, self._secrets.get((mirror.path, mirror.url), ""), self._client, self._timeout)
+            or MirrorUpstream(
+                mirror, self._secrets.get((mirror.path, mirror.url), ""), self._client, self._timeout
+            )
             for mirror in sorted(mirrors, key=lambda mirror: -len(mirror.path))
         }

@@ -135,7 +135,9 @@ class MirrorUpstream:
             self._paused_until[url.endpoint] = time.monotonic() + asked
         return answer
 
-    async def _send(self, method: str, url: Url, headers: Mapping[str, str], credential: str | None) -> Answer:
+    async def _send(
+        self, method: str, url: Url, headers: Mapping[str, str], credential: str | None
+    ) -> Answer:
         sent = {**headers, "authorization": credential} if credential else headers
         with as_fetch_errors():
             return await self._client.request(method, url, _titled(sent), self._timeout)
@@ -158,7 +160,9 @@ class MirrorUpstream:
             body = await read_up_to(answer, _MAX_TOKEN_BYTES)
         with suppress(ValueError, TypeError, AttributeError, RecursionError):
             grant = json.loads(body)
-            if answer.status == 200 and re.fullmatch("[!-~]+", text := grant.get("token") or grant.get("access_token")):
+            if answer.status == 200 and re.fullmatch(
+                "[!-~]+", text := grant.get("token") or grant.get("access_token")
+            ):
                 if len(self._tokens) >= _MAX_TOKENS:
                     del self._tokens[next(iter(self._tokens))]
                 seconds = 0.9 * float(grant.get("expires_in") or _TOKEN_SECONDS)

@@ -94,7 +94,7 @@ class Objects:
         if (
             role is Role.PEER
             and not progress.pieces.verified
-            and (progress.pieces.doubtful or progress.info.sha256)
+            and (progress.pieces.doubtful or progress.has_digest)
         ):
             head.response.headers[protocol.DOUBTFUL] = "1"
         if role is Role.CLIENT and request.method == "GET":

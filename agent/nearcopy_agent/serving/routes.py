@@ -21,6 +21,7 @@ from nearcopy_agent.http.conditions import asked_range
 from nearcopy_agent.http.connection import Pending
 from nearcopy_agent.http.messages import HttpRequest, Response, text_response, unavailable
 from nearcopy_agent.metrics import AgentCollector
+from nearcopy_agent.mirrors.service import Mirrors
 from nearcopy_agent.serving.access_log import Access, AccessLog
 from nearcopy_agent.serving.objects import Objects, Served
 from nearcopy_agent.transfers.progress import Role
@@ -44,16 +45,23 @@ def _first_byte(request: HttpRequest) -> int:
 
 
 class HttpRoutes:
-    def __init__(self, cache: Cache, gate: Gate, max_requests: int, access_log: AccessLog | None) -> None:
+    def __init__(
+        self, cache: Cache, mirrors: Mirrors, gate: Gate, max_requests: int, access_log: AccessLog | None
+    ) -> None:
         self._cache, self._node, self._counts = cache, cache.node, cache.counts
         self._gate, self._max_requests, self._access_log = gate, max_requests, access_log
         self._objects, self._clients = Objects(cache), 0
         self._registry = CollectorRegistry()
         self._registry.register(AgentCollector(cache.node, cache.counts))
+        self._registry.register(mirrors)
+        self._mirrors = mirrors
         ProcessCollector(registry=self._registry)
 
     def handle(self, request: HttpRequest) -> Response | Pending:
         path, mark, query = request.target.partition("?")
+        is_object = path.startswith(_PREFIX)
+        if not is_object and (answer := self._mirrors.handle(request, self._answer_client, self._admits)):
+            return answer
         if request.method not in ("GET", "HEAD"):
             return text_response(405, "only GET and HEAD are allowed", {"Allow": "GET, HEAD"})
         if path == "/healthz":
@@ -65,7 +73,7 @@ class HttpRoutes:
             return Response(
                 200, {"Content-Type": CONTENT_TYPE_LATEST, "Content-Length": str(len(body))}, body
             )
-        if not path.startswith(_PREFIX):
+        if not is_object:
             return text_response(404, "objects are at /objects/NAME")
         try:
             name = (unquote(path[len(_PREFIX) :], errors="strict") + mark + query).encode().decode()

@@ -1,11 +1,11 @@
 """What is known of one object while it is being moved, and the rules by which pieces may join it."""
 
-import hashlib
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
+from nearcopy_agent.decisions.payloads import Hashes, Payload
 from nearcopy_agent.decisions.pieces import (
     NO_END,
     PIECE_BYTES,
@@ -69,7 +69,9 @@ class Progress:
         self.assumed_size = 0  # by the plan
         self.came_from, self.latency = "", 0.0  # of the latest answer
         self.hashed, self.is_hashing = 0, False  # how many pieces the SHA-256 has taken in
-        self._sha256 = hashlib.sha256()
+        named = payload.digest if (payload := Payload.parse(name)) else None
+        self.has_digest = bool(info.sha256 or named)  # that every agent knows, and checks the whole by
+        self._hashes = Hashes(named)
         self._peers: dict[str, Peer] = {}  # that gave pieces without checksums
         self._origin_answers, self._joined = 0, draft is not None
         self._from_start = True
@@ -122,7 +124,7 @@ class Progress:
         else:
             self._join(body, source)
         pieces = self.pieces
-        pieces.doubtful |= body.doubtful and not pieces.verified
+        pieces.doubtful |= (body.doubtful or self._awaits_digest(body)) and not pieces.verified
         self.came_from = body.came_from
         from_peer = isinstance(source, Peer) and body.came_from == "peer"
         self.latency = (
@@ -136,11 +138,15 @@ class Progress:
             self._peers[source.holder.node] = source
         self._conclude()
 
+    def _awaits_digest(self, body: Body) -> bool:
+        """Only a peer that has checked the whole object can name its SHA-256 without a doubt."""
+        return self.has_digest and not body.about.sha256
+
     def _join(self, body: Body, source: Source) -> None:
         pieces, offered = self.pieces, body.about
         known, likeness = pieces.about, compare(pieces.about, offered)
         # Replicas of an origin may give one version several validators. Only its digest can tell.
-        may_differ = bool(self.info.sha256) or any(cursor.sending for cursor in self.cursors)
+        may_differ = self.has_digest or any(cursor.sending for cursor in self.cursors)
         if likeness is Likeness.SAME:
             size = offered.size if known.size is None else known.size
             pieces.about = known._replace(size=size, sha256=known.sha256 or offered.sha256)
@@ -172,14 +178,14 @@ class Progress:
         if self.pieces.verified or index != self.hashed or (self.is_hashing and not urgent):
             return None
         self.is_hashing = True
-        return self._sha256.copy()
+        return self._hashes.copy()
 
     def end_hashing(self, index: int, hasher: Any) -> None:
         """``hasher`` is None if the piece was not finished."""
         if index == self.hashed:
             self.is_hashing = False
             if hasher is not None:
-                self._sha256, self.hashed = hasher, index + 1
+                self._hashes, self.hashed = hasher, index + 1
                 self._conclude()
             self.arrived.notify()
 
@@ -187,7 +193,8 @@ class Progress:
         pieces = self.pieces
         if pieces.verified or self.error or self.hashed != pieces.count:
             return
-        if pieces.about.sha256 in ("", sha256 := self._sha256.hexdigest()):
+        sha256, mismatch = self._hashes.sha256(), self._hashes.mismatch()
+        if pieces.about.sha256 in ("", sha256) and not mismatch:
             pieces.about, pieces.verified, pieces.doubtful = pieces.about._replace(sha256=sha256), True, False
             self.shared.drafts.remember_digest(self.name, pieces.about, self.info.generation)
             self.shared.drafts.changed(self.name)
@@ -197,8 +204,10 @@ class Progress:
             for peer in self._peers.values():
                 self.shared.peers.blame(peer, "what it sent failed the SHA-256")
         # A single answer from the origin would only be the same again.
-        settled = self.info.sha256 and self._origin_answers == 1 and not (self._peers or self._joined)
-        self.fail((FetchError if settled else ChangedError)("its SHA-256 is not the one on record"))
+        settled = self.has_digest and self._origin_answers == 1 and not (self._peers or self._joined)
+        self.fail(
+            (FetchError if settled else ChangedError)(mismatch or "its SHA-256 is not the one on record")
+        )
 
     def fail(self, error: FetchError) -> FetchError:
         self.error = self.error or error

@@ -97,7 +97,7 @@ class Reader:
                     yield part
                     del part, chunk
             if trailers:
-                if pieces.doubtful and not progress.info.sha256:  # The asker would not know to doubt it.
+                if pieces.doubtful and not progress.has_digest:  # The asker would not know to doubt it.
                     raise ChangedError("its source changed")
                 last = pieces.checksum_of(index) or b""
                 if offset < end:

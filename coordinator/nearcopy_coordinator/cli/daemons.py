@@ -16,6 +16,7 @@ from nearcopy.fleet.runtime.shared_flags import (
     ConfigFile,
     LogLevel,
     LogLevelOption,
+    MirrorSecretsOption,
     OriginOption,
     RedirectOption,
     composed,
@@ -165,14 +166,15 @@ def up(
     volumes: "Allocating | None",
     planner: "PlannerSettings",
     topology: Annotated[Path, typer.Argument(help="The topology file.")],
-    origin: OriginOption,
     state: _State,
     demand: Annotated[
         Path | None, typer.Argument(help="The demand table; else it is learned from traffic.")
     ] = None,
     listen: _Listen = DEFAULT_COORDINATOR,
     http: _Http = None,
+    origin: OriginOption = None,
     redirect_to: RedirectOption = None,
+    mirror_secrets_file: MirrorSecretsOption = None,
     log_level: LogLevelOption = LogLevel.WARNING,
     json: JsonFlag = False,
 ) -> None:
@@ -197,9 +199,11 @@ def up(
             print(f"Follow it with `nearcopy status --coordinator {running.address}`. Ctrl-C stops it.")
         sys.stdout.flush()
 
-    parse_origin(origin)
+    if origin is not None:
+        parse_origin(origin)
     parse_hosts(redirect_to or ())
-    flags = [f"--origin={origin}", f"--log-level={log_level}"]
+    given = {"origin": origin, "mirror-secrets-file": mirror_secrets_file, "log-level": log_level}
+    flags = [f"--{name}={value}" for name, value in given.items() if value is not None]
     flags += [f"--redirect-to={host}" for host in redirect_to or ()]
     settings = CoordinatorSettings(
         state=state / "coordinator",
@@ -213,6 +217,8 @@ def up(
     )
     fleet, table = _inputs(topology, demand)
     assert fleet is not None
+    if origin is None and not fleet.mirrors:
+        raise InputError("the fleet has nothing to serve", "give --origin, or add `mirrors` to the topology")
     log_as_json(log_level)
     run_until_signalled(run_fleet(settings, fleet, table, state=state, agent_flags=flags, on_ready=announce))
 

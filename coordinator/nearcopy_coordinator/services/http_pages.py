@@ -5,10 +5,9 @@ import heapq
 import math
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from datetime import UTC, datetime
 
-from aiohttp import BasicAuth, web
+from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector
 
 from nearcopy.fleet.protocol.status_messages import Status
@@ -41,7 +40,7 @@ class Pages:
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.path == "/healthz":
             return web.Response(text="ok\n")
-        if self._gate.identify(_as_bearer(request.headers.get("Authorization", ""))) is None:
+        if self._gate.identify(request.headers.get("Authorization", "")) is None:
             refusal = unauthorized()
             refusal.headers.add("WWW-Authenticate", 'Basic realm="nearcopy: the password is your token"')
             return refusal
@@ -93,13 +92,6 @@ class Pages:
             )
 
         return await asyncio.to_thread(lambda: render(view()))
-
-
-def _as_bearer(authorization: str) -> str:
-    """A browser can ask its user only for a name and a password. The password is the token."""
-    with suppress(ValueError):
-        return f"Bearer {BasicAuth.decode(authorization).password}"
-    return authorization
 
 
 # The functions below run beside the event loop, which goes on changing the records. So they never loop

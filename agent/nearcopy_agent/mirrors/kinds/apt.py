@@ -40,7 +40,7 @@ class Index(NamedTuple):
     """One form of a Packages file."""
 
     paths: list[str]  # under the mirror, in the order to try
-    digest: str
+    digest: Digest
 
 
 def route(place: Place, rest: str) -> Route:
@@ -64,9 +64,9 @@ def indexes(release_path: str, release: bytes, package: str) -> list[list[Index]
     by_hash = re.search(r"^Acquire-By-Hash: *yes", text, re.MULTILINE | re.IGNORECASE)
     forms: dict[str, dict[str, Index]] = {}
     for digest, _, name in (row for line in section[1].splitlines() if len(row := line.split()) == 3):
-        if (match := PACKAGES.fullmatch(name)) and Digest.parse(f"sha256:{digest}"):
+        if (match := PACKAGES.fullmatch(name)) and (parsed := Digest.parse(f"sha256:{digest}")):
             hashed = [f"{folder}/{match[1] or ''}by-hash/SHA256/{digest}"] if by_hash else []
-            index = Index([*hashed, f"{folder}/{name}"], f"sha256:{digest}")
+            index = Index([*hashed, f"{folder}/{name}"], parsed)
             forms.setdefault(match[1] or "", {})[match[2]] = index
     ranked = sorted((rank, place) for place in forms if (rank := _rank(place, package)))
     return [[forms[place][suffix] for suffix in _OPENERS if suffix in forms[place]] for _, place in ranked]

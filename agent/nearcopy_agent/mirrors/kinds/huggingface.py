@@ -36,8 +36,9 @@ def route(place: Place, rest: str) -> Route:
         )
     if not _REPOSITORY.match(rest) or _ABOUT_THE_ACCOUNT.search(unquote(rest).lower()):
         return PassRoute(place.url(rest))
-    fresh: Any = "always" if _AT_COMMIT.search(rest) else "never"
-    return PageRoute(place.url(rest), fresh, accept="*/*", rewrite=_without_xet)
+    return PageRoute(
+        place.url(rest), "always" if _AT_COMMIT.search(rest) else "never", accept="*/*", rewrite=_without_xet
+    )
 
 
 def _file_page(place: Place, repository: str, file: str, head: Page) -> Page:

@@ -34,7 +34,7 @@ def route(place: Place, rest: str) -> Route:
         return LookupRoute(place.url(rest), match[1], match[2])
     if (match := _PAGE.fullmatch(path)) and "?" not in rest:
         return page_of(place, match[1], match[2] or "")
-    return PassRoute(place.url(rest), as_mirror=bool(match or _ABOUT_PACKAGES.fullmatch(path)))
+    return PassRoute(place.url(rest), as_mirror="/-/" not in path or bool(_ABOUT_PACKAGES.fullmatch(path)))
 
 
 def page_of(place: Place, name: str, version: str = "") -> PageRoute:

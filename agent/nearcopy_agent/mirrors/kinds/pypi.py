@@ -10,6 +10,7 @@ import re
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
+from urllib.parse import quote, unquote, unquote_to_bytes
 
 from nearcopy_agent.decisions.payloads import HEX_DIGITS, UNCHECKED, Digest
 from nearcopy_agent.http.client import Url
@@ -17,7 +18,7 @@ from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.kinds.routes import NoRoute, PageRoute, PayloadRoute, Route
 from nearcopy_agent.mirrors.places import Place, joined
 
-_FILE = re.compile(r"/-/files/([a-z0-9:]+)/([a-z0-9:]+)/(https?)/([^/?@]+/[^?]*)(\?.*)?")
+_FILE = re.compile(r"/-/files/([a-z0-9-]+)/([a-z0-9-]+)/(https?)/([^/?@]+)(/[^?]*)(\?.*)?")
 _DISTRIBUTION = re.compile(r"\.(whl|zip|egg|tgz|tar|tar\.\w+|exe|msi|rpm|metadata)$", re.IGNORECASE)
 _TAG = re.compile(r"""<(a|base)\s((?:[^<>"']|"[^"]*"|'[^']*')*+)>""", re.IGNORECASE)
 _ATTRIBUTE = re.compile(r"""([^\s=/]+)(?:\s*=\s*("[^"]*"|'[^']*'|[^\s>]*))?""")
@@ -37,10 +38,12 @@ def route(place: Place, rest: str) -> Route:
         if _DISTRIBUTION.search(rest.partition("?")[0]):
             return PageRoute(place.url(rest), "guessed", is_general=True)
         return PageRoute(place.url(rest), rewrite=partial(_rewrite, place))
-    identity = match[2] if match[4].endswith(".metadata") else match[1]
+    identity = (match[2] if match[5].endswith(".metadata") else match[1]).replace("-", ":")
     try:
         if identity == UNCHECKED or Digest.parse(identity):
-            return PayloadRoute(Url.parse(f"{match[3]}://{match[4]}{match[5] or ''}"), identity)
+            return PayloadRoute(
+                Url.parse(f"{match[3]}://{unquote(match[4])}{match[5]}{match[6] or ''}"), identity
+            )
     except ValueError:
         pass
     return NoRoute("this is not a link that the mirror gave")
@@ -84,8 +87,13 @@ def _mirrored(place: Place, base: str, link: Link) -> str:
     if not (link.hashes or _DISTRIBUTION.search(url.target.partition("?")[0])):
         return place.local(link.url, base)
     _, mark, fragment = link.url.partition("#")
-    digests = f"{_best(link.hashes)}/{_best(link.metadata or {})}"
-    return f"{place.prefix}/-/files/{digests}/{url.endpoint.scheme}/{url.endpoint}{url.target}{mark}{fragment}"
+    digests = f"{_best(link.hashes)}/{_best(link.metadata or {})}".replace(":", "-")
+    path, query_mark, query = url.target.partition("?")
+    # pip escapes a path in this way and uv leaves it alone, and both should ask for one object.
+    parts = re.split("(?i)(@|%2F)", path)
+    parts[::2] = [quote(unquote_to_bytes(part)) for part in parts[::2]]
+    target = "".join(parts).replace("%2f", "%2F") + query_mark + query
+    return f"{place.prefix}/-/files/{digests}/{url.endpoint.scheme}/{url.endpoint}{target}{mark}{fragment}"
 
 
 def _best(hashes: Mapping[str, Any]) -> str:

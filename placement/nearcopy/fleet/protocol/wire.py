@@ -28,7 +28,7 @@ from nearcopy.fleet.protocol.sync_messages import (
     Wanted,
 )
 from nearcopy.holders.entries import MAX_MEMBERS, EntryChanges
-from nearcopy.model import Demand, Topology
+from nearcopy.model import Demand, Group, Node, Topology
 from nearcopy.model.checks import MAX_NAME_LENGTH, MAX_TOTAL
 from nearcopy.model.document import topology_from_dict, topology_to_dict
 from nearcopy.model.pools import PoolDemand
@@ -124,7 +124,13 @@ def encode_topology(topology: Topology) -> str:
 
 def as_first_released(topology: Topology) -> Topology:
     """The topology without the keys that agents and clients of release 0.1 would refuse."""
-    return replace(topology, mirrors=()) if topology.mirrors else topology
+
+    def plain(entry: Group | Node) -> Group | Node:
+        if isinstance(entry, Node):
+            return replace(entry, uplink=None)
+        return replace(entry, children=tuple(map(plain, entry.children)))
+
+    return replace(topology, root=plain(topology.root), mirrors=())
 
 
 @lru_cache(maxsize=2)  # Nearly every version has the topology of the one before.

@@ -96,7 +96,13 @@ ConfigFile = Annotated[
 LogLevelOption = Annotated[LogLevel, setting("log-level", "The least severe events to log.")]
 CoordinatorAddress = Annotated[str, setting("coordinator", "The coordinator's HOST:PORT.")]
 OriginOption = Annotated[
-    str, setting("origin", "The directory, HTTP(S) URL or s3:// bucket that has every object.")
+    str | None,
+    setting("origin", "The directory, HTTP(S) URL or s3:// bucket that has every object. Mirrors need none."),
+]
+MIRROR_SECRETS_VARIABLE = "NEARCOPY_MIRROR_SECRETS"
+MirrorSecretsOption = Annotated[
+    Path | None,
+    setting("mirror-secrets-file", f"Credentials for mirrors' upstreams; else {MIRROR_SECRETS_VARIABLE}."),
 ]
 RedirectOption = Annotated[
     list[str] | None, setting("redirect-to", "A HOST[:PORT] to which the origin may redirect. Repeatable.")

@@ -3,7 +3,9 @@
 import hashlib
 import re
 import ssl
+from base64 import b64decode
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -175,5 +177,10 @@ class Gate:
 
 
 def bearer_token(authorization: str) -> str:
+    """A client that knows only Basic gives its token as the password, or as a name without one."""
     scheme, _, token = authorization.partition(" ")
+    if scheme.lower() == "basic":
+        with suppress(ValueError):
+            name, _, password = b64decode(token).decode().partition(":")
+            return password or name
     return token.strip() if scheme.lower() == "bearer" else ""
