@@ -64,6 +64,7 @@ class Apt:
             "APT::Sandbox::User": "root",
         }
         settings |= {"Acquire::Retries": 0, "Acquire::Languages": "none", "APT::Update::Error-Mode": "any"}
+        settings |= {"Dir::Cache::pkgcache": "", "Dir::Cache::srcpkgcache": ""}
         (folder / "apt.conf").write_text("".join(f'{name} "{value}";\n' for name, value in settings.items()))
 
     async def _run(self, *arguments):

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from urllib.parse import quote
 
 import aiohttp
@@ -72,14 +73,14 @@ async def published(fleet, kind, size):
     ],
 )
 async def test_a_tampered_payload_is_never_stored_or_completed(fleet, kind, size):
-    path, data, replace = await published(fleet, kind, size)
-    replace(data[:-12] + (mark := b"tampered!!!!"))
+    path, data, put = await published(fleet, kind, size)
+    put(data[:-12] + (mark := b"tampered!!!!"))
     for node in "ab":
         assert not await completes(fleet, node, path)
         assert not await completes(fleet, node, path, Range="bytes=10-19")
     await fleet.assert_keeps_nothing_of(mark)
     assert fleet.held("a") == fleet.held("b") == []
-    replace(data)
+    put(data)
     assert (await fleet.request("b", path)).body == data
 
 
@@ -106,7 +107,7 @@ async def test_a_made_up_link_plants_nothing(fleet):
 async def test_payloads_are_counted_and_planned_from_traffic(fleet, tmp_path, cli):
     index = await fleet.upstream(PythonIndex(await fleet.upstream(Server())))
     data = index.store.files[index.publish("app", "1.0", size=50_000)]
-    fleet.rig.settings = fleet.rig.settings.__class__(**vars(fleet.rig.settings) | {"http": ANY_PORT})
+    fleet.rig.settings = replace(fleet.rig.settings, http=ANY_PORT)
     await fleet.start(index.mirror(), nodes="a", interval=0.3, access_log=tmp_path / "access.log")
     path, page = await link(fleet), (await fleet.request("a", "/pypi/simple/app/")).body
     for _ in range(10):
@@ -125,7 +126,7 @@ async def test_payloads_are_counted_and_planned_from_traffic(fleet, tmp_path, cl
 
     async def is_planned():
         await fleet.request("a", path)
-        return name in (await fleet.rig.client.plan()).objects
+        return name in fleet.rig.agents["a"].node.planned
 
     await until(is_planned, 120)
     assert cli("demand", tmp_path / "access.log", "-o", tmp_path / "demand.csv").code == 0

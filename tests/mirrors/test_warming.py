@@ -9,7 +9,7 @@ from tests.mirrors import clients
 from tests.mirrors.fleet import ADMIN, READER
 from tests.mirrors.registry import Registry
 from tests.mirrors.upstreams import Hub, PythonIndex, Server
-from tests.system.harness import content
+from tests.system.harness import content, wants
 
 
 async def warm(fleet, *arguments, token=ADMIN, requirements=None):
@@ -72,6 +72,8 @@ async def test_a_model_takes_the_place_of_what_clients_have_read(fleet):
     hub = await fleet.upstream(Hub(await fleet.upstream(Server())))
     hub.publish({"popular": content("popular", 700_000)})
     await fleet.start(hub.mirror(), nodes="a", capacity=1_000_000)
+    await fleet.rig.upload(wants(a=[]))  # A node drops nothing until it has a plan.
+    await fleet.rig.status_when(lambda status: status.converged)
     for _ in range(20):
         await fleet.request("a", "/hub/org/model/resolve/main/popular")
     hub.publish(files := {"config.json": b"{}", "weights.bin": content("weights", 800_000)})
@@ -113,7 +115,7 @@ def test_requirements_files_as_tools_write_them(tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("a\nb=1", "line 2"), ("-r self.txt", "each other"), ("-r no", "cannot read")]
+    ("text", "message"), [("a\nb=1", "self.txt:2"), ("-r self.txt", "each other"), ("-r no", "cannot read")]
 )
 def test_bad_requirements_are_refused(tmp_path, text, message):
     (path := tmp_path / "self.txt").write_text(text)

@@ -15,8 +15,8 @@ NO_ROOM = (
     "the node has no room for it beside its plan, a rule excludes it, or the fleet runs with --replan off"
 )
 
-# The policy scores it as if it had been missed so often. That fades like any score.
-_MISSES = 1 << 20
+# The policy scores it as if each unit of its room had been missed so often. That fades like any score.
+_MISSES = 1 << 16
 _LINE_SECONDS = 0.5
 
 
@@ -56,7 +56,8 @@ async def _keep(cache: Cache, name: str, line: dict[str, object]) -> None:
         pieces = reader.progress.pieces
         line["size"] = pieces.end
         if name not in space.held and name not in space.drafts:
-            cache.missed(name, pieces.end, _MISSES * max(cache.peers.origin_latency, 1))
+            room = max(pieces.end, 1) if space.quota.counts_bytes else 1
+            cache.missed(name, pieces.end, _MISSES * room * max(cache.peers.origin_latency, 1))
         if name not in space.held and name not in space.drafts:
             raise QuotaError
         while name in space.drafts:

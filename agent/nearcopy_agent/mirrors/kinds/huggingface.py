@@ -18,6 +18,7 @@ from nearcopy_agent.mirrors.places import Place
 
 COMMIT = re.compile(r"[0-9a-f]{40}")
 
+_EMPTY_BLOB = "e69de29bb2d1d6434b8b29ae775ad8c2e48c5391"
 _FILE = re.compile(r"/(?!api/)((?:[^/?]+/){1,3}?)resolve/([^/?]+)/([^?]+)(\?.*)?")
 _REPOSITORY = re.compile(r"/api/(?:models|datasets|spaces|kernels)(?:[/?]|$)")
 _AT_COMMIT = re.compile(r"/(?:tree|revision)/[0-9a-f]{40}(?:[/?]|$)")
@@ -46,6 +47,7 @@ def _file_page(place: Place, repository: str, file: str, head: Page) -> Page:
     headers = head.headers
     etag = headers.get("x-linked-etag", headers.get("etag", "")).removeprefix("W/").strip('"')
     size = headers.get("x-linked-size", headers.get("content-length", "") if head.status == 200 else "")
+    size = "0" if etag == _EMPTY_BLOB else size  # Some servers leave out a length of 0.
     commit = headers.get("x-repo-commit", "")
     if not (COMMIT.fullmatch(commit) and etag and re.fullmatch("[0-9]{1,15}", size)):
         raise ValueError("its head lacks X-Repo-Commit, an ETag or a size")
