@@ -79,6 +79,7 @@ async def test_a_model_takes_the_place_of_what_clients_have_read(fleet):
     hub.publish(files := {"config.json": b"{}", "weights.bin": content("weights", 800_000)})
     assert (await warm(fleet, "--model=org/model")).code == 0
     assert await files_in(fleet, "a") == [*files]
+    assert not any("Authorization" in request.headers for request in hub.requests)
     await hub.stop()
     assert await clients.hub(fleet, fleet.url("a")) == files
 

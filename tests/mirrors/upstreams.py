@@ -197,7 +197,7 @@ class AptRepository(Server):
 
     def _write_indexes(self):
         suite, folder = ("", "") if self._flat else ("/dists/stable", "main/binary-amd64/")
-        packages, self._releases = "\n".join(self._stanzas.values()).encode(), self._releases + 1
+        packages, self._releases = "\n".join([*self._stanzas.values(), ""]).encode(), self._releases + 1
         forms = {"Packages": packages, "Packages.gz": gzip.compress(packages)}
         release = f"Suite: stable\nDate: {formatdate(time.time() - 100 + self._releases, usegmt=True)}\n"
         release += "" if self._flat else "Architectures: amd64\nComponents: main\n"

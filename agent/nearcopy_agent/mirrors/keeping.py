@@ -10,6 +10,7 @@ from nearcopy_agent.http.messages import Parts, Response
 from nearcopy_agent.transfers.progress import QuotaError, Role
 
 HEADER = "nearcopy-warm"  # on a GET, asks for lines of progress in place of the payload
+FLEET_TOKEN = "nearcopy-fleet-token"  # says that Authorization is not for the upstream, even on an open agent
 CONTENT_TYPE = "application/x-nearcopy-progress"
 NO_ROOM = (
     "the node has no room for it beside its plan, a rule excludes it, or the fleet runs with --replan off"

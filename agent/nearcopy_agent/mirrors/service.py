@@ -30,6 +30,12 @@ _REGISTRY = {"Docker-Distribution-Api-Version": "registry/2.0"}
 _PAGES_SHARE = 0.75  # of --max-requests, so that a silent upstream leaves room for /objects
 
 
+def _credential(authorization: str) -> str | None:
+    """Some clients send an empty name and password when they have none."""
+    is_empty = not authorization or (authorization.startswith("Basic ") and not bearer_token(authorization))
+    return None if is_empty else authorization
+
+
 class Mirrors(Collector):
     def __init__(
         self, table: MirrorTable, origins: Origins, pages: Pages, cache: Cache, gate: Gate, max_requests: int
@@ -77,13 +83,10 @@ class Mirrors(Collector):
             )
         if request.method in ("CONNECT", "TRACE"):
             return refuse(405, "a mirror takes neither CONNECT nor TRACE")
-        # Some clients send an empty name and password when they have none.
-        is_own = (
-            not identity
-            and authorization
-            and (bearer_token(authorization) or not authorization.startswith("Basic "))
+        credential = (
+            None if identity or keeping.FLEET_TOKEN in request.headers else _credential(authorization)
         )
-        caller = Caller(match.upstream, to_upstream(request.headers), authorization if is_own else None)
+        caller = Caller(match.upstream, to_upstream(request.headers), credential)
         return self._answer(request, match, caller, serve_object, has_token=identity is not None)
 
     def _ping(self, request: HttpRequest, *, is_anonymous: bool) -> Response:

@@ -30,6 +30,7 @@ class AgentClient:
     def __init__(self, credentials: Credentials) -> None:
         self._client = HttpClient(client_tls(credentials) if uses_tls(credentials) else None)
         self._headers = {"Authorization": f"Bearer {credentials.token}"} if credentials.token else {}
+        self._headers[keeping.FLEET_TOKEN] = "1"
 
     def close(self) -> None:
         self._client.close()
