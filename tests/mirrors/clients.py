@@ -10,7 +10,7 @@ def _versions(folder):
 
 
 async def pip(fleet, base, *wanted):
-    flags = "--isolated --disable-pip-version-check --no-input --retries=0 --no-cache-dir --no-compile --target=site"
+    flags = "--isolated --disable-pip-version-check --no-input --retries=0 --no-cache-dir --target=site"
     command = [
         sys.executable,
         "-m",

@@ -80,7 +80,8 @@ async def test_npm(fleet):
     for path in tarballs:
         del registry.files[path]
     # With a lock file, npm asks for no page.
-    assert f"{a}/npm/lib/-/lib-1.0.0.tgz" in (lock := (first / "package-lock.json").read_text())
+    lock = (first / "package-lock.json").read_text()
+    assert f"{a}/npm/lib/-/lib-1.0.0.tgz" in lock
     shutil.copy(first / "package.json", second := fleet.scratch())
     (second / "package-lock.json").write_text(lock.replace(a, b))
     assert await clients.npm(fleet, b, "ci", folder=second) == installed

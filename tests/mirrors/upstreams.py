@@ -2,7 +2,6 @@
 
 import gzip
 import hashlib
-import html
 import io
 import json
 import subprocess
@@ -134,7 +133,7 @@ class PythonIndex(Server):
             body = json.dumps({"meta": {"api-version": "1.0"}, "name": name, "files": files}).encode()
             return answer(request, gzip.compress(body, mtime=0), kind, Vary="Accept", Content_Encoding="gzip")
         links = [
-            f'<a data-requires-python=">=3" href="{html.escape(file["url"])}#sha256={file["hashes"]["sha256"]}"'
+            f'<a data-requires-python=">=3" href="{file["url"]}#sha256={file["hashes"]["sha256"]}"'
             + (
                 f' data-core-metadata="sha256={file["core-metadata"]["sha256"]}"'
                 if self._with_metadata
@@ -184,7 +183,8 @@ class AptRepository(Server):
 
     def publish(self, name, version, *, size=1000, note=""):
         (root := self._folder / f"{name}-{version}{note}" / "DEBIAN").mkdir(parents=True)
-        control = f"Package: {name}\nVersion: {version}\nArchitecture: all\nMaintainer: nobody\nDescription: a test\n"
+        control = f"Package: {name}\nVersion: {version}\nArchitecture: all\n"
+        control += "Maintainer: nobody\nDescription: a test\n"
         (root / "control").write_text(control)
         (root.parent / "version").write_text(version + note)
         (root.parent / "data").write_bytes(content(version, size))
