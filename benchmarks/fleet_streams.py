@@ -24,8 +24,12 @@ from nearcopy.v1.sync_pb2_grpc import SyncServiceStub
 LIFETIME_SECONDS = 900
 
 
-async def stand_in(address, node):
+async def stand_in(address, node, held):
     serials, answered, writing = count(1), 0, asyncio.Lock()
+    # Made before any stream opens, since a large one would keep them all silent for too long.
+    names = (f"{node}/{number:09}.mp4" for number in range(held))
+    inventory = wire.encode_report(Report(next(serials), present=dict.fromkeys(names, "")))
+    await asyncio.sleep(0)
 
     async def report(added=(), removed=()):
         async with writing:
@@ -34,6 +38,9 @@ async def stand_in(address, node):
                 await call.write(pb.SyncRequest(report=chunk))
 
     async def beat():
+        async with writing:
+            while inventory:
+                await call.write(pb.SyncRequest(report=inventory.pop(0)))
         while True:
             await report()
             await asyncio.sleep(HEARTBEAT_SECONDS)
@@ -42,8 +49,9 @@ async def stand_in(address, node):
         call, assignments = SyncServiceStub(channel).Sync(), wire.Assembler()
         hello = pb.Hello(node=node, url="http://127.0.0.1:1", known=encode_known(Directory()))
         await call.write(pb.SyncRequest(hello=hello))
+        await call.read()  # the welcome
         group.create_task(beat())
-        async for response in call:
+        while (response := await call.read()) is not grpc.aio.EOF:
             if response.HasField("assignment") and (whole := assignments.add(response.assignment)):
                 assignment = wire.decode_assignment(whole)
                 answered = assignment.serial
@@ -51,9 +59,9 @@ async def stand_in(address, node):
 
 
 @asynccontextmanager
-async def stand_ins(address, nodes):
-    """Run them in a process of their own."""
-    process = await asyncio.create_subprocess_exec(sys.executable, Path(__file__), address, *nodes)
+async def stand_ins(address, nodes, held=0):
+    """Run them in a process of their own. Each starts with ``held`` objects that no other has."""
+    process = await asyncio.create_subprocess_exec(sys.executable, Path(__file__), address, str(held), *nodes)
     try:
         yield
     finally:
@@ -67,9 +75,11 @@ async def converged(client, version, pause=0.05):
             await asyncio.sleep(pause)
 
 
-async def main(address, *nodes):
+async def main(address, held, *nodes):
     with suppress(TimeoutError, grpc.RpcError):
-        await asyncio.wait_for(asyncio.gather(*(stand_in(address, node) for node in nodes)), LIFETIME_SECONDS)
+        await asyncio.wait_for(
+            asyncio.gather(*(stand_in(address, node, int(held)) for node in nodes)), LIFETIME_SECONDS
+        )
 
 
 if __name__ == "__main__":
