@@ -61,7 +61,8 @@ async def main(objects):
             own, planner = peak_mb(coordinator.popen.pid), peak_mb(planning.pid)
             print(
                 f"{objects:,} objects; peaks: the agent {peak_mb(agent.popen.pid):.0f} MB with "
-                f"{len(await client.contents(real)):,} copies, the coordinator {own:.0f} MB, planning {planner:.0f} MB"
+                f"{len(await client.contents(real)):,} copies, "
+                f"the coordinator {own:.0f} MB, planning {planner:.0f} MB"
             )
 
 
