@@ -1,4 +1,4 @@
-"""Disk pools: `python benchmarks/disks.py scale | replan | quality`.
+"""Disk pools: `python benchmarks/disks.py scale | replan | quality | gaps | bound`.
 
 Times are of the library call, with the demand in memory and the kernels compiled.
 """
@@ -70,8 +70,56 @@ def quality(pools=200):
         )
 
 
+def gaps(count=1000):
+    """As many objects as slots, whose Zipf(0.6) demand equals the load."""
+    random = np.random.default_rng(0)
+    pools = {
+        "storage 10, load 200": [(10, 200)] * count,
+        "storage 10, load 20,000": [(10, 20_000)] * count,
+        "storage 4, load 100": [(4, 100)] * count,
+        "(5, 100), (10, 200) and (20, 400)": [(5 << i % 3, 100 << i % 3) for i in range(count)],
+        "storage 5 to 15, load 100 to 300": random.integers((5, 100), (16, 301), (count, 2)).tolist(),
+        "storage 2 to 20, load 50 to 400": random.integers((2, 50), (21, 401), (count, 2)).tolist(),
+    }
+    place(
+        [Disk(f"{i}", 4, 100) for i in range(8)],
+        {f"{i}": int(n) for i, n in enumerate(zipf_clients(32, 0.4, 800))},
+    )
+    for label, shapes in pools.items():
+        disks, (slots, load) = [Disk(f"{i:04}", *s) for i, s in enumerate(shapes)], np.sum(shapes, axis=0)
+        demand = {f"{i:05}": clients for i, clients in enumerate(zipf_clients(slots, 0.4, load).tolist())}
+        plain, start = place(disks, demand, improve=False), time.perf_counter()
+        result = place(disks, demand)
+        print(
+            f"{label:<36}Sliding-Window {plain.served:,} of {plain.upper_bound:,}; default {result.served:,} "
+            f"of {result.upper_bound:,}, {1 - result.served / result.upper_bound:.2%} under it, "
+            f"in {time.perf_counter() - start:.1f} s",
+            flush=True,
+        )
+
+
+def bound(pools=40):
+    """The default's bound beside plans of `exact`, which without improvement does not use that bound."""
+    excess = []
+    for seed in range(pools):
+        random = np.random.default_rng(seed)
+        shapes = random.integers((2, 60), (4, 120), (3, 2)).tolist()
+        disks, (slots, load) = (
+            [Disk(f"{i}", *shape) for i, shape in enumerate(shapes)],
+            np.sum(shapes, axis=0),
+        )
+        demand = {f"{i}": n for i, n in enumerate(zipf_clients(slots, random.uniform(0, 0.6), load).tolist())}
+        exact = place(disks, demand, algorithm="exact", improve=False)
+        assert exact.served == exact.upper_bound
+        excess.append([place(disks, demand, improve=i).upper_bound / exact.served - 1 for i in (False, True)])
+    for name, own in zip(("plain", "tightened"), np.transpose(excess), strict=True):
+        print(
+            f"{name:<10}over the optimum: least {own.min():.2%}, mean {own.mean():.2%}, most {own.max():.2%}"
+        )
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scale, replan, quality)}
+    parts = {part.__name__: part for part in (scale, replan, quality, gaps, bound)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     part = parts[parser.parse_args().part]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nearcopy import InputError
-from nearcopy.disks import place, scheme
+from nearcopy.disks import bounds, packing, piece_annealing, piece_prices, place, scheme
 from nearcopy.disks.problem import PoolProblem
 from nearcopy.experiments.zipf_study import zipf_clients
 from tests.disks.pools import brute_force, check, mixed_pool, pool, shared_out, uniform_pool
@@ -62,6 +62,43 @@ def test_improvement_works_on_a_pool_of_many_corners():
     disks, demand = pool([(10, 400)] * 16, zipf_clients(160, 0.5, 6400).tolist())
     plain = place(disks, demand, improve=False)
     assert check(disks, demand, place(disks, demand)) > (plain.served + plain.upper_bound) / 2
+
+
+@pytest.mark.parametrize("scale", [1, 997], ids=["each size a class", "classes of many sizes"])
+def test_the_bound_from_piece_prices_is_tighter_and_never_below_the_optimum(scale):
+    tighter = 0
+    for seed in range(40):
+        disks, demand = (mixed_pool if seed % 2 else uniform_pool)(seed, disks=3, storage=2)
+        rng, shapes = random.Random(seed), [(disk.storage, disk.load * scale) for disk in disks]
+        clients = [count * scale + rng.randrange(scale) for count in demand.values()]
+        problem = PoolProblem(*np.array(shapes).T.copy(), np.array(clients))
+        optimum = brute_force(*pool(shapes, clients))
+        plain = bounds.upper_bound(problem)
+        bound = piece_prices.tightened(problem, plain, 0)
+        assert optimum <= bound <= plain, seed
+        tighter += bound < plain
+    assert tighter >= 2
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_pool_short_of_slots_is_proven_within_half_a_percent(mixed):
+    rng = random.Random(0)
+    shapes = [(rng.randint(5, 15), rng.randint(100, 300)) if mixed else (10, 200) for _ in range(60)]
+    slots, load = np.sum(shapes, axis=0)
+    disks, demand = pool(shapes, zipf_clients(slots, 0.4, load).tolist())
+    result, plain = place(disks, demand), place(disks, demand, improve=False)
+    assert check(disks, demand, result) >= 0.995 * result.upper_bound > plain.served
+
+
+def test_packing_and_annealing_keep_every_limit():
+    for seed in range(100):
+        disks, demand = mixed_pool(seed, disks=12, storage=6, load=200)
+        storage, load = np.array([(disk.storage, disk.load) for disk in disks]).T.copy()
+        problem = PoolProblem(storage, load, np.array(list(demand.values())))
+        packed = packing.pack(problem).joined()
+        for copies in (packed, piece_annealing.anneal_pieces(problem, packed)):
+            assert all((left >= 0).all() for left in copies.left_over(problem)), seed
+            assert (copies.clients >= 0).all() and copies.served >= packed.served, seed
 
 
 def test_exact_reports_a_gap_when_time_runs_out():

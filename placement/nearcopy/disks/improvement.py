@@ -1,4 +1,4 @@
-"""Making a plan better: a refill of the whole pool, then a search of one small corner after another.
+"""Making a plan better: refill and repack the whole pool, then search one small corner after another.
 
 Work is counted in rounds, never in seconds, so the result does not depend on the machine.
 """
@@ -10,6 +10,8 @@ import numpy as np
 from nearcopy.arrays import Flags, Ints, pair_keys
 from nearcopy.disks.annealing import MAX_DISKS, Corner, anneal
 from nearcopy.disks.assignment import assign
+from nearcopy.disks.packing import pack
+from nearcopy.disks.piece_annealing import anneal_pieces
 from nearcopy.disks.problem import DiskCopies, PoolProblem
 from nearcopy.disks.sliding_window import sliding_window
 
@@ -62,6 +64,15 @@ def refill(problem: PoolProblem, copies: DiskCopies, goal: Goal) -> DiskCopies:
         if goal.prefers(trial, copies):
             copies = assign(problem, trial)
     return copies
+
+
+def repack(problem: PoolProblem, copies: DiskCopies, bound: int) -> DiskCopies:
+    """The better of ``copies`` and a packing with few splits, annealed. It pays no heed to moves."""
+    if copies.served >= bound or len(problem.working_disks()) <= MAX_DISKS:
+        return copies
+    packed = refill(problem, assign(problem, pack(problem).joined()), MOST_CLIENTS)
+    best = packed if packed.served > copies.served else copies
+    return best if best.served >= bound else anneal_pieces(problem, best)
 
 
 def search(problem: PoolProblem, copies: DiskCopies, goal: Goal, bound: int) -> DiskCopies:

@@ -9,7 +9,8 @@ import numpy as np
 from nearcopy.arrays import Ints, pair_keys
 from nearcopy.disks import bounds
 from nearcopy.disks.assignment import assign
-from nearcopy.disks.improvement import MOST_CLIENTS, Goal, refill, search
+from nearcopy.disks.improvement import MOST_CLIENTS, Goal, refill, repack, search
+from nearcopy.disks.piece_prices import tightened
 from nearcopy.disks.problem import DiskCopies, PoolProblem
 from nearcopy.disks.scheme import approximate
 from nearcopy.disks.sliding_window import sliding_window
@@ -46,9 +47,9 @@ def place(
     ``sliding-window`` takes O((N + M) log(N + M)) for N disks and M objects. ``ptas`` serves at least
     ``1 - epsilon`` of the optimum, or refuses. ``exact`` proves the optimum, unless ``time_limit``
     seconds run out first: ``upper_bound`` is then above ``served``. ``improve`` adds a search of
-    bounded length that never serves fewer.
+    bounded length that never serves fewer, and one for a tighter bound.
 
-    DiskCopies of ``previous`` stay unless a change gains more than ``move_cost`` clients for each new copy,
+    Copies of ``previous`` stay unless a change gains more than ``move_cost`` clients for each new copy,
     or the algorithm's promise needs it. It may name disks that are gone or have shrunk.
 
     >>> result = place([Disk("d1", 2, 10), Disk("d2", 2, 10)], {"hit": 14, "a": 4, "b": 2})
@@ -65,8 +66,18 @@ def place(
     problem = named.problem
     bound, guarantee = bounds.upper_bound(problem), bounds.guarantee(problem)
 
+    tight = False
+
     def improved(copies: DiskCopies, goal: Goal) -> DiskCopies:
-        return search(problem, refill(problem, copies, goal), goal, bound) if improve else copies
+        nonlocal bound, tight
+        if not improve:
+            return copies
+        copies = refill(problem, copies, goal)
+        if not goal.move_cost:
+            copies = repack(problem, copies, bound)
+        if not tight:
+            bound, tight = tightened(problem, bound, copies.served), True
+        return search(problem, copies, goal, bound)
 
     def afresh() -> DiskCopies:
         nonlocal bound
@@ -104,7 +115,7 @@ def reassign(
 ) -> PoolResult:
     """Serve the most clients that the copies of ``plan`` can, moving no data.
 
-    DiskCopies on disks that are not listed are lost. A disk that has shrunk keeps its busiest copies.
+    Copies on disks that are not listed are lost. A disk that has shrunk keeps its busiest copies.
 
     >>> plan = PoolPlan.from_rows([("d1", "a", 4), ("d2", "a", 4), ("d2", "b", 2)])
     >>> list(reassign([Disk("d1", 2, 10)], {"a": 8, "b": 2}, plan).plan)

@@ -20,10 +20,10 @@ from nearcopy.jit import kernel
 
 def sliding_window(problem: PoolProblem) -> DiskCopies:
     disks = problem.working_disks()
-    return DiskCopies(*_fill(disks, problem.storage[disks], problem.load[disks], *_line(problem.demand)))
+    return DiskCopies(*_fill(disks, problem.storage[disks], problem.load[disks], *line_of(problem.demand)))
 
 
-def _line(demand: Ints) -> tuple[Ints, Ints]:
+def line_of(demand: Ints) -> tuple[Ints, Ints]:
     """The objects that are wanted and their demand, by rising demand and then id."""
     unwanted = len(demand) - np.count_nonzero(demand)
     if demand.max(initial=0) < 1 << 31:  # Sorting both in one word is many times faster than an argsort.
