@@ -1,11 +1,17 @@
 """The Ray engine: `python benchmarks/cluster.py speed | scale | rounds | traffic WORKLOAD`.
 
+And the local command on more rows: `python benchmarks/cluster.py growth WORKLOAD --larger WORKLOAD`.
+
 WORKLOAD is a directory with a topology.yaml and a demand.csv. Plans stop at a gap of 0.5 %.
 """
 
 import argparse
+import json
+import os
 import resource
 import statistics
+import subprocess
+import sys
 import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -13,11 +19,12 @@ from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import polars as pl
 
 from nearcopy import formats
-from nearcopy.cluster import RayEngine, Shards
-from nearcopy.experiments.scaling import PHASES, counted, peak_memory
+from nearcopy.cluster import RayEngine, Shards, plan_to_shards
+from nearcopy.experiments.scaling import PHASES, counted, cpu_seconds, peak_memory
 from nearcopy.experiments.workloads import tied
 from nearcopy.hierarchy import plan
 from nearcopy.hierarchy.workers.engines import LocalEngine
@@ -47,23 +54,73 @@ def speed(workload, actors=(2, 5, 8), repeats=5):
         )
 
 
-def scale(workload, actors=(8,), shards=64):
-    """Actors read Parquet shards. Rows go to them in turn, so no shard suits the actor that reads it."""
+def scale(workload, actors=(24,), shards=96):
+    """Warm actors read Parquet shards and write the plan, beside the whole local command on the same files.
+
+    Rows go to the shards in turn, so no shard suits the actor that reads it.
+    """
     topology = formats.read_topology(workload / "topology.yaml")
     with TemporaryDirectory() as folder:
+        demand, output = Path(folder, "demand"), Path(folder, "plan")
+        demand.mkdir()
         # Another process writes them, so that this one's peak memory is that of a driver.
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            rows = pool.submit(write_shards, workload / "demand.csv", Path(folder), shards).result()
+            rows = pool.submit(write_shards, workload / "demand.csv", demand, shards).result()
+        local = local_command(workload / "topology.yaml", demand, Path(folder, "plan.parquet"))
+        print(f"the local command: {local['wall']:.1f} s, {local['cpu']:.1f} s of CPU", flush=True)
         for count in actors:
             with RayEngine(count) as engine:
-                result = plan(topology, Shards(folder), gap=GAP, engine=engine)
-                memory = max(peak_memory(engine, count))
+                for _ in range(2):
+                    before, started = cpu_seconds(engine, count), time.process_time()
+                    result = plan_to_shards(topology, Shards(demand), output, gap=GAP, engine=engine)
+                    driver = time.process_time() - started
+                    used = np.subtract(cpu_seconds(engine, count), before)
+                memory = np.array(peak_memory(engine, count))
+            assert result.cost == local["cost"]
             report(result, count)
-            print(f"most rows on one actor: {counted(result)['peak_rows'] / rows:.1%} of {rows:,}")
-            driver = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+            critical, total = driver + used.max(), driver + used.sum()
             print(
-                f"peak memory: {memory / 1e6:,.0f} MB an actor, {driver / 1e6:,.0f} MB the driver", flush=True
+                f"CPU: {total:.1f} s in all, {driver:.2f} s the driver, {used.max():.2f} s the busiest actor"
             )
+            print(
+                f"those two: {critical / local['wall']:.3f} of the local command, "
+                f"{critical * count / total:.2f} of an even share"
+            )
+            print("each actor:", *(f"{seconds:.2f}" for seconds in used))
+            print(f"most rows on one actor: {counted(result)['peak_rows'] / rows:.1%} of {rows:,}")
+            print(
+                f"peak memory: {memory.max() / 1e6:,.0f} MB an actor, "
+                f"{memory.max() / memory.mean():.2f} of the mean; "
+                f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:,.0f} MB the driver",
+                flush=True,
+            )
+
+
+def growth(workload, larger):
+    """The whole local command on two workloads."""
+    figures = []
+    for folder in (workload, larger):
+        with TemporaryDirectory() as scratch:
+            run = local_command(
+                folder / "topology.yaml", folder / "demand.csv", Path(scratch, "plan.parquet")
+            )
+        rows = pl.scan_csv(folder / "demand.csv").select(pl.len()).collect(engine="streaming").item()
+        figures.append([run["wall"] / rows, run["cpu"] / rows])
+        print(
+            f"{rows:,} rows: {run['wall']:.1f} s, of which planning {run['solve_seconds']:.1f} s; "
+            f"{run['cpu']:.1f} s of CPU, {run['bytes'] / 1e9:.2f} GB, gap {run['gap']:.3%}",
+            flush=True,
+        )
+    print("time for each row: {:.2f} times as much, and {:.2f} in CPU".format(*np.divide(*figures[::-1])))
+
+
+def local_command(topology, demand, output):
+    command = [sys.executable, "-m", "nearcopy", "plan", topology, demand, "-o", output, "--json"]
+    started = time.perf_counter()
+    with subprocess.Popen([*command, "--gap", str(100 * GAP)], stdout=subprocess.PIPE) as process:
+        answer, usage = json.load(process.stdout), os.wait4(process.pid, 0)[2]
+    wall, cpu = time.perf_counter() - started, usage.ru_utime + usage.ru_stime
+    return answer | {"wall": wall, "cpu": cpu, "bytes": usage.ru_maxrss * 1024}
 
 
 def rounds(workload, actors=(8,)):
@@ -117,10 +174,11 @@ def report(result, actors):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, scale, rounds, traffic)}
+    parts = {part.__name__: part for part in (speed, scale, rounds, traffic, growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("workload", type=Path)
     parser.add_argument("--actors", type=int, nargs="+")
+    parser.add_argument("--larger", type=Path)
     given = parser.parse_args()
-    parts[given.part](given.workload, *([given.actors] if given.actors else []))
+    parts[given.part](given.workload, *filter(None, [given.actors, given.larger]))

@@ -3,6 +3,7 @@
     python benchmarks/planning.py speed TOPOLOGY DEMAND [TOPOLOGY DEMAND ...] [--peer PYTHON] [--runs N]
     python benchmarks/planning.py moves TOPOLOGY DEMAND
     python benchmarks/planning.py egress TOPOLOGY DEMAND [TOPOLOGY DEMAND ...] [--max-egress X] [--runs N]
+    python benchmarks/planning.py sizes
 
 `--peer` names the Python of an environment that has OR-Tools. It needs whole counts and latencies.
 """
@@ -17,6 +18,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from workloads import SIZE_LAWS, large_objects
 
 from nearcopy.cli.output import print_rows
 from nearcopy.formats import read_demand, read_topology
@@ -43,9 +45,7 @@ def peer_run(python, topology, demand):
     tree = unsized_arrays(topology.tree)
     askers = vertices_of(topology, demand.nodes)[demand.node_ids]
     rows = Rows(askers, demand.object_ids.copy(), demand.counts.astype(np.int64))
-    forest, quotas = marked_forest(
-        tree, rows, len(demand.objects), no_constraints(), no_copies(), lambda ids: ids >= 0
-    )
+    forest, quotas = marked_forest(tree, rows, no_constraints(), no_copies(), lambda ids: ids >= 0)
     values = forest.requests * tree.step[forest.vertex]
     network = min_cost_flow._network(tree, forest, quotas, values, 0)
     arcs = network.arcs
@@ -146,10 +146,28 @@ def egress(files, ceiling, runs):
     print_rows(rows)
 
 
+def sizes(seeds=3):
+    """Proven gaps where objects take up to a tenth of a node: the worst over seeds and both objectives."""
+    shapes = {
+        "8 nodes, 200 objects": ((2, 2, 2), 200),
+        "32, 600": ((2, 4, 4), 600),
+        "32, 3,000": ((2, 4, 4), 3000),
+    }
+    print(f"{'sizes':<16}", *(f"{label:>22}" for label in shapes))
+    for law in SIZE_LAWS:
+        cells = []
+        for shape in shapes.values():
+            problems = [large_objects(seed, law, *shape) for seed in range(seeds)]
+            results = [plan(*problem, objective=o) for problem in problems for o in ("requests", "bytes")]
+            gap, seconds = np.max([(result.gap, result.solve_seconds) for result in results], axis=0)
+            cells.append(f"{100 * gap:.2f} % in {seconds:.1f} s")
+        print(f"{law:<16}", *(f"{cell:>22}" for cell in cells), flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["speed", "moves", "egress"])
-    parser.add_argument("files", nargs="+")
+    parser.add_argument("what", choices=["speed", "moves", "egress", "sizes"])
+    parser.add_argument("files", nargs="*")
     parser.add_argument("--peer", metavar="PYTHON")
     parser.add_argument("--runs", type=int, default=3, help="times are the median of so many")
     parser.add_argument("--max-egress", type=float, default=2)
@@ -158,5 +176,7 @@ if __name__ == "__main__":
         speed(given.files, given.peer, given.runs)
     elif given.what == "egress":
         egress(given.files, given.max_egress, given.runs)
+    elif given.what == "sizes":
+        sizes()
     else:
         moves(*given.files)

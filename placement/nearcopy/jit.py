@@ -21,6 +21,11 @@ def inner_kernel(function: _Function) -> _Function:
     return _compiled(function, _nrt=False)
 
 
+def kernel_without_nans(function: _Function) -> _Function:
+    """A kernel that meets no NaN, so that ``min`` and ``max`` of floats need no branch."""
+    return _compiled(function, fastmath={"nnan", "nsz"})
+
+
 def inlined(function: _Function) -> _Function:
     """A few lines that are compiled into each kernel that calls them."""
     return _compiled(function, inline="always")

@@ -163,3 +163,14 @@ def test_an_actor_that_is_unfit_or_late_is_an_error(engines, monkeypatch, change
         monkeypatch.setattr(f"nearcopy.cluster.roster.{name}", value)
     with pytest.raises(NearcopyError, match=message):
         RayEngine(1)
+
+
+def test_actors_write_shards_that_the_commands_read(engines, files, shard, cli, tmp_path):
+    engines(2)  # Keeps Ray up between the commands.
+    demand, folder = shard(files[1], ["a.csv", "b.parquet", "c.csv"]), tmp_path / "plan"
+    report = cli("plan", files[0], demand, "--actors", 2, "--output-shards", folder, "--json").json
+    assert sorted(path.name for path in folder.iterdir()) == ["plan-00000.parquet", "plan-00001.parquet"]
+    assert cli("evaluate", *files, folder, "--json").json["cost"] == report["cost"]
+    again = cli("plan", *files, "--previous", folder, "--output-shards", folder, "--json").json
+    assert (again["moves"], again["copies"]) == (0, report["copies"])
+    assert len(formats.read_plan(folder)) == report["copies"]

@@ -1,11 +1,13 @@
 """Reading a directory is a program like any other, so threads can run it. `test_engine` has it on actors."""
 
+import pickle
 import random
+from dataclasses import replace
 
 import pytest
 
 from nearcopy import formats
-from nearcopy.cluster import Shards, reading
+from nearcopy.cluster import Shards, plan_to_shards, reading
 from nearcopy.errors import InputError
 from nearcopy.hierarchy import plan
 from nearcopy.hierarchy.workers.engines import LocalEngine
@@ -33,6 +35,45 @@ def test_any_division_of_the_rows_gives_the_plan_of_their_sum(tmp_path):
             plan(topology, demand, **options),
         )
         assert (stored.plan, stored.cost, stored.lower_bound) == (whole.plan, whole.cost, whole.lower_bound)
+
+
+def test_workers_write_the_plan_and_send_the_caller_no_name(tmp_path):
+    class Watched(LocalEngine):
+        def _run(self, program, arguments):
+            results = super()._run(program, arguments)
+            assert b"object-" not in pickle.dumps(results)
+            return results
+
+    for seed in range(12):
+        topology, demand = instance(seed, sizes=(0, 1, 2, 3) if seed % 2 else None)
+        options = {"objective": "bytes", "max_egress": 1.5} if seed % 4 == 1 else {}
+        demand = replace(demand, objects=tuple(f"object-{name}" for name in demand.objects))
+        formats.write_demand(table := tmp_path / "demand.csv", demand)
+        engine, folder = Watched(1 + seed % 5), tmp_path / "plan"
+        stored, whole = (
+            plan_to_shards(topology, Shards(table), folder, engine=engine, **options),
+            plan(topology, demand, **options),
+        )
+        assert formats.read_plan(folder, topology) == whole.plan, seed
+        assert len(list(folder.iterdir())) == 1 + seed % 5
+        assert (stored.copies, stored.objects) == (len(whole.plan), len(whole.plan.objects))
+        for field in ("cost", "lower_bound", "egress", "moves", "move_bytes", "stages"):
+            assert getattr(stored, field) == getattr(whole, field), (seed, field)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["demand.csv", "plan"]
+
+
+def test_a_directory_is_replaced_only_by_a_whole_plan_and_only_if_it_is_one(tmp_path):
+    table, folder = tmp_path / "demand.csv", tmp_path / "plan"
+    table.write_text("node,object\nams,a\n")
+    plan_to_shards(FLEET, Shards(table), folder, engine=LocalEngine(2))
+    table.write_text("node,object\nlhr,b\n")
+    with pytest.raises(InputError, match="'lhr' is not a node"):
+        plan_to_shards(FLEET, Shards(table), folder, engine=LocalEngine(2))
+    assert list(formats.read_plan(folder)) == [("ams", "a")]
+    for place, words in ((tmp_path, "no shard of a plan"), (table, "cannot write the directory")):
+        with pytest.raises(InputError, match=words):
+            plan_to_shards(FLEET, Shards(table), place, engine=LocalEngine(2))
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["demand.csv", "plan"]
 
 
 def test_partitions_odd_names_and_objects_that_only_a_rule_names(tmp_path):

@@ -42,6 +42,7 @@ def test_greedy_grows_where_amortizing_does_not():
 def test_the_command_measures_real_actors(cli, tmp_path):
     report = cli("experiment", *SMALL, "--actors", "1,2", "-o", tmp_path / "out", "--json").json
     *_, one, two = report["scaling"]
+    assert one["busiest_share"] == 1 <= two["busiest_share"] < 2
     assert [row["sweep"] for row in report["scaling"]] == [
         "nodes",
         "objects",

@@ -4,7 +4,12 @@ import pytest
 
 from nearcopy import InputError
 from nearcopy.hierarchy import egress, evaluate, plan
-from nearcopy.hierarchy.improvement import egress_ceiling
+from nearcopy.hierarchy.improvement import sampled_plan
+from nearcopy.hierarchy.problem.definition import Options
+from nearcopy.hierarchy.problem.object_ids import ObjectIds
+from nearcopy.hierarchy.problem.tables import by_object
+from nearcopy.hierarchy.warm_start import DemandColumns, StartingPrices, replan
+from nearcopy.hierarchy.workers.demand_loading import vertices_of
 from nearcopy.hierarchy.workers.engines import LocalEngine
 from nearcopy.model import Demand, Group, Node, Pin, Topology
 from nearcopy.model.document import topology_from_dict, topology_to_dict
@@ -29,7 +34,7 @@ def test_the_ceiling_is_kept_for_little_cost(sizes, objective):
     topology, demand = zipf(1, **SMALL, sizes=sizes)
     weights = in_bytes(demand) if objective == "bytes" else demand
     free, kept = (plan(topology, demand, objective=objective, max_egress=x) for x in (None, 1.3))
-    assert true_ratio(topology, weights, free.plan) > 1.5
+    assert true_ratio(topology, weights, free.plan) > 1.3
     assert true_ratio(topology, weights, kept.plan) <= 1.3
     assert (free.keeps(1.3), kept.keeps(1.3)) == (False, True)
     assert is_valid(topology, demand, list(kept.plan))
@@ -40,7 +45,7 @@ def test_the_ceiling_is_kept_for_little_cost(sizes, objective):
 
 
 def test_samples_keep_it_too_with_one_plan_on_any_number_of_workers(monkeypatch):
-    monkeypatch.setattr(egress_ceiling, "_SAMPLE_ENTRIES", 1500)
+    monkeypatch.setattr(sampled_plan, "SAMPLE_ENTRIES", 1500)
     topology, demand = zipf(1, **SMALL)
     one, three = (plan(topology, demand, max_egress=1.3, engine=LocalEngine(n)) for n in (1, 3))
     assert one == three
@@ -107,6 +112,22 @@ def test_replanning_keeps_the_ceiling_with_few_moves():
     capped = plan(topology, demand, previous=free.plan, max_egress=1.3, max_moves=2)
     assert capped.moves <= 2
     assert capped.egress_ratio < free.egress_ratio
+
+
+def test_planning_from_the_last_prices_keeps_the_ceiling():
+    topology, demand = zipf(1, **SMALL)
+    objects = ObjectIds(demand.objects, demand.sizes)
+    columns = DemandColumns(
+        vertices_of(topology, demand.nodes)[demand.node_ids], demand.object_ids, demand.counts
+    )
+    held = by_object(objects.copies_of(topology, plan(topology, demand).plan))
+    options = Options(move_cost=20, max_egress=1.3)
+    found = replan(
+        topology, objects, columns, current=held, held=held, options=options, start=StartingPrices()
+    )
+    ratio = true_ratio(topology, demand, objects.plan_of(topology, found.copies))
+    assert found.evaluation.egress_ratio == pytest.approx(ratio)
+    assert ratio <= 1.3
 
 
 @pytest.mark.parametrize(

@@ -197,3 +197,13 @@ def test_exact_refuses_sizes_and_what_would_not_fit(monkeypatch):
     monkeypatch.setattr(planner, "available_memory", lambda: 10**6)
     with pytest.raises(InputError, match=r"would need up to [\d,]+ arcs and .* GB"):
         plan(*zipf(0), algorithm="exact")
+
+
+@pytest.mark.parametrize("sizes", [range(2000, 4001), [3000]], ids=["unlike", "alike"])
+def test_objects_of_a_tenth_of_a_node_are_proven_within_half_a_percent(sizes):
+    topology, demand = zipf(0, fan=(2, 2, 2), objects=300, sizes=True)
+    rng = random.Random(0)
+    demand = Demand.from_rows(demand, {name: rng.choice(sizes) for name in demand.objects})
+    result = plan(topology, demand)
+    assert is_valid(topology, demand, list(result.plan))
+    assert result.cost == true_cost(topology, demand, result.plan) <= 1.005 * result.lower_bound

@@ -2,5 +2,6 @@
 
 from nearcopy.cluster.engine import RayEngine
 from nearcopy.cluster.shards import Shards
+from nearcopy.cluster.writing import ShardedPlanResult, plan_to_shards
 
-__all__ = ["RayEngine", "Shards"]
+__all__ = ["RayEngine", "ShardedPlanResult", "Shards", "plan_to_shards"]

@@ -1,8 +1,9 @@
 """How workers read a directory of demand, each its own share.
 
-Ids follow the order of names, so a plan takes two runs. In the first, the actors read their
-shards and send each name to the actor that its hash picks, which passes it to the driver once.
-In the second, the ids come back the same way, and each row goes to the host of its node.
+Ids follow the order of names, so a plan takes two runs. In the first, the workers read their files, agree
+on splitters from a sample of the names, and send each row to the worker that owns that range of names.
+Each sorts its own names, so an id is a place in a range plus the length of those before it. In the second
+run the rows go on, as ids, to the hosts of their nodes.
 """
 
 import hashlib
@@ -10,49 +11,126 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from io import BytesIO
+from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import polars as pl
 
-from nearcopy.arrays import Floats, Ids, Ints
-from nearcopy.errors import InputError
-from nearcopy.formats import list_shards, read_demand
+from nearcopy.arrays import Floats, Ids
+from nearcopy.errors import InputError, located
+from nearcopy.formats import list_shards
+from nearcopy.formats.caches import read_demand_columns
+from nearcopy.formats.interning import NameColumn
 from nearcopy.formats.tables import no_rows
 from nearcopy.hierarchy.problem.definition import Problem
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
-from nearcopy.hierarchy.problem.objective import SIZES_NEEDED, Objective
-from nearcopy.hierarchy.problem.tables import Rows, concat, take
+from nearcopy.hierarchy.problem.objective import Objective, weighed
+from nearcopy.hierarchy.problem.tables import Rows, concat
 from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.hierarchy.workers.demand_loading import (
-    DemandSource,
     DemandSummary,
-    Loader,
-    fixed_point,
+    NodeRows,
+    by_host,
+    joined_rows,
+    node_rows,
+    summary_of,
     vertices_of,
 )
 from nearcopy.hierarchy.workers.engines import Engine
-from nearcopy.model import Topology
+from nearcopy.hierarchy.workers.object_ranges import ObjectRanges
+from nearcopy.model import Demand, Topology
 from nearcopy.model.checks import MAX_TOTAL
-from nearcopy.model.demand import UNKNOWN_SIZE, summed_rows
+from nearcopy.model.demand import UNKNOWN_SIZE
+
+_SAMPLED_NAMES = 2000  # by each worker
 
 
-def open_shards(
-    directory: Path, topology: Topology, engine: Engine, objective: Objective
-) -> tuple[DemandSource, float]:
-    """The demand, and its number of requests."""
-    shares = deal(list_shards(directory), engine._hosts(topology)[0])
-    reports = engine._run(_summarize, [(topology, share, objective) for share in shares])
-    source = _Stored(topology, shares, reports, objective)
-    if not source.summary.rows.any():
-        raise no_rows(directory)
-    if (requests := math.fsum(total for report in reports for total in report.totals)) > MAX_TOTAL:
-        cause = f"the counts add up to more than {MAX_TOTAL:,}"
-        raise InputError(cause, "divide them all by one factor", directory)
-    if objective == "bytes":
-        source.summary.objects.known_sizes(SIZES_NEEDED)
-    return source, requests
+class _Assignment(NamedTuple):
+    """What a worker is to read."""
+
+    topology: Topology
+    directory: Path
+    files: list[Path]
+    objective: Objective
+
+
+class _Counts(NamedTuple):
+    vertex: Ids
+    object: Ids
+    amount: Floats
+
+
+class _Owned(NamedTuple):
+    demand: Demand  # of the worker's range of names, in the objective's unit
+    requests: float
+    digest: bytes
+
+
+class _Report(NamedTuple):
+    summary: DemandSummary  # with names and sizes only if they were asked for
+    objects: int
+    requests: float
+    digest: bytes
+
+
+# Per rank, what the first run read, until the second takes it. After a loss, all workers read it again.
+_KEPT: dict[int, _Owned] = {}
+
+
+class _NamesElsewhere(Sequence[str]):
+    """Stands for the names where the driver needs only their number."""
+
+    def __init__(self, length: int) -> None:
+        self._length = length
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, index: object) -> NoReturn:
+        raise LookupError("the names are with the workers")
+
+
+class ShardedDemand:
+    """A directory that the workers have read. Without ``names``, the driver learns nothing per object.
+
+    The exception is sizes, where capacities or the objective count bytes: every worker then needs them all.
+    """
+
+    def __init__(
+        self, directory: Path, topology: Topology, engine: Engine, objective: Objective, *, names: bool
+    ) -> None:
+        dealt = deal(list_shards(directory), engine._hosts(topology)[0])
+        self._shares = [_Assignment(topology, directory, files, objective) for files in dealt]
+        self._reports = reports = engine._run(_summarize, [(share, names) for share in self._shares])
+        self._cuts = np.cumsum([0, *(report.objects for report in reports)])
+        self.requests = math.fsum(report.requests for report in reports)
+        if not self._cuts[-1]:
+            raise no_rows(directory)
+        if self.requests > MAX_TOTAL:
+            cause = f"the counts add up to more than {MAX_TOTAL:,}"
+            raise InputError(cause, "divide them all by one factor", directory)
+        objects, rows, weights, whole, least = zip(*(report.summary for report in reports), strict=True)
+        listed = [name for own in objects for name in own.names] if names else _NamesElsewhere(self._cuts[-1])
+        self.summary = DemandSummary(
+            ObjectIds(listed, np.concatenate([own.sizes for own in objects])),
+            np.sum(rows, axis=0),
+            math.fsum(weights),
+            all(whole) and math.fsum(weights) <= MAX_TOTAL,
+            min(least),
+        )
+
+    def loaders(self, problem: Problem, objects: ObjectIds, workers: int) -> Sequence["ShardLoader"]:
+        cuts, ids = self._cuts, [None] * workers
+        if objects.names is not self.summary.objects.names:  # Rules have added objects.
+            every = objects.ids(self.summary.objects.names)
+            ids, cuts = np.split(every, cuts[1:-1]), np.append(every, problem.objects)[cuts]  # type: ignore[assignment]
+            cuts[0] = 0
+        return [
+            ShardLoader(share, report.digest, problem, ObjectRanges(cuts), own)
+            for share, report, own in zip(self._shares, self._reports, ids, strict=True)
+        ]
 
 
 def deal(shards: Sequence[Path], workers: int) -> list[list[Path]]:
@@ -66,100 +144,72 @@ def deal(shards: Sequence[Path], workers: int) -> list[list[Path]]:
     return shares
 
 
-class _Counts(NamedTuple):
-    vertex: Ids
-    object: Ids
-    amount: Floats
-
-
-class _WorkerRows(NamedTuple):
-    """What one worker has read."""
-
-    objects: pl.DataFrame  # name and size, sorted
-    counts: _Counts  # its objects index ``objects``
-    totals: list[float]  # per shard
-    digest: bytes
-
-
-class _Report(NamedTuple):
-    objects: bytes  # those whose hash picks this worker
-    rows: Ints
-    totals: list[float]
-    weights: list[float]  # the totals in the objective's unit
-    whole: bool
-    least: float
-    digest: bytes
-
-
-# Per rank, what the first run read, until the second takes it. A replacement actor reads it again.
-_KEPT: dict[int, _WorkerRows] = {}
-
-
-def _summarize(team: Team, topology: Topology, shards: Sequence[Path], objective: Objective) -> _Report:
+def _summarize(team: Team, share: _Assignment, names: bool) -> _Report:
     _KEPT.pop(team.rank, None)
-    share = _KEPT[team.rank] = _read(topology, shards)
-    pooled, places, order = _pool_names(team, share.objects)
-    amounts = share.counts.amount
-    if objective == "bytes":
-        sizes = np.empty(len(order), np.int64)
-        sizes[order] = np.concatenate(team.exchange([pooled["size"].to_numpy()[own] for own in places]))
-        amounts = amounts * sizes[share.counts.object]
-    return _Report(
-        _packed(pooled),
-        np.bincount(share.counts.vertex, minlength=len(topology.names)),
-        share.totals,
-        [float(amounts.sum())] if objective == "bytes" else share.totals,
-        np.array_equal(amounts, amounts.round()),
-        float(amounts.min(initial=np.inf, where=amounts > 0)),
-        share.digest,
+    owned = _KEPT[team.rank] = _read(team, share)
+    summary, in_bytes = summary_of(share.topology, owned.demand), share.topology.unit == "bytes"
+    if not names:
+        if in_bytes:
+            summary.objects.known_sizes("capacities count bytes")
+        sizes = summary.objects.sizes if in_bytes or share.objective == "bytes" else np.empty(0, np.int64)
+        summary = summary._replace(objects=ObjectIds((), sizes))
+    return _Report(summary, len(owned.demand.objects), owned.requests, owned.digest)
+
+
+def _read(team: Team, share: _Assignment) -> _Owned:
+    objects, counts = zip(*team.exchange(_by_owner(team, share)), strict=True)
+    tables, column = [pl.read_ipc(BytesIO(packed)) for packed in objects], NameColumn()
+    for table in tables:
+        column.add(table["name"])
+    names, ids = column.finish()
+    sizes = np.full(len(names), UNKNOWN_SIZE, np.int64)
+    np.maximum.at(sizes, ids, pl.concat(tables)["size"].to_numpy())
+    starts = np.cumsum([0, *map(len, tables)]).tolist()
+    rows = concat(
+        [own._replace(object=ids[start:][own.object]) for own, start in zip(counts, starts, strict=False)]
     )
+    del objects, counts, tables, column
+    with located(share.directory):
+        row_sizes = sizes[rows.object] if (sizes != UNKNOWN_SIZE).any() else None
+        demand = Demand.from_ids(
+            share.topology.names, names, rows.vertex, rows.object, rows.amount, row_sizes
+        )
+    digest = hashlib.blake2b(repr((demand.nodes, demand.objects)).encode())
+    for numbers in (demand.node_ids, demand.object_ids, demand.counts, demand.sizes):
+        digest.update(numbers.data)
+    return _Owned(weighed(demand, share.objective), demand.total, digest.digest())
 
 
-def _read(topology: Topology, shards: Sequence[Path]) -> _WorkerRows:
-    tables, parts, totals = [_objects([], np.empty(0, np.int64))], [], []
-    for shard in shards:
-        demand = read_demand(shard, topology, allow_empty=True)
-        tables.append(_objects(demand.objects, demand.sizes))
-        vertices = vertices_of(topology, demand.nodes)[demand.node_ids]
-        parts.append(_Counts(vertices, demand.object_ids, demand.counts))
-        totals.append(demand.total)
-    objects, ids = _distinct(tables)
-    nothing = _Counts(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
-    counts = concat(
-        [nothing, *(p._replace(object=own[p.object]) for p, own in zip(parts, ids[1:], strict=True))]
+def _by_owner(team: Team, share: _Assignment) -> list[tuple[bytes, _Counts]]:
+    """For each owner, its part of this worker's files: the names and sizes, and rows that index them."""
+    read = read_demand_columns(share.files, share.topology)
+    sample = read.objects.gather(read.object_ids[:: len(read.object_ids) // _SAMPLED_NAMES + 1])
+    # Each name in the sample stands for so many rows.
+    splitters = _splitters(team, sample.to_list(), len(read.object_ids) / max(len(sample), 1))
+    owners = pl.Series(splitters, dtype=pl.String).search_sorted(read.objects).to_numpy().astype(np.uint16)
+    order, lengths = np.argsort(owners, kind="stable"), np.bincount(owners, minlength=team.size)
+    starts, places = np.cumsum(lengths) - lengths, np.empty(len(order), np.int32)
+    places[order] = np.arange(len(order)) - starts.repeat(lengths)
+    objects = pl.DataFrame({"name": read.objects, "size": read.sizes})[order]
+    rows = _Counts(
+        vertices_of(share.topology, read.nodes)[read.node_ids], places[read.object_ids], read.counts
     )
-    digest = hashlib.sha256(objects.hash_rows().to_numpy().tobytes())
-    for column in counts:
-        digest.update(column.data)
-    return _WorkerRows(objects, counts, totals, digest.digest())
+    return [
+        (_packed(objects.slice(int(start), int(length))), own)
+        for start, length, own in zip(starts, lengths, team.split(rows, owners[read.object_ids]), strict=True)
+    ]
 
 
-def _objects(names: Sequence[str], sizes: Ints) -> pl.DataFrame:
-    return pl.DataFrame({"name": pl.Series(names, dtype=pl.String), "size": sizes})
-
-
-def _distinct(tables: Sequence[pl.DataFrame]) -> tuple[pl.DataFrame, list[Ids]]:
-    """Each object once, sorted, with its largest size; and for each table, where its rows went."""
-    every = pl.concat(tables, rechunk=True)
-    ids = every["name"].rank("dense").to_numpy().astype(np.int32) - 1
-    example = np.empty(ids.max(initial=-1) + 1, np.int64)
-    example[ids] = np.arange(len(ids))
-    sizes = np.full(len(example), UNKNOWN_SIZE, np.int64)
-    np.maximum.at(sizes, ids, every["size"].to_numpy())
-    ends = np.cumsum([len(table) for table in tables])
-    return pl.DataFrame({"name": every["name"].gather(example), "size": sizes}), np.split(ids, ends[:-1])
-
-
-def _pool_names(team: Team, objects: pl.DataFrame) -> tuple[pl.DataFrame, list[Ids], Ints]:
-    """The objects that hash to this worker; where each sender's are among them; and the order we sent in."""
-    ranks = (objects["name"].hash() % team.size).to_numpy().astype(np.int32)
-    sent = [rows for (rows,) in team.split(_Index(np.arange(len(ranks))), ranks)]
-    received = team.exchange([_packed(objects[rows]) for rows in sent])
-    return *_distinct([_unpacked(message) for message in received]), np.concatenate(sent)
-
-
-class _Index(NamedTuple):
-    row: Ints
+def _splitters(team: Team, sample: list[str], rows_each: float) -> list[str]:
+    """The last name of each range but the last, such that all ranges have about as many rows."""
+    samples, splitters = team.gather((sample, rows_each)), []
+    if names := [name for own, _ in samples for name in own]:
+        order = pl.Series(names).arg_sort().to_numpy()
+        rows = np.repeat([each for _, each in samples], [len(own) for own, _ in samples])[order].cumsum()
+        splitters = [
+            names[i] for i in order[rows.searchsorted(rows[-1] * np.arange(1, team.size) / team.size)]
+        ]
+    return team.broadcast(splitters)
 
 
 def _packed(objects: pl.DataFrame) -> bytes:
@@ -167,73 +217,32 @@ def _packed(objects: pl.DataFrame) -> bytes:
     return objects.write_ipc(None, compat_level=pl.CompatLevel.oldest()).getvalue()
 
 
-def _unpacked(message: bytes) -> pl.DataFrame:
-    return pl.read_ipc(BytesIO(message))
-
-
-class _Stored:
-    def __init__(
-        self, topology: Topology, shares: list[list[Path]], reports: Sequence[_Report], objective: Objective
-    ) -> None:
-        self._by_bytes = objective == "bytes"
-        weight = math.fsum(total for report in reports for total in report.weights)
-        self._topology, self._shares, self._digests = topology, shares, [r.digest for r in reports]
-        objects, self._ids = _distinct([_unpacked(report.objects) for report in reports])
-        self.summary = DemandSummary(
-            ObjectIds(objects["name"].to_list(), objects["size"].to_numpy()),
-            np.sum([report.rows for report in reports], axis=0),
-            weight,
-            all(report.whole for report in reports) and weight <= MAX_TOTAL,
-            min(report.least for report in reports),
-        )
-
-    def loaders(self, problem: Problem, objects: ObjectIds, workers: int) -> Sequence[Loader]:
-        ids = objects.ids(self.summary.objects.names)  # Rules may have added objects.
-        host = problem.hosts[np.cumsum(problem.tree.is_node) - 1]
-        return [
-            _Loader(
-                self._topology,
-                shards,
-                digest,
-                ids[own],
-                host,
-                problem.shift,
-                objects.sizes if self._by_bytes else None,
-            )
-            for shards, digest, own in zip(self._shares, self._digests, self._ids, strict=True)
-        ]
-
-
-@dataclass(frozen=True)
-class _Loader:
-    topology: Topology
-    shards: list[Path]
+@dataclass
+class ShardLoader:
+    share: _Assignment
     digest: bytes
-    ids: Ids  # of the objects that this worker reported
-    host: Ids  # per vertex that is a node
-    shift: int
-    sizes: Ints | None  # per object, if the objective is bytes
+    problem: Problem
+    ranges: ObjectRanges
+    ids: Ids | None  # of the owned objects, unless they simply count up from the start of the range
 
-    def __call__(self, team: Team) -> Rows:
-        counts = self._own_counts(team)
-        ranks = self.host[counts.vertex]
-        leaving = int(np.sum(ranks != team.rank))
-        counts = team.route(counts, ranks)
-        team.stats.holding(len(counts.vertex) + leaving)
-        vertices, objects, amounts = summed_rows(*counts)
-        if self.sizes is not None:
-            amounts = amounts * self.sizes[objects]
-        return take(Rows(vertices, objects, fixed_point(amounts, self.shift)), amounts > 0)
-
-    def _own_counts(self, team: Team) -> _Counts:
-        share = _KEPT.pop(team.rank, None)
-        if share is None or share.digest != self.digest:
-            share = _read(self.topology, self.shards)
-        if share.digest != self.digest:
+    def hosted(self, team: Team) -> Rows:
+        owned = _KEPT.pop(team.rank, None)
+        if team.total(np.array([owned is None or owned.digest != self.digest], np.int64))[0] or not owned:
+            owned = _read(team, self.share)
+        if owned.digest != self.digest:
             raise InputError(
-                "the demand changed while it was being planned", "plan again", self.shards[0].parent
+                "the demand changed while it was being planned", "plan again", self.share.directory
             )
-        _, places, order = _pool_names(team, share.objects)
-        ids = np.empty(len(order), np.int32)
-        ids[order] = np.concatenate(team.exchange([self.ids[own] for own in places]))
-        return share.counts._replace(object=ids[share.counts.object])
+        self.names, self.sizes = owned.demand.objects, owned.demand.sizes
+        ids = np.arange(len(self.names), dtype=np.int32) + int(self.ranges.cuts[team.rank])
+        self._nodes: list[NodeRows] = node_rows(
+            self.share.topology, owned.demand, ids if self.ids is None else self.ids
+        )
+        received = team.exchange(by_host(self.problem, self._nodes, team.size))
+        rows = joined_rows(chain.from_iterable(received), self.problem.shift)
+        team.stats.holding(len(rows.object) + len(owned.demand))
+        return rows
+
+    def owned(self, team: Team) -> tuple[Rows, ObjectRanges]:
+        nodes, self._nodes = self._nodes, []
+        return joined_rows(nodes, self.problem.shift), self.ranges

@@ -14,7 +14,7 @@ class Shards:
 
     Every machine must see the directory at the same path. Rows may be divided among the files in any
     way, and repeated ones add up. Each file is read whole by one actor, so have at least as many files
-    as actors. The driver holds no rows, but it does hold the names of all objects.
+    as actors. The driver holds no rows. With ``plan_to_shards`` it holds no names or copies either.
     """
 
     def __init__(self, directory: FilePath) -> None:
@@ -25,7 +25,8 @@ class Shards:
         return f"Shards({str(self.directory)!r})"
 
     def _source(self, topology: Topology, engine: Engine, objective: Objective) -> DemandSource:
-        from nearcopy.cluster.reading import open_shards  # Only actors that read need to load Polars.
+        from nearcopy.cluster.reading import ShardedDemand  # Only actors that read need to load Polars.
 
-        source, self.total = open_shards(self.directory, topology, engine, objective)
+        source = ShardedDemand(self.directory, topology, engine, objective, names=True)
+        self.total = source.requests
         return source

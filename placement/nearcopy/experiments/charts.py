@@ -18,6 +18,7 @@ _PANELS = (
     ("messages", 1, ("messages",)),
     ("MB moved", 1e-6, ("bytes",)),
     ("peak MB per actor", 1e-6, ("peak_memory",)),
+    ("busiest worker's CPU\nover an even share", 1, ("busiest_share",)),
     ("gap (%)", 100, ("gap",)),
 )
 _GROWING_BY_FACTORS = ("nodes", "objects", "actors")

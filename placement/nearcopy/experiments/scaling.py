@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
@@ -57,7 +58,10 @@ def sweep(points: Sequence[Point], gap: float, seed: int, on_ray: bool, address:
 
 
 def counted(result: PlanResult) -> Row:
-    """The workers' times and counts. A phase takes as long as it does on rank 0, which waits for all."""
+    """The workers' times and counts. A phase takes as long as it does on rank 0, which waits for all.
+
+    ``busiest_share`` is the most CPU time of one worker's thread, as a multiple of an even share.
+    """
     worker_stats = result._meters
     return {
         "seconds": result.solve_seconds,
@@ -69,6 +73,9 @@ def counted(result: PlanResult) -> Row:
         "messages": sum(stats.messages.total() for stats in worker_stats),
         "bytes": sum(stats.bytes_sent.total() for stats in worker_stats),
         "peak_rows": max(stats.peak_rows for stats in worker_stats),
+        "busiest_share": max(cpu := [stats.cpu_seconds for stats in worker_stats])
+        * len(cpu)
+        / (sum(cpu) or 1),
         "gap": result.gap,
     }
 
@@ -76,6 +83,15 @@ def counted(result: PlanResult) -> Row:
 def peak_memory(engine: Engine, workers: int) -> list[int]:
     """The most bytes that each worker's process has had resident since it started."""
     return engine._run(_peak_memory, [()] * workers)
+
+
+def cpu_seconds(engine: Engine, workers: int) -> list[float]:
+    """The CPU time that each worker's process has used since it started, on all its threads."""
+    return engine._run(_cpu_seconds, [()] * workers)
+
+
+def _cpu_seconds(_: Team) -> float:
+    return time.process_time()
 
 
 def _peak_memory(_: Team) -> int:

@@ -3,13 +3,14 @@
 import logging
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from nearcopy.arrays import Ids
+from nearcopy.arrays import Floats, Ids, Ints
 from nearcopy.errors import InputError, located, quoted
 from nearcopy.files import FilePath
 from nearcopy.formats.interning import NameColumn
@@ -36,6 +37,15 @@ class _Rows(NamedTuple):
     numbers: dict[str, NDArray[Any]]
 
 
+class ShardColumns(NamedTuple):
+    nodes: list[str]
+    objects: pl.Series  # distinct, in no order
+    node_ids: Ids
+    object_ids: Ids
+    counts: Floats
+    sizes: Ints  # per object
+
+
 def read_demand(
     path: FilePath, topology: Topology | None = None, *, allow_empty: bool = False, drop_unsized: bool = False
 ) -> Demand:
@@ -51,6 +61,18 @@ def read_demand(
         rows = _with_sizes(rows, topology, path)
     with located(path):
         return Demand.from_ids(*rows[:4], rows.numbers.get("count"), rows.numbers.get("size"))
+
+
+def read_demand_columns(files: Sequence[Path], topology: Topology) -> ShardColumns:
+    """The rows of some shards as they stand, for a reader that has others' rows to add to them."""
+    nodes, objects, parts = _collected(files, _DEMAND, topology)
+    (node_names, node_ids), numbers = nodes.finish(), _joined(parts)
+    names, ids = objects.finish_as_series(sort=False)
+    sizes = np.full(len(names), UNKNOWN_SIZE, np.int64)
+    if "size" in numbers:
+        np.maximum.at(sizes, ids, numbers["size"].astype(np.int64))
+    counts = numbers["count"].astype(np.float64, copy=False) if "count" in numbers else np.ones(len(ids))
+    return ShardColumns(node_names, names, node_ids, ids, counts, sizes)
 
 
 def write_demand(path: FilePath, demand: Demand) -> None:
@@ -100,16 +122,23 @@ def write_plan(path: FilePath, plan: Plan) -> None:
     )
 
 
-def _read(path: FilePath, columns: Sequence[Column], topology: Topology | None) -> _Rows:
+def _collected(
+    files: Sequence[Path], columns: Sequence[Column], topology: Topology | None
+) -> tuple[NameColumn, NameColumn, list[tuple[int, pl.DataFrame]]]:
     nodes, objects = NameColumn(), NameColumn()
     parts: list[tuple[int, pl.DataFrame]] = []  # the length and the numbers of each batch
-    for shard in list_shards(path):
+    for shard in files:
         for batch in ahead(_checked(read_batches(shard, columns), topology), _BATCHES_AHEAD):
             if parts and ("time" in batch) != ("time" in parts[-1][1]):
                 raise batch.error(0, "only some of the rows have a `time`", "give it for all, or for none")
             nodes.add(batch.frame["node"])
             objects.add(batch.frame["object"])
             parts.append((len(batch), batch.frame.drop("node", "object")))
+    return nodes, objects, parts
+
+
+def _read(path: FilePath, columns: Sequence[Column], topology: Topology | None) -> _Rows:
+    nodes, objects, parts = _collected(list_shards(path), columns, topology)
     with ThreadPoolExecutor(1) as thread:
         named = thread.submit(objects.finish)
         (node_names, node_ids), numbers = nodes.finish(), _joined(parts)

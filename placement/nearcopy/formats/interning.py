@@ -29,6 +29,10 @@ class NameColumn:
 
     def finish(self) -> tuple[list[str], Ids]:
         """The distinct names, sorted, and each row's index among them."""
+        names, ids = self.finish_as_series(sort=True)
+        return names.to_list(), ids
+
+    def finish_as_series(self, *, sort: bool) -> tuple[pl.Series, Ids]:
         self._intern()
         # Equal names have equal hashes, so the two halves share none and can be interned side by side.
         listed = pl.concat([names for names, _ in self._batches], rechunk=True)
@@ -39,14 +43,16 @@ class NameColumn:
             )
         names, merged = pl.concat([low, high]), np.empty(len(listed), np.int32)
         merged[~odd], merged[odd] = low_ids, high_ids + len(low)
-        order = names.arg_sort().to_numpy()
-        rank = np.empty(len(order), np.int32)
-        rank[order] = np.arange(len(order))
+        if sort:
+            order = names.arg_sort().to_numpy()
+            rank = np.empty(len(order), np.int32)
+            rank[order] = np.arange(len(order))
+            names, merged = names.gather(order), rank[merged]
         start = 0
         for distinct, ids in self._batches:
-            ids[:] = rank[merged[start : start + len(distinct)]][ids]
+            ids[:] = merged[start : start + len(distinct)][ids]
             start += len(distinct)
-        return names.gather(order).to_list(), np.concatenate([ids for _, ids in self._batches])
+        return names, np.concatenate([ids for _, ids in self._batches])
 
     def _intern(self) -> None:
         column = pl.concat(self._pending, rechunk=True)

@@ -3,7 +3,9 @@
 import math
 import sys
 import time
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +20,12 @@ from nearcopy.hierarchy.inspection.validity_and_cost import check, check_plan, c
 from nearcopy.hierarchy.problem.definition import Algorithm, Options, Problem
 from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
 from nearcopy.hierarchy.problem.objective import Objective, weighed
-from nearcopy.hierarchy.problem.tables import Copies, among, by_object, no_copies, take
-from nearcopy.hierarchy.problem.tree_arrays import arrays_of, shift_for, sizes_of
+from nearcopy.hierarchy.problem.tables import Copies, among, by_object, concat, no_copies, take
+from nearcopy.hierarchy.problem.tree_arrays import arrays_of, shift_for, sizes_of, usable
 from nearcopy.hierarchy.result import Evaluation, PlanResult
 from nearcopy.hierarchy.rule_constraints import constrain, no_constraints
-from nearcopy.hierarchy.worker_program import solve
-from nearcopy.hierarchy.workers.collectives import Team
+from nearcopy.hierarchy.worker_program import Solution, solve
+from nearcopy.hierarchy.workers.collectives import Team, WorkerStats
 from nearcopy.hierarchy.workers.demand_loading import DemandSource, DemandSummary, InMemory, StoredDemand
 from nearcopy.hierarchy.workers.engines import Engine, LocalEngine
 from nearcopy.model import Demand, Plan, Topology
@@ -116,7 +118,7 @@ def independent_plan(topology: Topology, demand: Demand) -> Plan:
     source, objects = InMemory(topology, demand), ObjectIds(demand.objects, demand.sizes)
     problem = problem_of(topology, source.summary, objects, Options(), LocalEngine(1)._hosts(topology)[1])
     tree, team = arrays_of(topology.tree, problem.sizes, 0), Team.of_one()
-    rows = source.loaders(problem, objects, 1)[0](team)
+    rows = source.loaders(problem, objects, 1)[0].hosted(team)
     rows = take(rows, sizes_of(tree, rows.object) <= tree.capacity[rows.vertex])
     return objects.plan_of(
         topology, most_requested(team, tree, np.zeros_like(tree.parent), rows, tree.capacity)
@@ -128,49 +130,69 @@ def plan_from(
 ) -> PlanResult:
     """A checked plan for demand that is in memory or in shards. ``plan`` documents the options."""
     started, summary = time.perf_counter(), source.summary
-    if 0 < summary.requests < _LEAST_REQUESTS:
-        raise InputError(
-            f"the counts add up to less than {_LEAST_REQUESTS}", "multiply them all by one factor"
-        )
     objects = summary.objects.with_required(topology)
-    if options.algorithm == "exact":
-        if topology.unit == "bytes":
-            raise InputError("the exact algorithm needs capacities that count objects", "use the default one")
-        check_exact_fits(topology.tree, summary.rows, len(objects.names), available_memory())
     workers, hosts = engine._hosts(topology)
-    problem = constrain(problem_of(topology, summary, objects, options, hosts), topology, objects.names)
+    problem = constrain(checked_problem(topology, summary, objects, options, hosts), topology, objects.names)
     if previous is not None:
         held = by_object(known(objects.copies_of(topology, previous)))
         problem = problem._replace(previous=held, previous_is_valid=_is_valid(topology, objects, held))
 
     outcomes = engine._run(solve, [(problem, load) for load in source.loaders(problem, objects, workers)])
-    solution = outcomes[0][0]
-    assert solution is not None
+    copies = concat([outcome.copies for outcome in outcomes])
     if previous is None:
-        chosen = objects.plan_of(topology, solution.copies)
+        chosen = objects.plan_of(topology, copies)
     else:
-        chosen = keep_unrequested_copies(topology, objects, solution.copies, previous)
+        chosen = keep_unrequested_copies(topology, objects, copies, previous)
     try:
         check_plan(topology, objects, chosen)
     except InputError as error:
         raise NearcopyError(f"a fault in the planner made an invalid plan: {error.cause}") from error
-    moved = solution.copies.object[~among(solution.copies, problem.previous)]
-    sent = solution.egress[topology.tree.is_node]
+    moved = copies.object[~among(copies, problem.previous)]
     return PlanResult(
-        cost=solution.cost,
-        lower_bound=max(0, solution.bound - _overcount(topology, summary, problem.shift)),
-        prices=dict(zip(topology.nodes, solution.prices[topology.tree.is_node].tolist(), strict=True)),
-        mean_latency=solution.cost / (summary.requests or 1),
-        egress=dict(zip(topology.nodes, sent.tolist(), strict=True)),
-        egress_ratio=busiest_ratio(sent, topology.egress_shares),
         plan=chosen,
         moves=len(moved),
         move_bytes=int(np.maximum(objects.sizes[moved], 0).sum(dtype=float)),
-        stages={"bottom_up": solution.bottom_up, "refined": solution.refined, "improved": solution.cost},
-        guarantee=_guarantee(topology, options, solution.cost <= solution.refined),
         solve_seconds=time.perf_counter() - started,
-        _meters=tuple(stats for _, stats in outcomes),
+        **solution_fields(topology, summary, problem, outcomes[0].solution, [o.stats for o in outcomes]),
     )
+
+
+def solution_fields(
+    topology: Topology,
+    summary: DemandSummary,
+    problem: Problem,
+    solution: Solution | None,
+    stats: Sequence[WorkerStats],
+) -> dict[str, Any]:
+    """The fields of a result that need neither names nor copies. ``solution`` is that of rank 0."""
+    assert solution is not None
+    sent, prices = solution.egress[topology.tree.is_node], solution.prices[topology.tree.is_node]
+    return {
+        "cost": solution.cost,
+        "lower_bound": max(0, solution.bound - _overcount(topology, summary, problem.shift)),
+        "prices": dict(zip(topology.nodes, prices.tolist(), strict=True)),
+        "mean_latency": solution.cost / (summary.requests or 1),
+        "egress": dict(zip(topology.nodes, sent.tolist(), strict=True)),
+        "egress_ratio": busiest_ratio(sent, topology.egress_shares),
+        "stages": {"bottom_up": solution.bottom_up, "refined": solution.refined, "improved": solution.cost},
+        "guarantee": _guarantee(topology, problem.options, solution.cost <= solution.refined),
+        "_meters": tuple(stats),
+    }
+
+
+def checked_problem(
+    topology: Topology, summary: DemandSummary, objects: ObjectIds, options: Options, hosts: Ids
+) -> Problem:
+    """The problem without its rules, or a refusal if the options cannot plan this demand."""
+    if 0 < summary.requests < _LEAST_REQUESTS:
+        raise InputError(
+            f"the counts add up to less than {_LEAST_REQUESTS}", "multiply them all by one factor"
+        )
+    if options.algorithm == "exact":
+        if topology.unit == "bytes":
+            raise InputError("the exact algorithm needs capacities that count objects", "use the default one")
+        check_exact_fits(topology.tree, summary.rows, len(objects.names), available_memory())
+    return problem_of(topology, summary, objects, options, hosts)
 
 
 def problem_of(
@@ -184,11 +206,12 @@ def problem_of(
         move_sizes = np.maximum(objects.sizes, 1)
     if options.max_move_bytes is not None:
         move_sizes = objects.known_sizes("the cap counts bytes")
+    sizes = objects.known_sizes("capacities count bytes") if topology.unit == "bytes" else none
     return Problem(
-        tree=tree,
+        tree=usable(tree, sizes),
         hosts=hosts,
         objects=len(objects.names),
-        sizes=objects.known_sizes("capacities count bytes") if topology.unit == "bytes" else none,
+        sizes=sizes,
         move_sizes=move_sizes,
         shares=shares,
         requests=summary.requests,

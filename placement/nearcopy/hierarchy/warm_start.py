@@ -10,8 +10,10 @@ import numpy as np
 
 from nearcopy.arrays import Floats, Ids
 from nearcopy.errors import InputError
+from nearcopy.hierarchy.egress.counting import busiest_ratio
 from nearcopy.hierarchy.improvement.bidder import Bidder
 from nearcopy.hierarchy.improvement.bidder_calls import Bidders, answer_calls
+from nearcopy.hierarchy.improvement.egress_ceiling import keep_ceiling
 from nearcopy.hierarchy.improvement.fewer_moves import keep_previous_copies
 from nearcopy.hierarchy.improvement.priced_problem import PricedProblem
 from nearcopy.hierarchy.improvement.search import Search
@@ -25,7 +27,7 @@ from nearcopy.hierarchy.rule_constraints import constrain
 from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.hierarchy.workers.demand_loading import DemandSummary, fixed_point
 from nearcopy.hierarchy.workers.engines import Engine, LocalEngine
-from nearcopy.hierarchy.workers.managers_and_leaders import hosting_of, root_managers
+from nearcopy.hierarchy.workers.object_ranges import ROWS_PER_SAMPLE, even_ranges
 from nearcopy.model import Topology
 
 
@@ -58,6 +60,7 @@ class _Outcome(NamedTuple):
     bound: float
     node_prices: Floats  # per vertex
     prices: StartingPrices
+    egress: Floats  # per vertex
 
 
 def replan(
@@ -74,7 +77,7 @@ def replan(
     """A plan of low cost + ``options.move_cost`` × moves, where a move is a copy that is not ``held``.
 
     ``cost_before`` is that of ``current``. The copies are sorted by object. The objects' names need be
-    sorted only if the topology has rules.
+    sorted only if the topology has rules. The demand must be in the unit of ``options.objective``.
     """
     engine = engine or LocalEngine.sized_for(len(demand.requests))
     workers, hosts = engine._hosts(topology)
@@ -87,7 +90,15 @@ def replan(
     outcome = engine._run(_solve, [(problem, part, current, start) for part in parts])[0]
     assert outcome is not None
     prices = dict(zip(topology.nodes, outcome.node_prices[topology.tree.is_node].tolist(), strict=True))
-    evaluation = Evaluation(outcome.cost, min(outcome.bound, outcome.cost), prices)
+    sent = outcome.egress[topology.tree.is_node]
+    evaluation = Evaluation(
+        outcome.cost,
+        min(outcome.bound, outcome.cost),
+        prices,
+        mean_latency=outcome.cost / (summary.requests or 1),
+        egress=dict(zip(topology.nodes, sent.tolist(), strict=True)),
+        egress_ratio=busiest_ratio(sent, topology.egress_shares),
+    )
     return Replanned(outcome.copies, evaluation, outcome.cost_before, outcome.prices)
 
 
@@ -96,14 +107,14 @@ def _solve(
 ) -> _Outcome | None:
     """What every worker runs. Only rank 0 returns the outcome."""
     tree = arrays_of(problem.tree, problem.sizes, problem.shift)
-    managers = partial(root_managers, hosting := hosting_of(problem.tree, problem.hosts))
+    ranges = even_ranges(team, demand.object[::ROWS_PER_SAMPLE], problem.objects)
     rows = Rows(demand.vertex, demand.object, fixed_point(demand.requests, problem.shift))
-    rows = team.route(rows, managers(rows.object))
-    bidder = Bidder(problem, tree, rows, lambda objects: managers(objects) == team.rank, with_previous=True)
+    rows = team.route(rows, ranges.owners(rows.object))
+    bidder = Bidder(problem, tree, rows, partial(ranges.owned_by, team.rank), with_previous=True)
     if team.rank:
         answer_calls(team, bidder)
         return None
-    bidders = Bidders(team, hosting, bidder)
+    bidders = Bidders(team, ranges, bidder)
     weighing = Search(PricedProblem(problem, tree, bidders, problem.options.move_cost), problem.options.gap)
     weighing.improve_briefly(start.weighing_moves)
     if weighing.best is None:
@@ -111,13 +122,16 @@ def _solve(
     free = Search(PricedProblem(problem, tree, bidders, None), problem.options.gap)
     free.find_bound_briefly(start.for_bound)
     chosen = keep_previous_copies(free.priced, weighing.best)
+    if problem.options.max_egress:
+        chosen = keep_ceiling(weighing.priced, weighing.priced.measured(chosen.plan))
     outcome = _Outcome(
-        chosen.copies,
+        bidders.fetch(chosen.plan),
         chosen.cost,
-        free.priced.cost_of(current),
+        free.priced.measured(bidders.store(current)).cost,
         free.bound,
         free.priced.prices(free.multipliers),
         StartingPrices(weighing.multipliers, free.multipliers),
+        np.ldexp(bidders.total(Bidder.egress, chosen.plan), -problem.shift),
     )
     bidders.close()
     return outcome

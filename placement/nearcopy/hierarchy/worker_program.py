@@ -2,31 +2,34 @@
 
 import math
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from nearcopy.arrays import Floats
+from nearcopy.arrays import Flags, Floats, Ids
 from nearcopy.hierarchy.first_plan.bottom_up import Method, bottom_up
 from nearcopy.hierarchy.first_plan.latency_rounding import separated_steps
 from nearcopy.hierarchy.first_plan.top_down import refine
-from nearcopy.hierarchy.improvement.bidder import Bidder
+from nearcopy.hierarchy.improvement.bidder import Bidder, PlanId
 from nearcopy.hierarchy.improvement.bidder_calls import Bidders, answer_calls
-from nearcopy.hierarchy.improvement.egress_ceiling import egress_under
 from nearcopy.hierarchy.improvement.fewer_moves import keep_ceiling_with_few_moves, reduce_moves
 from nearcopy.hierarchy.improvement.priced_problem import PricedProblem
 from nearcopy.hierarchy.improvement.search import Search
 from nearcopy.hierarchy.problem.definition import Problem
-from nearcopy.hierarchy.problem.tables import Copies, Rows, by_object, concat, take
+from nearcopy.hierarchy.problem.tables import Copies, concat, take
 from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, arrays_of, load_of, shift_for
 from nearcopy.hierarchy.rule_constraints import forbidden
 from nearcopy.hierarchy.workers.collectives import Team, WorkerStats
 from nearcopy.hierarchy.workers.demand_loading import Loader
-from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, hosting_of, root_managers
+from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, hosting_of
+
+_PLACED, _REFINED = -1, -2  # the ids of the first plan's two stages
 
 
 class Solution(NamedTuple):
-    copies: Copies
+    plan: PlanId
     cost: float
     bound: float
     prices: Floats  # per vertex
@@ -35,36 +38,37 @@ class Solution(NamedTuple):
     egress: Floats  # per vertex
 
 
-def solve(team: Team, problem: Problem, load: Loader) -> tuple[Solution | None, WorkerStats]:
-    """The solution, which is None except on rank 0, and this worker's statistics."""
+class WorkerResult(NamedTuple):
+    copies: Copies  # of the objects that the worker owns, sorted by object
+    solution: Solution | None  # on rank 0
+    stats: WorkerStats
+
+
+def solve(team: Team, problem: Problem, loader: Loader) -> WorkerResult:
     time_limit = problem.options.time_limit
     deadline = math.inf if time_limit is None else time.monotonic() + time_limit
     tree = arrays_of(problem.tree, problem.sizes, problem.shift)
-    hosting = hosting_of(problem.tree, problem.hosts)
-    with team.stats.timing("load"):
-        rows = load(team)
-    placed, refined = _first_plan(team, problem, hosting, rows)
+    stages = _first_plan(team, problem, hosting_of(problem.tree, problem.hosts), loader)
     with team.stats.timing("forest"):
-        destination = root_managers(hosting, rows.object)
-        leaving = int(np.sum(destination != team.rank))
-        rows = team.route(rows, destination)
-        team.stats.holding(len(rows.object) + leaving)
-        bidder = Bidder(problem, tree, rows, lambda objects: root_managers(hosting, objects) == team.rank)
-    with team.stats.timing("improvement" if problem.options.improving else "bound"):
-        parts = team.gather((placed, refined))
-        if team.rank:
-            answer_calls(team, bidder)
-            return None, team.stats
-        bidders = Bidders(team, hosting, bidder)
-        placed, refined = (
-            _with_rules_applied(problem, tree, concat(stage)) for stage in zip(*parts, strict=True)
+        rows, ranges = loader.owned(team)
+        mine = partial(ranges.owned_by, team.rank)
+        bidder = Bidder(problem, tree, rows, mine)
+        del rows
+        parts = team.exchange(
+            list(zip(*(team.split(c, ranges.owners(c.object)) for c in stages), strict=True))
         )
-        solution = _improve(PricedProblem(problem, tree, bidders, None), placed, refined, deadline)
-        bidders.close()
-    return solution, team.stats
+        for plan, copies in zip((_PLACED, _REFINED), zip(*parts, strict=True), strict=True):
+            bidder.store(plan, _with_rules_applied(problem, tree, concat(copies), mine))
+    with team.stats.timing("improvement" if problem.options.improving else "bound"):
+        if team.rank:
+            return WorkerResult(bidder.part_of(answer_calls(team, bidder)), None, team.stats)
+        bidders = Bidders(team, ranges, bidder)
+        solution = _improve(PricedProblem(problem, tree, bidders, None), deadline)
+        bidders.close(solution.plan)
+    return WorkerResult(bidder.part_of(solution.plan), solution, team.stats)
 
 
-def _first_plan(team: Team, problem: Problem, hosting: Hosting, rows: Rows) -> tuple[Copies, Copies]:
+def _first_plan(team: Team, problem: Problem, hosting: Hosting, loader: Loader) -> tuple[Copies, Copies]:
     """This worker's copies before and after refinement, in the room that the rules leave."""
     given = problem.tree
     required = load_of(arrays_of(given, problem.sizes, problem.shift), problem.constraints.required)
@@ -74,22 +78,27 @@ def _first_plan(team: Team, problem: Problem, hosting: Hosting, rows: Rows) -> t
     # Rounding can double a latency, and a value can enter the potential once at each depth.
     shift = shift_for(problem.requests * given.miss[0] * 2 * (int(given.depth.max()) + 2))
     method = Method(amortize, np.ldexp(steps, shift - problem.shift))
+    with team.stats.timing("load"):
+        rows = loader.hosted(team)
     with team.stats.timing("bottom_up"):
         placed, levels = bottom_up(team, tree, hosting, method, rows)
     with team.stats.timing("refinement"):
         return placed, refine(team, tree, hosting, placed, levels, rows)
 
 
-def _with_rules_applied(problem: Problem, tree: TreeArrays, copies: Copies) -> Copies:
+def _with_rules_applied(
+    problem: Problem, tree: TreeArrays, copies: Copies, mine: Callable[[Ids], Flags]
+) -> Copies:
     """The copies without the forbidden ones, and with the required ones."""
     rules = problem.constraints
-    return by_object(concat([take(copies, ~forbidden(tree, rules.exclusions, copies)), rules.required]))
+    required = take(rules.required, mine(rules.required.object))
+    return concat([take(copies, ~forbidden(tree, rules.exclusions, copies)), required])
 
 
-def _improve(priced: PricedProblem, placed: Copies, refined: Copies, deadline: float) -> Solution:
+def _improve(priced: PricedProblem, deadline: float) -> Solution:
     """The final plan, with its bound and prices. Runs on rank 0."""
     options = priced.problem.options
-    first = priced.candidate(refined)
+    first = priced.candidate(_REFINED)
     assert first is not None
     # Weighing moves and keeping a ceiling come after the search, and get half of the time.
     more_follows = options.move_cost or options.capped or options.max_egress
@@ -104,11 +113,11 @@ def _improve(priced: PricedProblem, placed: Copies, refined: Copies, deadline: f
     if options.max_egress:
         chosen = keep_ceiling_with_few_moves(search, chosen, deadline)
     return Solution(
-        chosen.copies,
+        chosen.plan,
         chosen.cost,
         search.bound,
         priced.prices(search.multipliers),
-        priced.cost_of(placed),
+        priced.measured(_PLACED).cost,
         first.cost,
-        np.ldexp(egress_under(priced, chosen.copies), -priced.problem.shift),
+        np.ldexp(priced.bidders.total(Bidder.egress, chosen.plan), -priced.problem.shift),
     )

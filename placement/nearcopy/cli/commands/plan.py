@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -21,10 +21,12 @@ from nearcopy.errors import InputError, located
 from nearcopy.figures import figure
 
 if TYPE_CHECKING:
-    from nearcopy.hierarchy import Evaluation
+    from nearcopy.cluster import ShardedPlanResult
+    from nearcopy.hierarchy import Evaluation, PlanResult
     from nearcopy.model import Topology
 
 _GIGABYTE = 10**9
+_LARGE_FILE_BYTES = 10**7
 
 
 class Algorithm(StrEnum):
@@ -85,18 +87,27 @@ def plan(
     json: JsonFlag = False,
     objective: ObjectiveOption = ObjectiveName.requests,
     max_egress: MaxEgress = None,
+    output_shards: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Write the plan as a directory, by the actors if they can."),
+    ] = None,
 ) -> None:
     """Decide which node holds which object, and prove how near to optimal that is."""
     from nearcopy import formats, hierarchy
-    from nearcopy.cluster import RayEngine, Shards
+    from nearcopy.cluster import RayEngine, Shards, plan_to_shards
+    from nearcopy.hierarchy.preloading import loading_kernels
     from nearcopy.model.document import parse_bytes
 
     wants_ray = actors is not None or ray_address is not None
     if engine == EngineName.local and wants_ray:
         raise InputError("--actors and --ray-address are for the Ray engine", "use --engine ray")
+    if output is not None and output_shards is not None:
+        raise InputError("--output and --output-shards both name a place for the plan", "give one of them")
     on_ray = wants_ray or engine == EngineName.ray
     byte_cap = None if max_move_bytes is None else parse_bytes(max_move_bytes)
     with progress("Reading") as show, ExitStack() as stack:
+        if not on_ray and _is_large(demand_file):
+            stack.enter_context(loading_kernels())
         topology = formats.read_topology(topology_file)
         sharded = on_ray and demand_file.is_dir()
         demand = (
@@ -110,23 +121,28 @@ def plan(
         show(
             "Reading shards and planning" if isinstance(demand, Shards) else f"Planning {len(demand):,} rows"
         )
-        result = hierarchy.plan(
-            topology,
-            demand,
-            algorithm=algorithm.value,
-            improve=improve,
-            gap=gap / 100,
-            time_limit=time_limit,
-            previous=before,
-            move_cost=move_cost,
-            max_moves=max_moves,
-            max_move_bytes=byte_cap,
-            engine=ray_engine,
-            objective=objective.value,
-            max_egress=max_egress,
-        )
-        if output is not None:
-            formats.write_plan(output, result.plan)
+        options: dict[str, Any] = {
+            "algorithm": algorithm.value,
+            "improve": improve,
+            "gap": gap / 100,
+            "time_limit": time_limit,
+            "previous": before,
+            "move_cost": move_cost,
+            "max_moves": max_moves,
+            "max_move_bytes": byte_cap,
+            "engine": ray_engine,
+            "objective": objective.value,
+            "max_egress": max_egress,
+        }
+        result: PlanResult | ShardedPlanResult
+        if output_shards is None:
+            result = hierarchy.plan(topology, demand, **options)
+            copies, objects = len(result.plan), len(result.plan.objects)
+            if output is not None:
+                formats.write_plan(output, result.plan)
+        else:
+            result = plan_to_shards(topology, demand, output_shards, **options)
+            copies, objects = result.copies, result.objects
     if not result.keeps(max_egress):
         warn(f"found no plan that keeps --max-egress {max_egress:g}; this one has {result.egress_ratio:.3f}")
     if json:
@@ -134,17 +150,25 @@ def plan(
         report = _report(topology, result, objective, max_egress) | {
             key: getattr(result, key) for key in details
         }
-        return print_json(report | {"copies": len(result.plan)})
+        return print_json(report | {"copies": copies})
     moves = [("moves", f"{result.moves:,}")] if previous else []
     return print_rows(
         [
-            ("copies", f"{len(result.plan):,} of {len(result.plan.objects):,} objects"),
+            ("copies", f"{copies:,} of {objects:,} objects"),
             *moves,
             *_summary(topology, result, objective, max_egress),
             ("solved in", f"{result.solve_seconds:.2f} s"),
-            ("plan", output or "not written; give -o PLAN"),
+            ("plan", output or output_shards or "not written; give -o PLAN"),
         ]
     )
+
+
+def _is_large(table: Path) -> bool:
+    """Whether reading it leaves time for other work. If it cannot be read, the reader will say why."""
+    try:
+        return table.stat().st_size > _LARGE_FILE_BYTES
+    except OSError:
+        return False
 
 
 def evaluate(

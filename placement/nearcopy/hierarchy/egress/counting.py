@@ -64,7 +64,7 @@ def serve(
         while vertex >= 0:
             copies[vertex] += 1
             if copies[vertex] == 1:
-                requests = _requests_under(forest, index, vertex)
+                requests = requests_under(forest, index, vertex)
                 saved += requests * step[vertex]
                 served[widest[vertex]] += requests
                 if vertex:
@@ -85,7 +85,7 @@ def serve(
 
 
 @inner_kernel
-def _requests_under(forest: Forest, index: int, vertex: int) -> int:
+def requests_under(forest: Forest, index: int, vertex: int) -> int:
     low, width = forest.start[index], forest.start[index + 1] - forest.start[index]
     while width > 1:
         half = width >> 1

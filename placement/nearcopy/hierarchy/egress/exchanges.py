@@ -113,7 +113,7 @@ def anneal(
             _copy(plan.egress, before)
         else:
             for step in range(steps.item[0], 0, -1):
-                _relocate(sample, plan, steps.item[step], steps.target[step], steps.source[step])
+                relocate(sample, plan, steps.item[step], steps.target[step], steps.source[step])
             _copy(before, plan.egress)
 
 
@@ -219,32 +219,32 @@ def _step(
     step = steps.item[0]
     steps.item[step], steps.source[step], steps.target[step] = item, source, target
     before = serve(serving, sample.forest, item, _list(plan.holders, item), -1, plan.egress)[0]
-    moves = _relocate(sample, plan, item, source, target)
+    moves = relocate(sample, plan, item, source, target)
     after = serve(serving, sample.forest, item, _list(plan.holders, item), 1, plan.egress)[0]
     return float(before - after + moves * sample.move_costs[item])
 
 
 @inner_kernel
-def _relocate(sample: Sample, plan: EditablePlan, item: int, source: int, target: int) -> int:
+def relocate(sample: Sample, plan: EditablePlan, item: int, source: int, target: int) -> int:
     """The change in the number of moves, after updating all of the plan but its egress."""
     moves = 0
     if source != NOWHERE:
         _remove(plan.holders, item, source)
         _remove(plan.contents, source, item)
         plan.room[source] += sample.sizes[item]
-        moves -= _is_new(sample.previous, item, source)
+        moves -= is_new(sample.previous, item, source)
     if target != NOWHERE:
         _append(plan.holders, item, target)
         _append(plan.contents, target, item)
         plan.room[target] -= sample.sizes[item]
-        moves += _is_new(sample.previous, item, target)
+        moves += is_new(sample.previous, item, target)
     plan.allowance[0] -= moves
     plan.allowance[1] -= moves * sample.move_sizes[item]
     return moves
 
 
 @inner_kernel
-def _is_new(previous: Ints, item: int, node: int) -> bool:
+def is_new(previous: Ints, item: int, node: int) -> bool:
     key = item << 32 | node
     return not len(previous) or previous[_first_at_least(previous, key)] != key
 

@@ -45,7 +45,7 @@ def optimum(
 ) -> tuple[Copies, Floats]:
     """An optimal plan, and the least multipliers that prove it. ``ceiling`` is some plan's objective."""
     forest, quotas = marked_forest(
-        tree, rows, problem.objects, problem.constraints, previous, lambda ids: np.ones(len(ids), np.bool_)
+        tree, rows, problem.constraints, previous, lambda ids: np.ones(len(ids), np.bool_)
     )
     # No optimal plan forgoes more than the ceiling, so capping values there saves precision for the rest.
     cap = 2 * ceiling + 1 if problem.whole else 2 * ceiling or math.inf

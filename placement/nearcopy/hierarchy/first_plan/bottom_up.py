@@ -1,6 +1,6 @@
 """The greedy and amortizing algorithms (Section 4), run by managers and leaders (Section 7).
 
-All vertices of one depth are processed together. The manager of (vertex, object) knows the
+Shared groups of one depth are processed together. The manager of (vertex, object) knows the
 object's requests under the vertex and its primary copy there. A secondary stays with the
 manager that demoted it, and each leader keeps the potential of its vertex.
 """
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nearcopy.arrays import Floats, Ids, Ints, pair_keys
+from nearcopy.arrays import Floats, Ids, Ints, pair_keys, run_starts
 from nearcopy.hierarchy.problem.tables import Copies, Rows, concat, sums, take
 from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, density, size_of, sizes_of
 from nearcopy.hierarchy.workers.collectives import Team
@@ -18,6 +18,7 @@ from nearcopy.hierarchy.workers.splitter_selection import Items, select
 from nearcopy.jit import kernel
 
 _MISSING = -1
+_BATCH_ROWS = 600_000
 
 
 class Method(NamedTuple):
@@ -26,7 +27,7 @@ class Method(NamedTuple):
 
 
 class Level(NamedTuple):
-    """What the managers of one depth keep for refinement: who asked them for what."""
+    """What the managers of one depth's shared groups keep for refinement: who asked them for what."""
 
     keys: Ints  # the (group, object) pairs managed here, ascending
     pair: Ids  # per report from a child: an index into ``keys``
@@ -54,29 +55,65 @@ class _Amounts(NamedTuple):
     amount: Ints
 
 
+class _Swapped(NamedTuple):
+    """What is known of some vertices of one depth, after their swaps."""
+
+    records: _Records
+    secondaries: _Secondaries
+    potential: Ints  # per vertex
+
+
 def bottom_up(
     team: Team, tree: TreeArrays, hosting: Hosting, method: Method, rows: Rows
 ) -> tuple[Copies, list[Level]]:
     """This worker's part of the placement, and its levels, from the rows of the nodes that it hosts."""
+    first_row = np.searchsorted(rows.vertex, np.arange(len(tree.parent) + 1, dtype=np.int32))
+    rows_under, no_rows = first_row[tree.end] - first_row[:-1], take(rows, slice(0))
+
+    def alone(vertices: Ints) -> list[_Swapped]:
+        """Vertices of one depth that this worker hosts whole. Batches keep the memory in use small."""
+        vertices, states = vertices[rows_under[vertices] > 0], []
+        starts = run_starts((np.cumsum(rows_under[vertices]) - rows_under[vertices]) // _BATCH_ROWS)
+        for batch in np.split(vertices, starts)[1:]:
+            below = alone(np.flatnonzero(np.isin(tree.parent, batch)))
+            own = concat([take(rows, slice(first_row[v], first_row[v + 1])) for v in batch.tolist()])
+            states.append(_climb(team.alone(), tree, hosting, method, below, own)[0])
+        return states
+
+    tops = ~hosting.shared & np.append(True, hosting.shared[tree.parent[1:]])
+    states: list[_Swapped] = []
+    levels: list[Level] = []
+    for depth in range(int(tree.depth.max()), -1, -1):
+        here = hosting.shared & (tree.depth == depth)
+        subteam = subteam_for(team, hosting, here, hosting.leader[here])
+        state, level = _climb(subteam, tree, hosting, method, states, no_rows)
+        states = [state, *alone(np.flatnonzero(tops & (tree.depth == depth)))]
+        levels.insert(0, level)
+    primaries = [Copies(records.home, records.object) for records, _, _ in states]
+    copies = concat(
+        [*primaries, *(Copies(secondaries.home, secondaries.object) for _, secondaries, _ in states)]
+    )
+    return take(copies, copies.vertex != _MISSING), levels
+
+
+def _climb(
+    team: Team, tree: TreeArrays, hosting: Hosting, method: Method, below: list[_Swapped], rows: Rows
+) -> tuple[_Swapped, Level]:
+    """The state of the parents of ``below``, which is used up, and of the nodes that have ``rows``."""
     records = _leaf_records(take(rows, slice(0)))
     secondaries = _Secondaries(records.vertex, records.object, records.benefit, records.home)
-    potential = np.zeros(len(tree.parent), np.int64)
-    levels: list[Level] = []
-    row_depth = tree.depth[rows.vertex]
-    for depth in range(int(tree.depth.max()), -1, -1):
-        here = tree.depth == depth
-        subteam = subteam_for(team, hosting, here, hosting.leader[here])
-        records, demoted, level = _combine(subteam, tree, hosting, records)
-        secondaries = concat([secondaries._replace(vertex=tree.parent[secondaries.vertex]), demoted])
-        below = np.flatnonzero((tree.depth == depth + 1) & (potential > 0))
-        potential = _at_leaders(subteam, hosting, _Amounts(tree.parent[below], potential[below]))
-        records = concat([records, _leaf_records(take(rows, row_depth == depth))])
-        secondaries = _swap(subteam, tree, hosting, method, records, secondaries, potential)
-        levels.insert(0, level)
-        team.stats.managed += len(level.keys)
-    held = records.home != _MISSING
-    primaries = Copies(records.home[held], records.object[held])
-    return concat([primaries, Copies(secondaries.home, secondaries.object)]), levels
+    secondaries = concat([secondaries, *(state.secondaries for state in below)])
+    potential = sum((state.potential for state in below), np.zeros(len(tree.parent), np.int64))
+    records = concat([records, *(below.pop(0).records for _ in range(len(below)))])
+    records, demoted, level = _combine(team, tree, hosting, records)
+    team.stats.managed += len(level.keys)
+    secondaries = concat([secondaries._replace(vertex=tree.parent[secondaries.vertex]), demoted])
+    children = np.flatnonzero(potential > 0)
+    potential = _at_leaders(team, hosting, _Amounts(tree.parent[children], potential[children]))
+    if len(rows.vertex):
+        records = concat([records, _leaf_records(rows)]) if len(records.vertex) else _leaf_records(rows)
+    secondaries = _swap(team, tree, hosting, method, records, secondaries, potential)
+    return _Swapped(records, secondaries, potential), level
 
 
 def _leaf_records(rows: Rows) -> _Records:

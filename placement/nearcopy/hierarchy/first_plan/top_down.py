@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearcopy.arrays import Ids, Ints, pair_keys
+from nearcopy.arrays import Ids, Ints
 from nearcopy.hierarchy.first_plan.bottom_up import Level
+from nearcopy.hierarchy.first_plan.child_requests import ChildRequests, child_requests
 from nearcopy.hierarchy.problem.seeded_random import uniform
-from nearcopy.hierarchy.problem.tables import Copies, Rows, among, concat, positions, sums, take
+from nearcopy.hierarchy.problem.tables import Copies, Rows, among, concat, sums, take
 from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, density, load_of, nodes_of, size_of, sizes_of
 from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, managers, subteam_for
@@ -25,14 +26,6 @@ _ROUNDS_BY_DEMAND = 4
 # One leader for all children of a group takes fewer messages. Beyond so many, it would get too much to sort.
 _MOST_CHILDREN_LED = 64
 _NOWHERE = -1
-
-
-class _ChildRequests(NamedTuple):
-    """Who asks for the copies that wait at this depth."""
-
-    copy: Ints
-    child: Ids
-    requests: Ints
 
 
 class _Siblings(NamedTuple):
@@ -53,17 +46,17 @@ def refine(
         subteam = subteam_for(team, hosting, tree.depth == depth, leader[tree.depth == depth + 1])
         room = tree.capacity - subteam.total(load_of(tree, copies))
         waits = (tree.depth[copies.vertex] == depth) & ~is_node[copies.vertex]
-        lowered = _move_to_children(subteam, tree, leader, take(copies, waits), levels.pop(0), room)
+        asked = child_requests(tree, hosting.shared, waiting := take(copies, waits), levels.pop(0), rows)
+        lowered = _move_to_children(subteam, tree, leader, waiting, asked, room)
         copies = concat([take(copies, ~waits), subteam.route(lowered, managers(hosting, *lowered))])
     levels.clear()
     return concat([copies, _fill_free_room(team.alone(), tree, hosting, copies, rows)])
 
 
 def _move_to_children(
-    team: Team, tree: TreeArrays, leader: Ids, copies: Copies, level: Level, room: Ints
+    team: Team, tree: TreeArrays, leader: Ids, copies: Copies, asked: ChildRequests, room: Ints
 ) -> Copies:
     """The copies, each moved to a child. With byte sizes, one that fits no child is dropped."""
-    asked = _child_requests(copies, level)
     sizes = sizes_of(tree, copies.object)
     children = np.argsort(tree.parent, kind="stable").astype(np.int32)
     first_child = np.searchsorted(tree.parent[children], np.arange(len(room) + 1))
@@ -91,16 +84,8 @@ def _move_to_children(
     return take(Copies(placed, copies.object), placed != _NOWHERE)
 
 
-def _child_requests(copies: Copies, level: Level) -> _ChildRequests:
-    pairs = positions(level.keys, pair_keys(*copies))
-    copy_of = np.full(len(level.keys), _NOWHERE)
-    copy_of[pairs[pairs >= 0]] = np.flatnonzero(pairs >= 0)
-    reports = np.flatnonzero((copy_of != _NOWHERE)[level.pair])
-    return _ChildRequests(copy_of[level.pair[reports]], level.child[reports], level.requests[reports])
-
-
 @kernel
-def _best_children(tree: TreeArrays, copies: Copies, asked: _ChildRequests, room: Ints) -> tuple[Ids, Ints]:
+def _best_children(tree: TreeArrays, copies: Copies, asked: ChildRequests, room: Ints) -> tuple[Ids, Ints]:
     """For each copy, the child with room that has the most requests for it, and those requests."""
     best, most = np.full(len(copies.object), _NOWHERE, np.int32), np.zeros(len(copies.object), np.int64)
     for i, copy in enumerate(asked.copy):

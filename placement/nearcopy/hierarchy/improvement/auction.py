@@ -6,66 +6,98 @@ down looks elsewhere, and the room that is left goes at a growing discount.
 
 import numpy as np
 
-from nearcopy.arrays import Flags, Ids, Ints, pair_keys
-from nearcopy.hierarchy.improvement.bidder import Bidder, Bids
+from nearcopy.arrays import Flags, Ids, Ints
+from nearcopy.hierarchy.improvement.bidder import Bidder
+from nearcopy.hierarchy.improvement.grants import REFUSED, Bids, grant, lowest_cells
 from nearcopy.hierarchy.improvement.limits import PerLimit, room_left
 from nearcopy.hierarchy.improvement.price_steps import PricePoint
-from nearcopy.hierarchy.improvement.priced_problem import PricedProblem
+from nearcopy.hierarchy.improvement.priced_problem import Candidate, PricedProblem
 from nearcopy.hierarchy.per_object.best_copies import Quote
-from nearcopy.hierarchy.problem.tables import Copies, by_object, concat, take
-from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, largest_in, nodes_of, size_of, sizes_of
+from nearcopy.hierarchy.problem.tables import Copies, concat
+from nearcopy.hierarchy.problem.tree_arrays import (
+    TreeArrays,
+    largest_in,
+    nodes_of,
+    size_of,
+    sizes_of,
+    sum_below,
+)
 from nearcopy.jit import kernel
 
 _DISCOUNTS = (1.0, 1.0, 0.98, 0.9, 0.6, 0.0, 0.0)
 _MOST_ROUNDS = 40
-_REFUSED = -1
+# So many bids are gathered, which follows the nodes and not the objects. So are any under caps or quotas.
+_FEW_BIDS, _FEW_PER_VERTEX = 10_000, 16
 
 
-def round_to_plan(priced: PricedProblem, point: PricePoint) -> Copies | None:
+def round_to_plan(priced: PricedProblem, point: PricePoint) -> Candidate | None:
     """A valid plan, unless the rules need more moves than the caps allow."""
     rules = priced.problem.constraints
-    copies = _auction(priced, point, rules.pins)
     # If the auction leaves no room for a rule's copies, run it again with the required copies granted first.
-    return _auction(priced, point, rules.required) if copies is None else copies
+    if not (_auction(priced, point, rules.pins) or _auction(priced, point, rules.required)):
+        return None
+    priced.bidders.ask(Bidder.close_auction, plan := priced.bidders.new_plan())
+    return priced.candidate(plan)
 
 
-def _auction(priced: PricedProblem, point: PricePoint, granted: Copies) -> Copies | None:
-    """A plan that includes ``granted``, or None if the limits leave no room for what the rules need."""
-    tree, bidders, move_sizes = priced.tree, priced.bidders, priced.problem.move_sizes
+def _auction(priced: PricedProblem, point: PricePoint, granted: Copies) -> bool:
+    """Whether the bidders have won a plan that includes ``granted``, and all that the rules need."""
+    tree, bidders = priced.tree, priced.bidders
     room = room_left(priced.limits, priced.usage_of(granted))
     if room is None:
-        return None
-    bidders.ask_about(Bidder.start_auction, granted)
+        return False
+    bidders.ask(Bidder.start_auction, granted)
     noise, discounts = priced.noise(*point), list(_DISCOUNTS)
-    plan, accepted = [granted], [np.empty(0, np.bool_)] * bidders.size
+    lowest = lowest_cells(priced.prices(point.multipliers))
     for _ in range(_MOST_ROUNDS):
         quote = priced.quote(point.multipliers * discounts[0], noise * discounts[0])._replace(
             max_size=largest_in(tree.parent, tree.end, room.capacity),
             max_move_size=room.move_bytes if room.moves else -1,
         )
-        parts, lacking = zip(*bidders.ask_each(Bidder.bid, [(quote, own) for own in accepted]), strict=True)
-        if any(lacking):
-            return None
-        bids = concat(parts)
-        order = _best_first(tree, bids, quote)
-        nodes = np.full(len(order), _REFUSED, np.int32)
-        room = _accept(tree, move_sizes, bids, order[bids.forced[order]], room, nodes)
-        # Nothing optional may take room while a rule still needs some.
-        if satisfied := (nodes[bids.forced] != _REFUSED).all():
-            room = _accept(tree, move_sizes, bids, order[~bids.forced[order]], room, nodes)
+        count, forced, lacking = bidders.total(Bidder.bid, quote)
+        if lacking:
+            return False
+        if forced or priced.capped or count <= _FEW_BIDS + _FEW_PER_VERTEX * len(tree.parent):
+            room, satisfied = _accept_in_turn(priced, quote, room)
+        else:
+            room, satisfied = _accept_by_cells(priced, quote, room, lowest), True
+        if satisfied:
             discounts.pop(0)
-        plan.append(take(Copies(nodes, bids.object), nodes != _REFUSED))
-        if satisfied and not (discounts and room.capacity[0]):
-            return by_object(concat(plan))
-        accepted = np.split(nodes != _REFUSED, np.cumsum([len(part.object) for part in parts])[:-1])
-    return None
+            if not (discounts and room.capacity[0]):
+                return True
+    return False
+
+
+def _accept_by_cells(priced: PricedProblem, quote: Quote, room: PerLimit, lowest: Ints) -> PerLimit:
+    """The room left after accepting bids that stay with their bidders."""
+    tree, bidders = priced.tree, priced.bidders
+    grants = grant(tree, bidders.total(Bidder.weigh_cells, lowest), lowest, quote.price, room.capacity)
+    lengths = np.array(bidders.ask(Bidder.queue_lengths, grants.last_cell))
+    cursors = np.cumsum(lengths, axis=0) - lengths
+    cursors[:, 1] += lengths[:, 0].sum(axis=0)
+    won = np.sum(bidders.ask_each(Bidder.take_seats, [(grants, cursor) for cursor in cursors]), axis=0)
+    return room._replace(capacity=room.capacity - sum_below(tree.parent, won))
+
+
+def _accept_in_turn(priced: PricedProblem, quote: Quote, room: PerLimit) -> tuple[PerLimit, bool]:
+    """The room left after gathering the bids and taking them one by one; and whether the rules got theirs."""
+    tree, move_sizes = priced.tree, priced.problem.move_sizes
+    bids = concat(parts := priced.bidders.ask(Bidder.bids))
+    order = _best_first(tree, bids, quote)
+    nodes = np.full(len(order), REFUSED, np.int32)
+    room = _accept(tree, move_sizes, bids, order[bids.forced[order]], room, nodes)
+    # Nothing optional may take room while a rule still needs some.
+    if satisfied := bool((nodes[bids.forced] != REFUSED).all()):
+        room = _accept(tree, move_sizes, bids, order[~bids.forced[order]], room, nodes)
+    by_bidder = np.split(nodes, np.cumsum([len(part.object) for part in parts])[:-1])
+    priced.bidders.ask_each(Bidder.settle, [(own,) for own in by_bidder])
+    return room, satisfied
 
 
 def _best_first(tree: TreeArrays, bids: Bids, quote: Quote) -> Ints:
-    """The order of the bids: by benefit per unit of capacity, then by name, so never by worker."""
-    by_name = np.argsort(pair_keys(bids.object, bids.vertex), kind="stable")
+    """The order of the bids: by benefit per unit of capacity, then by name, as they come."""
     benefit = bids.gain / sizes_of(tree, bids.object) + quote.price[bids.vertex]
-    order: Ints = by_name[np.argsort(-benefit[by_name], kind="stable")]
+    order: Ints = np.argsort(-benefit, kind="stable")
     return order
 
 

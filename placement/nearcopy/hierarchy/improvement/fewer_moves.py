@@ -10,13 +10,13 @@ import numpy as np
 
 from nearcopy.arrays import Flags, Ids, Ints
 from nearcopy.errors import InputError
-from nearcopy.hierarchy.improvement.bidder import Bidder
+from nearcopy.hierarchy.improvement.bidder import PREVIOUS, Bidder
 from nearcopy.hierarchy.improvement.egress_ceiling import keep_ceiling, ratio_kept
 from nearcopy.hierarchy.improvement.priced_problem import Candidate, PricedProblem
 from nearcopy.hierarchy.improvement.search import Search
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
-from nearcopy.hierarchy.problem.tables import Copies, among, by_object, concat, take
-from nearcopy.hierarchy.problem.tree_arrays import load_of, sizes_of
+from nearcopy.hierarchy.problem.tables import Copies, among, concat, take
+from nearcopy.hierarchy.problem.tree_arrays import sizes_of
 from nearcopy.hierarchy.rule_constraints import covered, forbidden
 from nearcopy.jit import kernel
 from nearcopy.model import Exclude, Plan, Topology
@@ -35,15 +35,15 @@ def reduce_moves(search: Search, first: Candidate, deadline: float) -> Candidate
     best = search.best or first
     problem = search.priced.problem
     options = problem.options
-    kept = search.priced.candidate(problem.previous) if problem.previous_is_valid else None
+    kept = search.priced.candidate(PREVIOUS) if problem.previous_is_valid else None
     if kept and (search.within_gap(kept.cost) or kept.cost <= best.cost):
         return kept
     unit = _small_move_cost(search, best)
     if options.move_cost or options.capped:
-        search.priced.bidders.ask(Bidder.build_forest, True)
+        search.priced.bidders.ask(Bidder.mark_previous)
         best = _plan_with_move_cost(search, best, options.move_cost or unit, search.gap, deadline)
     elif options.improving and len(problem.previous.object) and time.monotonic() < deadline:
-        search.priced.bidders.ask(Bidder.build_forest, True)
+        search.priced.bidders.ask(Bidder.mark_previous)
         for multiple in _TRIAL_MOVE_COSTS:
             alternative = _plan_with_move_cost(search, best, multiple * unit, search.gap / 3, deadline)
             if alternative.cost <= best.cost or (
@@ -60,7 +60,7 @@ def keep_ceiling_with_few_moves(search: Search, chosen: Candidate, deadline: flo
     options = problem.options
     if ratio_kept(priced, chosen) == options.max_egress:
         return chosen
-    kept = priced.candidate(problem.previous) if problem.previous_is_valid else None
+    kept = priced.candidate(PREVIOUS) if problem.previous_is_valid else None
 
     def is_as_good(old: Candidate, new: Candidate) -> bool:
         dearer = old.objective > new.objective * (1 + search.gap)
@@ -73,14 +73,13 @@ def keep_ceiling_with_few_moves(search: Search, chosen: Candidate, deadline: flo
     if weighs_moves or len(problem.previous.object):
         move_cost = options.move_cost or _small_move_cost(search, chosen)
         priced = PricedProblem(problem, priced.tree, priced.bidders, move_cost)
-    balanced = keep_ceiling(priced, priced.candidate(chosen.copies) or chosen, deadline)
+    balanced = keep_ceiling(priced, priced.candidate(chosen.plan) or chosen, deadline)
     return kept if kept and is_as_good(kept, balanced) else balanced
 
 
 def _small_move_cost(search: Search, plan: Candidate) -> float:
     """The move cost at which moving all of the plan would cost as much as the gap."""
-    problem, objects = search.priced.problem, plan.copies.object
-    moved = int(problem.move_sizes[objects].sum()) if problem.options.objective == "bytes" else len(objects)
+    moved = plan.move_bytes if search.priced.problem.options.objective == "bytes" else plan.copies
     return max(search.gap, _LEAST_GAP) * (plan.cost or 1) / (moved + 1)
 
 
@@ -91,9 +90,9 @@ def _plan_with_move_cost(
     problem, tree, bidders = search.priced.problem, search.priced.tree, search.priced.bidders
     priced = PricedProblem(problem, tree, bidders, move_cost)
     weighing = Search(priced, gap, deadline)
-    kept = priced.candidate(problem.previous) if problem.previous_is_valid else None
+    kept = priced.candidate(PREVIOUS) if problem.previous_is_valid else None
     weighing.offer(kept)
-    weighing.offer(priced.candidate(start.copies))
+    weighing.offer(priced.candidate(start.plan))
     weighing.improve()
     if weighing.best is None:
         raise InputError("found no way to meet the rules within the cap on moves", "raise the cap")
@@ -105,10 +104,11 @@ def keep_previous_copies(priced: PricedProblem, plan: Candidate) -> Candidate:
     tree, old = priced.tree, priced.problem.previous
     if not len(old.object):
         return plan
-    old = take(old, ~among(old, plan.copies) & ~forbidden(tree, priced.problem.constraints.exclusions, old))
-    room = tree.capacity - load_of(tree, plan.copies)
+    copies = priced.bidders.fetch(plan.plan)
+    old = take(old, ~among(old, copies) & ~forbidden(tree, priced.problem.constraints.exclusions, old))
+    room = tree.capacity - plan.usage.capacity
     old = take(old, _fitting(old.vertex, sizes_of(tree, old.object), room))
-    fuller = priced.candidate(by_object(concat([plan.copies, old]))) if len(old.object) else None
+    fuller = priced.candidate(priced.bidders.store(concat([copies, old]))) if len(old.object) else None
     return fuller or plan
 
 

@@ -21,6 +21,8 @@ _FADE = 0.9
 _SETTLED = 0.3  # the median step, as a share of the noise, below which the noise fades
 _GROW, _SHRINK = 1.25, 0.5
 _STEPS = 128
+# The first price comes from a sample of at least about so many objects, if they are all of one size.
+_SAMPLED_OBJECTS, _MOST_STRIDE = 14_000, 13
 
 _LBFGS_LEVELS = (0.2, 0.07, 0.02, 0.007, 0.002, 0.0007)
 _LBFGS_STEPS = 30
@@ -44,7 +46,7 @@ def rprop_points(priced: PricedProblem, start: Floats | None = None) -> Iterator
     for _ in range(_STEPS):
         yield PricePoint(multipliers, level)
         noise = priced.noise(multipliers, level)
-        excess, _ = priced.excess(multipliers, noise)
+        excess = priced.overrun(multipliers, noise)
         direction = np.where((multipliers > 0) | (excess > 0), np.sign(excess), 0)
         agreement = direction * last
         step = step * np.where(agreement > 0, _GROW, np.where(agreement < 0, _SHRINK, 1))
@@ -114,8 +116,12 @@ def _units(priced: PricedProblem) -> Floats:
 def _starting_multipliers(priced: PricedProblem) -> tuple[Floats, float]:
     """The one price for all nodes at which the fleet as a whole is full, and the size of a typical price."""
     multipliers = priced.zero_multipliers()
-    buckets, heights = zip(*priced.bidders.ask(Bidder.gain_histogram, priced.quote(multipliers)), strict=True)
-    wanted = np.cumsum(np.bincount(np.concatenate(buckets), np.concatenate(heights), 1)[::-1])[::-1]
+    stride = (
+        1 if len(priced.tree.sizes) else min(priced.problem.objects // _SAMPLED_OBJECTS | 1, _MOST_STRIDE)
+    )
+    quote = priced.quote(multipliers)._replace(stride=stride)
+    buckets, heights = zip(*priced.bidders.ask(Bidder.gain_histogram, quote), strict=True)
+    wanted = np.cumsum(np.bincount(np.concatenate(buckets), np.concatenate(heights), 1)[::-1])[::-1] * stride
     enough = np.flatnonzero(wanted >= min(wanted[0], priced.room.capacity[0] + 1))
     typical = float((enough[-1:] << BUCKET_SHIFT).view(np.float64)[0]) or 1.0
     multipliers[0] = typical if wanted[0] > priced.room.capacity[0] else 0

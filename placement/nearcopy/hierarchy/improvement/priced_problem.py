@@ -12,7 +12,7 @@ import numpy as np
 
 from nearcopy.arrays import Floats, Ints
 from nearcopy.errors import InputError
-from nearcopy.hierarchy.improvement.bidder import Bidder
+from nearcopy.hierarchy.improvement.bidder import Bidder, PlanId
 from nearcopy.hierarchy.improvement.bidder_calls import Bidders
 from nearcopy.hierarchy.improvement.limits import PerLimit, as_vector, by_limit, room_left
 from nearcopy.hierarchy.per_object.best_copies import Quote
@@ -30,12 +30,16 @@ from nearcopy.hierarchy.problem.tree_arrays import (
 _NO_CAP = 1 << 62
 # Taken off the bound, relative to the sums in it, for the rounding errors of floats.
 _SAFETY = 1e-13
+_LEAST_PRICE = 1e-4
 
 
 class Candidate(NamedTuple):
-    copies: Copies
+    plan: PlanId  # the copies stay with the bidders
     cost: float
     objective: float  # the cost, plus that of the moves
+    usage: PerLimit
+    copies: int
+    move_bytes: int  # of all copies
 
 
 class PricedProblem:
@@ -71,19 +75,18 @@ class PricedProblem:
         sizes = self.problem.move_sizes
         return PerLimit(load_of(self.tree, copies), len(new), int(sizes[new].sum()) if len(sizes) else 0)
 
-    def candidate(self, copies: Copies) -> Candidate | None:
-        """The copies with their cost, or None if they break a limit."""
-        usage = self.usage_of(copies)
-        if room_left(self.limits, usage) is None:
-            return None
-        cost = self.cost_of(copies)
-        return Candidate(copies, cost, cost + self._charge(usage) if self.move_cost else cost)
+    def candidate(self, plan: PlanId) -> Candidate | None:
+        """The plan with its cost, or None if it breaks a limit."""
+        measured = self.measured(plan)
+        return None if room_left(self.limits, measured.usage) is None else measured
+
+    def measured(self, plan: PlanId) -> Candidate:
+        usage, missed, *amounts = self.bidders.total(Bidder.sums_of, plan, self.weighs_moves)
+        usage, cost = usage._replace(capacity=sum_below(self.tree.parent, usage.capacity)), self._cost(missed)
+        return Candidate(plan, cost, cost + self._charge(usage) if self.move_cost else cost, usage, *amounts)
 
     def _charge(self, usage: PerLimit) -> float:
         return float(self.move_costs.moves * usage.moves + self.move_costs.move_bytes * usage.move_bytes)
-
-    def cost_of(self, copies: Copies) -> float:
-        return self._cost(np.sum(self.bidders.ask_about(Bidder.missed, copies), axis=0))
 
     def zero_multipliers(self) -> Floats:
         return np.zeros(len(as_vector(self.room)))
@@ -106,20 +109,26 @@ class PricedProblem:
             quote.price + (quote.move_price + quote.move_byte_price * self.mean_move_size) / self.mean_size
         )
 
+    def overrun(self, multipliers: Floats, noise: Floats) -> Ints:
+        """By about how much the choices overrun each limit."""
+        quote, rules = self.quote(multipliers, noise), self.problem.constraints
+        ruled = len(rules.pins.object) or rules.exclusions or rules.spreadings
+        sized = len(self.tree.sizes) or quote.move_byte_price
+        # The quick pass cannot tell prices apart that are far below the highest.
+        lost = quote.price[0] < _LEAST_PRICE * (quote.price.max() + quote.move_price) or not quote.price.any()
+        if ruled or sized or self.capped or lost:
+            return self.excess(multipliers, noise)[0]
+        return self._overrun(PerLimit(self.bidders.total(Bidder.quick_usage, quote), 0, 0))
+
     def excess(self, multipliers: Floats, noise: Floats) -> tuple[Ints, float]:
         """By how much the choices overrun each limit, and the concave function that has this slope."""
-        usages, grains = zip(
-            *self.bidders.ask(Bidder.usage_and_gain, self.quote(multipliers, noise), self._grain), strict=True
-        )
-        value = -sum(grains) * self._grain - math.fsum(multipliers * as_vector(self.room))
-        return self._overrun(usages), value
+        usage, grains = self.bidders.total(Bidder.usage_and_gain, self.quote(multipliers, noise), self._grain)
+        return self._overrun(usage), -grains * self._grain - math.fsum(multipliers * as_vector(self.room))
 
     def bound(self, multipliers: Floats) -> float:
         """A lower bound on the objective of every plan."""
-        usages, leaving = zip(
-            *self.bidders.ask(Bidder.usage_and_misses, self.quote(multipliers)), strict=True
-        )
-        overrun, bound = self._overrun(usages), self._cost(np.sum(leaving, axis=0))
+        usage, leaving = self.bidders.total(Bidder.usage_and_misses, self.quote(multipliers))
+        overrun, bound = self._overrun(usage), self._cost(leaving)
         if self.move_cost:
             bound += self._charge(by_limit(overrun + as_vector(self.limits)))
         if multipliers.any():
@@ -127,8 +136,7 @@ class PricedProblem:
             bound += math.fsum(multipliers * overrun) - _SAFETY * scale
         return max(0, math.ceil(bound) if self.problem.whole and self.move_cost % 1 == 0 else bound)
 
-    def _overrun(self, usages: tuple[PerLimit, ...]) -> Ints:
-        usage = by_limit(np.sum([as_vector(own) for own in usages], axis=0))
+    def _overrun(self, usage: PerLimit) -> Ints:
         usage = usage._replace(capacity=sum_below(self.tree.parent, usage.capacity))
         overrun: Ints = as_vector(usage) - as_vector(self.room)
         return overrun

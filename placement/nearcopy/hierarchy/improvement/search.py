@@ -8,6 +8,8 @@ from nearcopy.arrays import Floats
 from nearcopy.hierarchy.exact.min_cost_flow import optimum
 from nearcopy.hierarchy.improvement.auction import round_to_plan
 from nearcopy.hierarchy.improvement.bidder import Bidder
+from nearcopy.hierarchy.improvement.egress_ceiling import exchanged
+from nearcopy.hierarchy.improvement.knapsacks import repacked
 from nearcopy.hierarchy.improvement.limits import PerLimit, as_vector
 from nearcopy.hierarchy.improvement.price_steps import PricePoint, lbfgs_points, rprop_points
 from nearcopy.hierarchy.improvement.priced_problem import Candidate, PricedProblem
@@ -28,6 +30,11 @@ _LEVEL_FOR_BOUND = 0.025
 _BRIEF_ROUNDS, _BRIEF_BOUND_ROUNDS, _ROUNDS_WITH_NO_START = 12, 5, 30
 _CHEAP_VISITS = 10_000_000  # to entries, which a search may always spend. A small one then goes further.
 
+_SWEEPS = 16
+_WIDE_GAP = 0.004  # above which repacking goes on by annealing
+_HEAT = 0.004  # its first temperature, in units of the mean copy's cost
+_NO_CEILING = 1e30
+
 
 class Search:
     """Holds the best plan and the best bound so far. ``deadline`` is on the monotonic clock."""
@@ -38,7 +45,7 @@ class Search:
         self.bound: float = 0
         self.multipliers = priced.zero_multipliers()
         self._round_seconds = 0.0
-        self._entries = sum(priced.bidders.ask(Bidder.count_entries))
+        self._entries = priced.bidders.total(Bidder.count_entries)
         self._exact_applies = not (len(priced.tree.sizes) or priced.capped)
 
     def offer(self, candidate: Candidate | None) -> None:
@@ -55,9 +62,14 @@ class Search:
             return self._solve_exactly()
         if self._try_points(self._worth_rounding(rprop_points(self.priced))):
             return None
+        if self._repacking_suffices():
+            return None
         if self._exact_applies and self._entries <= _EXACT_AT_LAST and self._deadline == math.inf:
             return self._solve_exactly()
-        self._try_points(lbfgs_points(self.priced, self.multipliers, self._out_of_time))
+        before = self.best
+        over = self._try_points(lbfgs_points(self.priced, self.multipliers, self._out_of_time))
+        if not over and self.best is not before:
+            self._repacking_suffices()
         return None
 
     def find_bound(self) -> None:
@@ -74,8 +86,8 @@ class Search:
         if self._entries <= _EXACT_AT_ONCE:
             return self.improve()
         point = self._settled(start, _BRIEF_ROUNDS)
-        self.multipliers, copies = point.multipliers, round_to_plan(self.priced, point)
-        return self.offer(None if copies is None else self.priced.candidate(copies))
+        self.multipliers = point.multipliers
+        return self.offer(round_to_plan(self.priced, point))
 
     def find_bound_briefly(self, start: Floats | None) -> None:
         if self._entries <= _EXACT_AT_ONCE:
@@ -89,10 +101,28 @@ class Search:
                 break
         return point
 
+    def _repacking_suffices(self) -> bool:
+        """Whether the best plan is within the gap, once nodes have repacked objects of unlike sizes."""
+        if self.best is None or not len(self.priced.tree.sizes) or self.priced.capped:
+            return False
+        plan = self.best
+        for sweep in range(_SWEEPS):
+            before, plan = plan, repacked(self.priced, plan, sweep)
+            self.offer(plan)
+            if self.within_gap(self.best.objective) or self._out_of_time():
+                return True
+            if plan.objective > before.objective * (1 - _WIDE_GAP / 20):
+                if self.best.objective <= self.bound * (1 + _WIDE_GAP):
+                    break
+                # No node gains alone, so copies change nodes at random, which leaves other room to fill.
+                temperature = _HEAT * (1 - sweep / _SWEEPS) * plan.objective / (plan.copies + 1)
+                plan, _ = exchanged(self.priced, plan, _NO_CEILING, 0.0, temperature, sweep)
+        return False
+
     def _solve_exactly(self) -> None:
         copies, multipliers = self._optimum()
         # The optimum wins a tie, since it has no useless copy.
-        earlier, self.best = self.best, self.priced.candidate(copies)
+        earlier, self.best = self.best, self.priced.candidate(self.priced.bidders.store(copies))
         self.offer(earlier)
         self._raise_bound(multipliers)
 
@@ -113,8 +143,7 @@ class Search:
             if self.best is None or not (
                 self.within_gap(self.best.objective) or time.monotonic() > self._deadline
             ):
-                copies = round_to_plan(self.priced, point)
-                self.offer(None if copies is None else self.priced.candidate(copies))
+                self.offer(round_to_plan(self.priced, point))
             if self._out_of_time() or (self.best and self.within_gap(self.best.objective)):
                 return True
         return False

@@ -40,7 +40,7 @@ def egress(
     tree, shift = unsized_arrays(topology.tree), shift_for(demand.total)
     askers = vertices_of(topology, demand.nodes)[demand.node_ids]
     rows = Rows(askers, demand.object_ids.copy(), fixed_point(demand.counts, shift))
-    sent, _ = egress_of(serving_of(tree), forest_of(tree, rows, len(demand.objects)), copies)
+    sent, _ = egress_of(serving_of(tree), forest_of(tree, rows), copies)
     return dict(zip(topology.nodes, np.ldexp(sent[topology.tree.is_node], -shift).tolist(), strict=True))
 
 

@@ -14,7 +14,7 @@ from nearcopy.arrays import Flags, Floats, Ids, Ints
 from nearcopy.hierarchy.per_object.demand_trees import DITHER_RANGE, NEW, Forest
 from nearcopy.hierarchy.problem.tables import take
 from nearcopy.hierarchy.problem.tree_arrays import DEPTHS, TreeArrays, size_of
-from nearcopy.jit import kernel
+from nearcopy.jit import kernel, kernel_without_nans
 
 # The price where a copy does not fit. It is finite, so that a pinned copy outbids it.
 _PROHIBITIVE = 1e300
@@ -29,6 +29,7 @@ class Quote(NamedTuple):
     move_price: float = 0.0  # per new copy
     move_byte_price: float = 0.0  # per byte of a new copy
     max_move_size: int = 1 << 62  # the most bytes that a new copy may have
+    stride: int = 1  # only objects whose id is a multiple of this choose
 
 
 class Quotas(NamedTuple):
@@ -70,7 +71,7 @@ def choose(
     return take(chains, chains.forced | (chains.gain > 0)), lacking
 
 
-@kernel
+@kernel_without_nans
 def _chains(
     tree: TreeArrays, forest: Forest, with_quota: Ids, move_sizes: Ints, quote: Quote, out: Chains
 ) -> int:
@@ -81,6 +82,8 @@ def _chains(
     surcharge = np.array([0.0, 0.0, np.inf, -np.inf])  # by mark
     count = quota = 0
     for index, item in enumerate(forest.objects):
+        if quote.stride > 1 and item % quote.stride:
+            continue
         size, move_size = size_of(tree.sizes, item), size_of(move_sizes, item)
         surcharge[NEW] = (
             quote.move_price + quote.move_byte_price * move_size
@@ -88,8 +91,8 @@ def _chains(
             else np.inf
         )
         span, floor, first = size / DITHER_RANGE, 0.0, count
-        while quota < len(with_quota) and with_quota[quota] == item:
-            floor, quota = -np.inf, quota + 1
+        while quota < len(with_quota) and with_quota[quota] <= item:
+            floor, quota = -np.inf if with_quota[quota] == item else floor, quota + 1
         for position in range(forest.start[index + 1] - 1, forest.start[index] - 1, -1):
             # Unsigned indices spare Numba's test for negative ones, in the hottest loop of all.
             entry = np.uint64(position)
@@ -102,16 +105,18 @@ def _chains(
             if min(here, below) > 0:  # A copy is pinned to this group, and the one below is worth having too.
                 out.entry[count], out.gain[count], out.top[count] = below_entry, below, under
                 count += 1
-            tip = position if here > below else below_entry
+            # Which chain wins cannot be predicted, so entries are picked by masks and not by branches.
+            tip = below_entry ^ ((below_entry ^ position) & -np.int64(here > below))
             value = (
                 forest.requests[entry] * tree.step[vertex] + forest.dither[entry] * quote.noise[vertex] * span
             )
             gain, rival, rival_entry = max(here, below) + value, best[depth], best_entry[depth]
+            swapped = (rival_entry ^ tip) & -np.int64(gain > rival)
             if min(gain, rival) > floor:
-                out.entry[count] = rival_entry if gain > rival else tip
+                out.entry[count] = tip ^ swapped
                 out.gain[count], out.top[count] = min(gain, rival), depth
                 count += 1
-            best[depth], best_entry[depth] = max(gain, rival), tip if gain > rival else rival_entry
+            best[depth], best_entry[depth] = max(gain, rival), rival_entry ^ swapped
         if best[0] > floor:
             out.entry[count], out.gain[count], out.top[count] = best_entry[0], best[0], 0
             count += 1

@@ -1,4 +1,4 @@
-"""Each object's tree of demand, kept by the object's manager at the root.
+"""Each object's tree of demand, kept by the worker that owns the object.
 
 An entry is a vertex under which the object is requested, or at which a rule or a previous
 plan gives it a reason to be. Memory follows the demand rows, never nodes × objects.
@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nearcopy.arrays import Ids, Ints
+from nearcopy.arrays import Flags, Ids, Ints
 from nearcopy.hierarchy.problem.seeded_random import uniform
 from nearcopy.hierarchy.problem.tables import Copies, Rows, take
-from nearcopy.hierarchy.problem.tree_arrays import DEPTHS, TreeArrays
+from nearcopy.hierarchy.problem.tree_arrays import DEPTHS, TreeArrays, nodes_of
 from nearcopy.jit import kernel
 
 # What putting a copy at an entry means.
@@ -34,28 +34,39 @@ class Forest(NamedTuple):
     dither: NDArray[np.int8]  # a fixed random number, to break ties between entries
 
 
-def forest_of(tree: TreeArrays, rows: Rows, objects: int) -> Forest:
+def forest_of(tree: TreeArrays, rows: Rows) -> Forest:
     """The objects' trees of demand. Repeated rows add up. A row may name a group, or have no requests."""
     if (rows.vertex[1:] < rows.vertex[:-1]).any():
         narrow = np.min_scalar_type(len(tree.parent))  # NumPy sorts up to 16 bits in linear time.
         rows = take(rows, np.argsort(rows.vertex.astype(narrow), kind="stable"))
-    counts = np.bincount(rows.object, minlength=objects)
-    present, first = np.flatnonzero(counts).astype(np.int32), np.cumsum(counts) - counts
-    starts = np.append(first[present], len(rows.object))
-    return _build_forest(tree, present, starts, *_by_object(rows, first))
+    least, most = (int(rows.object.min()), int(rows.object.max())) if len(rows.object) else (0, 0)
+    return _build_forest(tree, *_by_object(rows, least, most))
+
+
+def rows_of(tree: TreeArrays, forest: Forest, chosen: Flags) -> Rows:
+    """The demand of the chosen objects of the forest, by object and then node."""
+    lengths = np.diff(forest.start)
+    entries = Rows(forest.vertex, forest.objects.repeat(lengths), forest.requests)
+    return take(entries, chosen.repeat(lengths) & nodes_of(tree)[forest.vertex] & (forest.requests > 0))
 
 
 @kernel
-def _by_object(rows: Rows, cursor: Ints) -> tuple[Ids, Ints]:
-    """The rows' vertices and requests, in a stable counting sort by object.
-
-    ``cursor`` says where the rows of each object start, and is used up.
-    """
+def _by_object(rows: Rows, least: int, most: int) -> tuple[Ids, Ints, Ids, Ints]:
+    """The objects, where the rows of each start, and the rows' vertices and requests in a counting sort."""
+    cursor = np.zeros(most - least + 1, np.int64)
+    for item in rows.object:
+        cursor[item - least] += 1
+    objects, first, count = np.empty(len(cursor), np.int32), np.zeros(len(cursor) + 1, np.int64), 0
+    for offset, length in enumerate(cursor):
+        cursor[offset] = first[count]
+        if length:
+            objects[count], first[count + 1] = least + offset, first[count] + length
+            count += 1
     vertex, requests = np.empty(len(rows.object), np.int32), np.empty(len(rows.object), np.int64)
     for row, item in enumerate(rows.object):
-        vertex[cursor[item]], requests[cursor[item]] = rows.vertex[row], rows.requests[row]
-        cursor[item] += 1
-    return vertex, requests
+        place = cursor[item - least]
+        vertex[place], requests[place], cursor[item - least] = rows.vertex[row], rows.requests[row], place + 1
+    return objects[:count].copy(), first[: count + 1].copy(), vertex, requests
 
 
 @kernel

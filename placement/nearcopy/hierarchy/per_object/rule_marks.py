@@ -15,7 +15,6 @@ from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, nodes_of
 def marked_forest(
     tree: TreeArrays,
     rows: Rows,
-    objects: int,
     rules: Constraints,
     held: Copies,
     mine: Callable[[Ids], Flags],
@@ -32,7 +31,7 @@ def marked_forest(
     extra = concat(places)
     if len(extra.object):
         rows = concat([rows, Rows(*extra, np.zeros(len(extra.object), np.int64))])
-    forest = forest_of(tree, rows, objects)
+    forest = forest_of(tree, rows)
 
     forest.mark[entries_of(forest, held)] = HELD
     for span, blocked, _ in rule_masks(tree, rules):

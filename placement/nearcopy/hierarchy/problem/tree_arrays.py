@@ -42,6 +42,15 @@ def unsized_arrays(tree: Tree) -> TreeArrays:
     return arrays_of(tree, np.empty(0, np.int64), 0)
 
 
+def usable(tree: Tree, sizes: Ints) -> Tree:
+    """The tree without the room that no choice of objects can fill, which would loosen the bound."""
+    if not len(sizes):
+        return tree
+    room = tree.capacity * tree.is_node
+    room = (room - room % np.gcd.reduce(sizes)) * (room >= sizes.min())
+    return tree._replace(capacity=sum_below(tree.parent.copy(), room))
+
+
 def shift_for(total: float) -> int:
     """The binary shift that leaves the most precision while sums up to ``total`` stay below 2⁶¹."""
     return min(61 - math.frexp(total)[1], 900)

@@ -65,6 +65,8 @@ def subteam_for(team: Team, hosting: Hosting, groups: Flags, leaders: Ids) -> Te
     shared = np.flatnonzero(groups & hosting.shared)
     if not len(shared):
         return team.alone()
+    if groups[0] and len(set(leaders.tolist())) == 1:
+        return team.led_by(int(leaders[0]))
     host_sets = (
         set(hosting.run_host[hosting.first_run[v] : hosting.last_run[v] + 1].tolist()) for v in shared
     )
@@ -86,8 +88,3 @@ def managers(hosting: Hosting, vertices: Ids, objects: Ids) -> Ids:
         else:
             ranks[i] = hosting.leader[vertex]
     return ranks
-
-
-def root_managers(hosting: Hosting, objects: Ids) -> Ids:
-    """The host of each object's manager at the root, which keeps the object during improvement."""
-    return managers(hosting, np.zeros(len(objects), np.int32), objects)

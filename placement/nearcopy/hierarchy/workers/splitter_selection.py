@@ -15,7 +15,7 @@ exchange no more messages once they have no list in common, so no list waits for
 
 from collections.abc import Mapping, Sequence
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -80,19 +80,46 @@ def select(team: Team, items: Items, budget: Ints, leader: Ids) -> TakenPrefix:
     for number in count():
         picks, stands_for = _propose(items.vertex, in_play, vertices, quota, number)
         own = _Proposals(*take(items, picks), stands_for)
-        messages = team.split(own, leader[own.vertex])
-        offers = team.send_and_receive({rank: messages[rank] for rank in leaders}, members)
-        leaders = [rank for rank in leaders if len(messages[rank].vertex)]
-        proposals = {rank: offer for rank, offer in zip(members, offers, strict=True) if len(offer.vertex)}
-        offered = concat([take(own, slice(0)), *offers])
+        if team.sole_leader is not None:
+            in_play, found, offered, finished = _round_with_one_leader(team, items, in_play, own, left, taken)
+        else:
+            messages = team.split(own, leader[own.vertex])
+            offers = team.send_and_receive({rank: messages[rank] for rank in leaders}, members)
+            leaders = [rank for rank in leaders if len(messages[rank].vertex)]
+            proposals = {rank: some for rank, some in zip(members, offers, strict=True) if len(some.vertex)}
+            offered = concat([take(own, slice(0)), *offers])
+            in_play, found, leaders, members = _round(team, items, in_play, leaders, proposals, left, taken)
+            finished = not (leaders or members)
         lengths = np.maximum(lengths, sums(offered.vertex, offered.stands_for, vertices))
         rounds[offered.vertex] += 1
-        in_play, found, leaders, members = _round(team, items, in_play, leaders, proposals, left, taken)
         boundary.append(found)
-        if not (leaders or members):
+        if finished:
             break
     team.stats.selections += zip(lengths[rounds > 0].tolist(), rounds[rounds > 0].tolist(), strict=True)
     return TakenPrefix(taken, np.concatenate(boundary), left)
+
+
+def _round_with_one_leader(
+    team: Team, items: Items, in_play: Ints, own: _Proposals, left: Ints, taken: Flags
+) -> tuple[Ints, Ints, _Proposals, bool]:
+    """The items still in play, the boundaries found, the proposals if led here, and whether it is over.
+
+    All workers take part, so the messages can go through a tree.
+    """
+    leader = team.sole_leader or 0
+    offered = concat([take(own, slice(0)), *team.gather(own, leader)])
+    splitters = concat([team.broadcast(_sorted_splitters(Items(*offered[:4])), leader)])
+    if not len(splitters.vertex):
+        return in_play, in_play, offered, True
+    starts = run_starts(splitters.vertex)
+    first = sums(splitters.vertex[starts], starts, len(left))
+    gaps, weights = _weigh(items, in_play, splitters, first, np.bincount(splitters.vertex))
+    totals = team.reduce(weights, leader)
+    decided = _decide(splitters, starts, totals, left) if team.rank == leader else None
+    decisions = concat([cast(_Decisions, team.broadcast(decided, leader))])
+    left[decisions.vertex] = decisions.left
+    finished = bool(decisions.final.all())
+    return *_narrow(items, in_play, gaps, splitters, first, decisions, taken), offered, finished
 
 
 def _round(
