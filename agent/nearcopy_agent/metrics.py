@@ -45,7 +45,7 @@ class AgentCollector(Collector):
         yield CounterMetricFamily(
             "nearcopy_agent_damaged", "Copies and pieces found deleted or altered.", counts.damaged
         )
-        live_peers = sum(member.live for name, member in node.directory.members.items() if name != node.name)
+        live_agents = sum(member.live for member in node.directory.members.values())
         for name, text, value in (
             ("connected", "Whether the stream to the coordinator is open.", counts.connected),
             ("planned_objects", "Objects in the accepted share.", len(node.planned)),
@@ -63,7 +63,7 @@ class AgentCollector(Collector):
                 node.space.loose_bytes,
             ),
             ("open_requests", "Answers that are under way.", counts.under_way),
-            ("live_peers", "Other agents that are live, as last heard.", live_peers),
+            ("live_agents", "The fleet's live agents, as last heard.", live_agents),
             ("avoided_peers", "Peers that are not read from now.", len(node.health.avoided)),
         ):
             yield GaugeMetricFamily(f"nearcopy_agent_{name}", text, value)

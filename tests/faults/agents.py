@@ -61,11 +61,11 @@ class Agents:
         """Wait until every agent knows of all the others."""
         await self.rig.status_when(lambda status: all(node.live for node in status.nodes), 90)
         for node in self.daemons:
-            await self.metric_when(node, "live_peers", len(self.daemons) - 1)
+            await self.metric_when(node, "live_agents", len(self.daemons))
 
-    async def hold(self, **objects_by_node):
+    async def hold(self, sizes=None, **objects_by_node):
         """Have just these objects of the origin planned and present."""
-        sizes = {name: len(item.data) for name, item in self.origin.objects.items()}
+        sizes = sizes or {name: len(item.data) for name, item in self.origin.objects.items()}
         await self.rig.upload(wants(sizes, **objects_by_node))
         await self.rig.status_when(lambda status: status.converged, 60)
         await asyncio.sleep(0.3)  # for the directory to reach the agents

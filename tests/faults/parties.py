@@ -84,7 +84,8 @@ class FileServer:
         if item.gate:
             await item.gate.wait()
         body, status = memoryview(item.data), item.status or "200 OK"
-        headers = {"ETag": item.etag, "Last-Modified": item.modified, **item.headers}
+        etag = item.etag() if callable(item.etag) else item.etag
+        headers = {"ETag": etag, "Last-Modified": item.modified, **item.headers}
         if item.status:
             body = body[:0]
         elif (

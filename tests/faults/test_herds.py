@@ -7,7 +7,7 @@ from nearcopy.model import Exclude
 from nearcopy_agent.decisions.herds import QUIET_MISSES
 from tests.faults.agents import disk_usage, group
 from tests.faults.parties import MIB, Download, Stored, noise
-from tests.system.harness import until
+from tests.system.harness import sha256, until
 
 BIG = noise(1, 32 * MIB)
 
@@ -104,3 +104,49 @@ async def test_a_purge_leaves_no_piece_and_an_excluded_object_never_has_one(agen
     await agents.rig.admin.purge("x")
     await until(lambda: disk_usage(agents.folder("a")) == 0)
     assert (await agents.get("a", "x", headers={"Range": "bytes=0-9"})).body == BIG[::-1][:10]
+
+
+def ranged(start, size):
+    return {"Range": f"bytes={start}-{start + size - 1}"}
+
+
+async def test_a_node_with_no_room_fetches_little_more_than_its_ranges(agents):
+    agents.origin.objects = {"film": Stored(BIG), "recorded": Stored(BIG)}
+    await agents.start(group(a=0))
+    await agents.rig.admin.record_digests({"recorded": sha256(BIG)})
+    for start in range(0, 4 * MIB, 64 << 10):
+        assert (await agents.get("a", "film", headers=ranged(start, 64 << 10))).body == BIG[start:][
+            : 64 << 10
+        ]
+    assert agents.origin.sent["film"] == 4 * MIB
+    for start in range(0, 30 * MIB, 6 * MIB):
+        assert (await agents.get("a", "recorded", headers=ranged(start, 100))).body == BIG[
+            start : start + 100
+        ]
+    assert agents.origin.sent["recorded"] <= len(BIG) + 6 * MIB
+
+
+async def test_ranges_from_an_origin_that_ignores_them_cost_one_fetch(agents):
+    agents.origin.objects["x"] = Stored(BIG, ranges=False)
+    await agents.start(group(a=40))
+    for start in range(2 * MIB, len(BIG), MIB):
+        assert (await agents.get("a", "x", headers=ranged(start, MIB))).body == BIG[start : start + MIB]
+    assert agents.origin.requests["x"] == 1
+
+
+async def test_a_paused_viewer_leaves_loose_room_for_others_and_a_scan_evicts_no_copy(agents):
+    agents.origin.default = Stored(BIG[:MIB])
+    agents.origin.objects = {"scanned": Stored(BIG * 2), "paused": Stored(BIG * 2), "other": Stored(BIG)}
+    await agents.start(group(a=48))
+    await agents.hold(a=["hot0"], sizes={"hot0": MIB})
+    for number in range(48):
+        await agents.get("a", f"hot{number}")
+    await agents.metric_when("a", "held_objects", 48)
+    assert (await agents.get("a", "scanned")).body == BIG * 2
+    assert await agents.metric("a", "held_objects") == 48
+
+    viewer = await Download().start(agents.urls["a"], "paused", f"Range: bytes=0-{60 * MIB}\r\n")
+    await viewer.read(30 * MIB)
+    for _ in range(10):
+        assert (await agents.get("a", "other", headers=ranged(0, MIB))).body == BIG[:MIB]
+    assert agents.origin.requests["other"] == 1 and await viewer.finish() == (BIG * 2)[: 60 * MIB + 1]

@@ -3,10 +3,12 @@
 import asyncio
 import mmap
 import signal
+from itertools import cycle
 
 import aiohttp
 import pytest
 
+from nearcopy_agent.decisions.herds import QUIET_MISSES
 from tests.faults.agents import disk_usage, group
 from tests.faults.parties import MIB, Download, Stored, crawl, flipped, noise, silence
 from tests.system.harness import sha256, until, wants
@@ -123,8 +125,9 @@ async def test_pieces_of_two_versions_are_never_joined(agents):
         assert first.body == old[8 * MIB : 10 * MIB]
         agents.origin.objects[name] = Stored(new, **after)
         second = await agents.get("a", name, headers={"Range": f"bytes={9 * MIB}-{12 * MIB - 1}"})
-        assert second.body == new[9 * MIB : 12 * MIB], kind
-        assert (await agents.get("a", name)).body == new, kind
+        kept = old if kind == "no ranges" else new  # There the first range brought the whole.
+        assert second.body == kept[9 * MIB : 12 * MIB], kind
+        assert (await agents.get("a", name)).body == kept, kind
 
         # It changes under a reader.
         agents.origin.objects[name := f"{name}-midway"] = Stored(
@@ -199,3 +202,20 @@ async def test_with_a_digest_on_record_no_part_of_a_wrong_object_completes(agent
     agents.origin.objects["x"] = Stored(data)
     for node in "ab":
         assert (await agents.get(node, "x", headers={"Range": "bytes=0-99"})).body == data[:100]
+
+
+async def test_servers_that_give_one_object_different_etags_cut_no_download(agents):
+    data, etags = BIG[: 16 * MIB], cycle(['"one"', '"other"'])
+    agents.origin.default = Stored(b"small")
+    await agents.start(group(a=0, b=100))
+    for number in range(3 * QUIET_MISSES):  # after which a node fetches the start of a miss itself
+        await agents.get("a", f"quiet{number}")
+    agents.origin.default = Stored(data, etag=lambda: next(etags))
+    for number in range(6):
+        assert (await agents.get("a", f"whole{number}")).body == data
+
+    async def part(start):
+        answer = await agents.get("b", "parts", headers={"Range": f"bytes={start}-{start + 2 * MIB - 1}"})
+        return answer.body
+
+    assert b"".join(await asyncio.gather(*map(part, range(0, len(data), 2 * MIB)))) == data

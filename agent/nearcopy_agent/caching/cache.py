@@ -139,6 +139,14 @@ class Cache:
     def settle(self, name: str) -> None:
         self.node.shrank(name, min(self._drafts.size(name), self.node.space.loose_size(name)))
 
+    def reclaim_for(self, name: str, size: int) -> bool:
+        space = self.node.space
+        lacking_objects, lacking_bytes = space.lacking(name not in space.loose, size - space.loose_size(name))
+        if lacking_objects > 0 or lacking_bytes <= 0:
+            return False
+        larger = [other for other in space.in_use if other != name and space.loose_size(other) > size]
+        return bool(larger) and self.transfers.free_a_piece(max(larger, key=space.loose_size))
+
     def write_failed(self, error: OSError) -> None:
         warn("the cache's disk failed, so misses pass through memory", error=error.strerror)
         self._disk_paused_until = time.monotonic() + _DISK_PAUSE_SECONDS
@@ -171,6 +179,7 @@ class Cache:
             self._step()
             self._drafts.save()
             self._disk.release_if_hung()
+            self.transfers.end_lingering(time.monotonic())
             self.peers.probe_avoided(now := time.monotonic())
             if now - credited_at > _CREDIT_SECONDS or len(self._hits) < _FEW_OBJECTS:
                 credited_at = now

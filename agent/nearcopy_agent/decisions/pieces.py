@@ -89,6 +89,15 @@ class PieceMap:
     def is_whole(self) -> bool:
         return self.stored_bytes == self.end
 
+    @property
+    def seen_bytes(self) -> int:
+        """The end of the last piece whose checksum is known."""
+        return len(self.checksums) // CHECKSUM_BYTES * PIECE_BYTES
+
+    @property
+    def seen_without_gaps(self) -> bool:
+        return bool(np.frombuffer(bytes(self.checksums), np.uint64).all())
+
     def length(self, index: int) -> int:
         return min(PIECE_BYTES, self.end - index * PIECE_BYTES)
 

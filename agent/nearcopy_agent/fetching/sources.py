@@ -45,6 +45,10 @@ class ChangedError(FetchError):
     """What was fetched so far cannot be continued, but a fresh start may succeed."""
 
 
+class ReplicaError(ChangedError, BrokenError):
+    """Only the validator differs, as it may between an origin's servers. So another try may succeed."""
+
+
 @dataclass
 class Body:
     """The bytes from ``start``, which is no later than was asked for, to ``stop``."""

@@ -76,7 +76,7 @@ class Objects:
     async def _from_reader(
         self, request: HttpRequest, name: str, reader: Reader, role: Role, size: int | None
     ) -> Served:
-        progress, joined = reader.progress, reader.progress.draft is not None
+        progress = reader.progress
         await reader.describe(*_first_wanted(request, size))
         await reader.check_if_small()
         head = head_for(request, reader.about, "")
@@ -84,13 +84,6 @@ class Objects:
         if not reader.about.sha256 and names_a_digest(request.headers):
             await reader.digest()
         head = head_for(request, about := reader.about, "")
-        source = (
-            reader.source_of(head.start, head.stop)
-            if joined or head.has_body(request)
-            else progress.came_from
-        )
-        source = progress.came_from if progress.is_small and progress.came_from else source
-        head.response.headers["Nearcopy-Source"] = source
         if (
             role is Role.PEER
             and not progress.pieces.verified
@@ -99,10 +92,16 @@ class Objects:
             head.response.headers[protocol.DOUBTFUL] = "1"
         if role is Role.CLIENT and request.method == "GET":
             self._offer(name, reader, head)
+        is_here = (
+            reader.is_on_disk(head.start, head.stop) and head.has_body(request) and not progress.is_small
+        )
+        if head.has_body(request):
+            await reader.prepare(head.start, head.stop)
+        source = "local" if is_here else progress.came_from or "local"
+        head.response.headers["Nearcopy-Source"] = source
         if not head.has_body(request):
             reader.close()
             return Served(head.response, source, about.size)
-        await reader.prepare(head.start, head.stop)
         head.response.body = self._transfer_parts(name, reader, head)
 
         def ended(_: int) -> None:
@@ -117,12 +116,12 @@ class Objects:
         return Served(head.response, source, about.size)
 
     def _offer(self, name: str, reader: Reader, head: Head) -> None:
-        """Let the policy keep the object, unless that would fetch pieces that nobody has asked for."""
+        """Let the policy keep the object, unless its source can send just the pieces that are asked for."""
         progress, pieces = reader.progress, reader.progress.pieces
         if pieces.about.size is None or progress.info != self._node.directory.info(name):
             return
         touched = pieces_between(head.start, pieces.end if head.stop is None else head.stop)
-        if progress.is_small or pieces.is_whole or len(touched) == pieces.count:
+        if progress.is_small or progress.is_rangeless or pieces.is_whole or len(touched) == pieces.count:
             self._cache.missed(name, pieces.end, progress.latency or self._cache.peers.origin_latency)
 
     async def _transfer_parts(self, name: str, reader: Reader, head: Head) -> Parts:

@@ -12,6 +12,7 @@ from nearcopy_agent.storage.index import CacheIndex, draft_row
 from nearcopy_agent.storage.threads import FileThread
 
 MAX_DIGESTS = 20_000
+_VERIFIED_BYTES, _ENTRY_BYTES = 8 << 20, 4096  # of checksums, which cover up to a terabyte
 
 
 class Draft:
@@ -33,6 +34,7 @@ class Drafts:
         self._files, self._index, self._disk = files, index, disk
         self._unsaved: set[str] = set()
         self._digests = OrderedDict(index.digests())
+        self._verified: OrderedDict[str, PieceMap] = OrderedDict()  # with no pieces
         self.by_name = {
             name: Draft(pieces, files.draft(file_name))
             for name, (file_name, pieces) in index.drafts().items()
@@ -43,6 +45,12 @@ class Drafts:
         for draft in self.by_name.values():
             if draft.file:
                 self._disk.later(draft.file.free, [*draft.pieces.gaps()])
+
+    def find(self, name: str, info: ObjectInfo) -> Draft | None:
+        """The object's pieces or, if it has none but was verified lately, their checksums."""
+        if name not in self.by_name and (seen := self._verified.get(name)) and seen.info == info:
+            return Draft(PieceMap(info, seen.about, bytearray(seen.checksums), verified=True))
+        return self.by_name.get(name)
 
     def size(self, name: str) -> int:
         return self.by_name[name].size if name in self.by_name else 0
@@ -111,9 +119,18 @@ class Drafts:
         self._disk.later(self._index.delete, "copies", [name])
         self.free(name, [bad_piece])
 
-    def remember_digest(self, name: str, about: Description, generation: str) -> None:
-        """So that a later miss has the ETag of the earlier hits. A small one is hashed anyway."""
-        if about.validator and about.size and about.size > SMALL_BYTES:
+    def remember(self, name: str, pieces: PieceMap) -> None:
+        """Keep what was learned by verifying a large object. A small one is hashed each time anyway."""
+        about, generation = pieces.about, pieces.info.generation
+        if not about.size or about.size <= SMALL_BYTES:
+            return
+        if pieces.info.sha256:  # Without the checksums, each range would need the whole object again.
+            self._verified.pop(name, None)
+            self._verified[name] = PieceMap(pieces.info, about, bytearray(pieces.checksums))
+            total = sum(len(each.checksums) + _ENTRY_BYTES for each in self._verified.values())
+            while total > _VERIFIED_BYTES and len(self._verified) > 1:
+                total -= len(self._verified.popitem(last=False)[1].checksums) + _ENTRY_BYTES
+        if about.validator:  # so that a later miss has the ETag of the earlier hits
             self._digests[name] = row = about.size, about.sha256, about.validator, generation
             self._digests.move_to_end(name)
             self._disk.later(self._index.put, "digests", [(name, *row)])

@@ -27,6 +27,7 @@ CRAWL_RATE = float(PIECE_BYTES)  # bytes a second; under this, a peer is compare
 JUDGING_SECONDS = 2.0
 _TICK_SECONDS = 0.25
 _PAUSES = (0.25, 0.5, 1.0, 2.0, 4.0)  # between tries of an origin that fails in the middle of an answer
+_LONGEST_PAUSE_SECONDS = 120.0  # that the origin may ask for, and such an answer still go on
 _LITTLE_BYTES = 64 << 10
 
 
@@ -117,12 +118,7 @@ class SourceAttempts:
             sending = any(cursor.sending for cursor in self._progress.cursors)
             pause = next(pauses, math.inf)
             pause = max(pause, error.seconds) if isinstance(error, ThrottledError) else pause
-            if (
-                is_peer
-                or not sending
-                or isinstance(error, StalledError)
-                or pause > self._progress.shared.peers.patience
-            ):
+            if is_peer or not sending or isinstance(error, StalledError) or pause > _LONGEST_PAUSE_SECONDS:
                 raise error
             await asyncio.sleep(pause)
 

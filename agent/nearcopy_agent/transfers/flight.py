@@ -19,7 +19,8 @@ from nearcopy_agent.transfers.progress import Cursor, Progress, Role
 
 WINDOW_BYTES = 8 << 20
 _JOIN_BYTES = 4 << 20  # A reader waits for a flight that is so near, rather than start another.
-_LAGGARD_SECONDS = 0.25  # for which a window holds a piece back for a reader, who then gets its own flight
+# How long a window waits for readers that lag. Those that it leaves behind get a flight of their own.
+_LAG_PER_PIECE_SECONDS, _MOST_LAG_SECONDS = 0.04, 1.0
 _THREAD_BYTES = 128 << 10  # Less is hashed sooner than a thread wakes.
 
 
@@ -59,7 +60,7 @@ class Flight:
         self._progress, self._shared = progress, progress.shared
         self._tail: deque[tuple[int, bytes]] = deque()  # the latest chunks, with their offsets
         self._piece: _Piece | None = None
-        self._laggard_until = 0.0
+        self._patience = _MOST_LAG_SECONDS
 
     @property
     def low(self) -> int:
@@ -200,16 +201,15 @@ class Flight:
         if cursor.undecided or self.position >= cursor.stop:
             return False
         if self.on_disk:
-            return self.position < cursor.reach
+            return self.position < self._progress.reach(cursor)
         return cursor.offset >= self.exposed or self.position < cursor.offset + self.window // 4
 
     def _begin_piece(self, index: int, present: bool, body: Body, source: Source) -> _Piece:
         progress, pieces = self._progress, self._progress.pieces
         length = pieces.length(index)
         in_memory = progress.is_small and self.window and not any(c.to_disk for c in progress.cursors)
-        passing = present or (self.sequential and not progress.is_needed(index))
         sized = pieces.about.size is not None
-        claimed = not (in_memory or passing) and progress.claim(index, length if sized else 1)
+        claimed = not (in_memory or present) and progress.claim(index, length if sized else 1)
         self.on_disk = claimed or (present and self.on_disk)
         wants_window = not ((claimed and sized) or present or in_memory)
         if wants_window and self.window < WINDOW_BYTES and self._shared.memory.take(PIECE_BYTES):
@@ -228,18 +228,20 @@ class Flight:
         """Drop old chunks until ``size`` more fit the window."""
         while self._tail and self.position - self.low + size > self.window:
             start, chunk = self._tail[0]
-            if start % PIECE_BYTES == 0:
-                self._laggard_until = time.monotonic() + _LAGGARD_SECONDS
-            index, stop = start // PIECE_BYTES, start + len(chunk)
+            index, stop = start // PIECE_BYTES, min(start + len(chunk), self.exposed)
+            earned = _LAG_PER_PIECE_SECONDS * len(chunk) / PIECE_BYTES
+            self._patience = min(self._patience + earned, _MOST_LAG_SECONDS)
             if not (self._progress.pieces.has(index) or self.is_writing(index)):
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(self._laggard_until - time.monotonic()):
-                        while any(
-                            start <= c.offset < min(stop, c.stop, self.exposed)
-                            for c in self._progress.cursors
-                        ):
-                            await self._progress.moved.wait()
+                await self._wait_for_readers(start, stop)
             self._tail.popleft()
+
+    async def _wait_for_readers(self, start: int, stop: int) -> None:
+        began = time.monotonic()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._patience):
+                while any(start <= c.offset < min(stop, c.stop) for c in self._progress.cursors):
+                    await self._progress.moved.wait()
+        self._patience = max(self._patience - (time.monotonic() - began), 0)
 
     async def _add(self, piece: _Piece, chunk: bytes, *, is_last: bool) -> None:
         progress, offset = self._progress, self.position

@@ -21,13 +21,14 @@ from nearcopy_agent.fetching.sources import (
     ChangedError,
     FetchError,
     MissingError,
+    ReplicaError,
     Source,
     check_description,
 )
 from nearcopy_agent.storage.drafts import Draft
 from nearcopy_agent.transfers.shared import Shared, Signal
 
-READ_AHEAD_BYTES = 16 << 20  # of a client, where the pieces can go to the disk
+READ_AHEAD_BYTES = 4 << 20  # of a client, for each flight that works for it, where the disk has room
 
 
 class QuotaError(Exception):
@@ -52,11 +53,6 @@ class Cursor:
     to_disk: bool = False
     flight: object = None  # the one that it follows
 
-    @property
-    def reach(self) -> int:
-        """How far ahead of it the disk may be filled."""
-        return self.stop if self.to_disk else min(self.stop, self.offset + READ_AHEAD_BYTES)
-
 
 class Progress:
     def __init__(self, name: str, info: ObjectInfo, draft: Draft | None, shared: Shared) -> None:
@@ -74,7 +70,9 @@ class Progress:
         self._hashes = Hashes(named)
         self._peers: dict[str, Peer] = {}  # that gave pieces without checksums
         self._origin_answers, self._joined = 0, draft is not None
-        self._from_start = True
+        self._from_start = draft is None or draft.pieces.seen_without_gaps
+        self.width = 1  # how many flights may work for one reader
+        self.is_rangeless = False  # Its source can only send it from the start.
 
     @property
     def pieces(self) -> PieceMap:
@@ -119,12 +117,13 @@ class Progress:
             )
             self.draft = Draft(PieceMap(info, offered._replace(sha256=sha256)))
             if body.start and not self.is_identified:
-                self._from_start = False
                 self.retire()
         else:
             self._join(body, source)
         pieces = self.pieces
         pieces.doubtful |= (body.doubtful or self._awaits_digest(body)) and not pieces.verified
+        self._from_start &= piece_start(body.start) <= pieces.seen_bytes
+        self.is_rangeless = not body.ranged
         self.came_from = body.came_from
         from_peer = isinstance(source, Peer) and body.came_from == "peer"
         self.latency = (
@@ -158,8 +157,14 @@ class Progress:
             pass  # Each piece seen so far comes again first, and must match its checksum.
         elif isinstance(source, Peer):
             raise MissingError("it has another version")
-        else:
+        elif (offered.size, offered.modified) != (known.size, known.modified) or (
+            len(self.cursors) == 1 and not self.cursors[0].sending
+        ):
             raise self.fail(ChangedError("it changed while it was being read"))
+        else:
+            if self._from_start and any(cursor.sending for cursor in self.cursors):
+                pieces.about = known._replace(validator="")  # From now on the checksums decide.
+            raise ReplicaError("it changed while it was being read, or its servers give different ETags")
 
     def record(self, index: int, checksum: bytes, source: Source) -> None:
         """Take a piece's checksum, or raise FetchError if it is not the piece seen before."""
@@ -196,7 +201,7 @@ class Progress:
         sha256, mismatch = self._hashes.sha256(), self._hashes.mismatch()
         if pieces.about.sha256 in ("", sha256) and not mismatch:
             pieces.about, pieces.verified, pieces.doubtful = pieces.about._replace(sha256=sha256), True, False
-            self.shared.drafts.remember_digest(self.name, pieces.about, self.info.generation)
+            self.shared.drafts.remember(self.name, pieces)
             self.shared.drafts.changed(self.name)
             return
         self.shared.drafts.forget_digest(self.name)
@@ -228,21 +233,36 @@ class Progress:
         assert draft
         if not self.current or self.disk_error or shared.disk.is_hung:
             return False
-        # An object of unknown size is most likely small, and not worth the place of a copy.
-        displace = index > 0 or draft.pieces.about.size is not None
-        while not shared.room.reserve(
-            self.name, draft.size - draft.claims.get(index, 0) + size, displace=displace
-        ):
+        displace = self._may_displace(index)
+        while True:
+            needed = draft.size - draft.claims.get(index, 0) + size
+            if shared.room.reserve(self.name, needed, displace=displace):
+                break
             if any(cursor.to_disk for cursor in self.cursors):
                 self.disk_error = QuotaError()
                 self.arrived.notify()
                 return False
-            if not (unused := draft.pieces.least_used(1, self.is_needed)):
+            if not ((displace and shared.room.reclaim_for(self.name, needed)) or self.free_a_piece()):
                 return False
-            shared.drafts.free(self.name, unused)
-            shared.room.settle(self.name)
         draft.claims[index] = size
         shared.drafts.file_for(self.name, draft)
+        return True
+
+    def _may_displace(self, index: int) -> bool:
+        """Whether a loose piece is worth more than the copies and pieces that it would push out."""
+        if (size := self.pieces.about.size) is None:
+            return index > 0  # It is most likely small.
+        # One pass over an object larger than the node leaves nothing that could be read again.
+        (first, *others), quota = self.cursors or [Cursor(Role.CLIENT)], self.shared.peers.node.space.quota
+        is_scan = not others and first.stop >= size > quota.bytes
+        return not is_scan and self.is_needed(index)
+
+    def free_a_piece(self) -> bool:
+        """Give up the least recently read piece that no reader is about to want, if there is one."""
+        if not (self.current and self.draft and (unused := self.pieces.least_used(1, self.is_needed))):
+            return False
+        self.shared.drafts.free(self.name, unused)
+        self.shared.room.settle(self.name)
         return True
 
     def discard(self, index: int) -> None:
@@ -259,5 +279,10 @@ class Progress:
         self.shared.room.write_failed(error)
         self.arrived.notify()
 
+    def reach(self, cursor: Cursor) -> int:
+        """How far ahead of a reader the disk may be filled."""
+        ahead = NO_END if cursor.to_disk else self.width * READ_AHEAD_BYTES
+        return min(cursor.stop, cursor.offset + ahead)
+
     def is_needed(self, index: int) -> bool:
-        return any(piece_start(c.offset) <= index * PIECE_BYTES < c.reach for c in self.cursors)
+        return any(piece_start(c.offset) <= index * PIECE_BYTES < self.reach(c) for c in self.cursors)

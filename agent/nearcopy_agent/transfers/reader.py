@@ -44,13 +44,11 @@ class Reader:
     def about(self) -> Description:
         return self.progress.pieces.about
 
-    def source_of(self, start: int, stop: int | None) -> str:
-        """`local`, `peer` or `origin`."""
+    def is_on_disk(self, start: int, stop: int | None) -> bool:
         pieces = self.progress.pieces
-        here = pieces.first_missing(start // PIECE_BYTES) * PIECE_BYTES >= (
+        return pieces.first_missing(start // PIECE_BYTES) * PIECE_BYTES >= (
             pieces.end if stop is None else stop
         )
-        return "local" if here or not self.progress.came_from else self.progress.came_from
 
     async def describe(self, start: int = 0, stop: int | None = None) -> None:
         """Learn what the object is, by asking for these bytes if need be."""

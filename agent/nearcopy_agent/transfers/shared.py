@@ -73,6 +73,9 @@ class Room(Protocol):
     def settle(self, name: str) -> None:
         """The object's pieces may now take less than was reserved."""
 
+    def reclaim_for(self, name: str, size: int) -> bool:
+        """Free a piece of an object that is being read, and has more than ``size`` bytes of loose ones."""
+
     def write_failed(self, error: OSError) -> None: ...
 
 

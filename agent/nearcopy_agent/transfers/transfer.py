@@ -27,7 +27,6 @@ class Transfer:
         self.seeder: Peer | None = None
         self._tasks: dict[Flight, asyncio.Task[None]] = {}
         self._candidates: tuple[float, Candidates] | None = None
-        self._width = 1  # how many flights may work for one reader
         self._is_first, self._striped = True, False
 
     async def wait(self, cursor: Cursor, ready: Callable[[], _T | None]) -> _T:
@@ -49,10 +48,10 @@ class Transfer:
     def look_ahead(self, cursor: Cursor) -> None:
         """Start stripes for the pieces that the reader will want next."""
         progress = self.progress
-        if self._width == 1 or not (progress.draft and progress.draft.file and progress.is_identified):
+        if progress.width == 1 or not (progress.draft and progress.draft.file and progress.is_identified):
             return
-        offset, reach = piece_start(cursor.offset), min(cursor.reach, progress.pieces.end)
-        while len(self._tasks) < self._width and progress.current and not progress.disk_error:
+        offset, reach = piece_start(cursor.offset), min(progress.reach(cursor), progress.pieces.end)
+        while len(self._tasks) < progress.width and progress.current and not progress.disk_error:
             offset = progress.pieces.first_missing(offset // PIECE_BYTES) * PIECE_BYTES
             if offset >= reach or not all(flight.on_disk for flight in self._tasks):
                 return
@@ -68,14 +67,17 @@ class Transfer:
                 flight.release()
                 self.flights.remove(flight)
 
-    def close(self) -> list[asyncio.Task[None]]:
-        """Returns the tasks that have yet to end."""
-        for flight in self.flights:
-            flight.release()
+    def stop(self) -> list[asyncio.Task[None]]:
+        """Cancel the flights, and return their tasks, which have yet to end."""
+        self._candidates, self._is_first = None, True
         for task in self._tasks.values():
             task.cancel()
-        self.flights.clear()
         return [*self._tasks.values()]
+
+    def release(self) -> None:
+        for flight in self.flights:
+            flight.release()
+        self.flights.clear()
 
     def _flight_for(self, cursor: Cursor) -> Flight | None:
         if self.progress.draft is None:  # The first answer describes the object for all.
@@ -110,10 +112,8 @@ class Transfer:
             flight.error = FetchError("the fetch failed; the agent's log says how")
         del self._tasks[flight]
         flight.ended = True
-        if not self.progress.cursors:
-            flight.release()
         if flight.error:
-            self._width = 1
+            self.progress.width = 1
         elif flight.answered and flight.position >= flight.stop:
             for cursor in self.progress.cursors:
                 if not cursor.undecided:
@@ -132,7 +132,7 @@ class Transfer:
         if is_first and cursor.role is not Role.FILL:
             holders = peers.with_savings(holders)
         near = [peer for peer in holders if peer.holder.latency <= _NEAR * holders[0].holder.latency]
-        self._width, self._striped = min(max(len(near), 1), _MAX_STRIPES), len(near) > 1
+        progress.width, self._striped = min(max(len(near), 1), _MAX_STRIPES), len(near) > 1
         if self._striped:
             busy = Counter(f.source.holder.node for f in self._tasks if isinstance(f.source, Peer))
             holders[: len(near)] = sorted(near, key=lambda peer: busy[peer.holder.node])
@@ -144,5 +144,5 @@ class Transfer:
                 peers.herds.asked(progress.name.removeprefix("/"), peers.node.name, time.monotonic())
             elif not peers.herds.take_detour():
                 peers.in_background(owners[0].tell_of_miss(progress.name, progress.info))
-                flight.stop, owners, self._width = min(flight.stop, flight.position + STRIPE_BYTES), [], 2
+                flight.stop, owners, progress.width = min(flight.stop, flight.position + STRIPE_BYTES), [], 2
         return [*holders, *owners, progress.shared.origin, *avoided]
