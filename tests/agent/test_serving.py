@@ -1,12 +1,14 @@
 """The agent's HTTP port."""
 
 import asyncio
+import threading
 
 import aiohttp
 import pytest
 from aiohttp import web
 
 from nearcopy.model import Demand
+from nearcopy_agent.caching import cache
 from nearcopy_agent.decisions.pieces import PIECE_BYTES, SMALL_BYTES
 from nearcopy_agent.fetching.peer_protocol import PEER, SEED
 from tests.system.harness import content, flat, regions, sha256, until, wants
@@ -161,3 +163,21 @@ async def test_metrics_count_requests_by_source(rig):
     for source, count in (("local", 2), ("peer", 1), ("origin", 1)):
         assert f'nearcopy_agent_requests_total{{source="{source}"}} {count}.0' in text
     assert "nearcopy_agent_used_bytes 1000.0" in text
+
+
+@pytest.mark.parametrize("body", [content("x"), LARGE], ids=["small", "large"])
+async def test_a_read_while_the_copy_is_being_recorded_fetches_nothing(rig, monkeypatch, body):
+    admit, begun, go_on = cache.admit, threading.Event(), threading.Event()
+
+    def slowly(*arguments):
+        begun.set()
+        go_on.wait(5)
+        return admit(*arguments)
+
+    monkeypatch.setattr(cache, "admit", slowly)
+    rig.origin.objects["x"] = body
+    await rig.start(flat("a", 1))
+    await rig.upload(wants(a="x"))
+    await until(begun.is_set)
+    assert (await rig.get("a", "x")).body == body and rig.origin.hits["x"] == 1
+    go_on.set()

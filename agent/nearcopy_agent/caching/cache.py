@@ -236,6 +236,7 @@ class Cache:
             self._drafts.take(name)
         else:
             progress.retire()  # Any pieces of it go first, to stay within the quota.
+        progress.is_becoming_a_copy = True
         try:
             copy = await self._disk.run(admit, self._files, self._index, name, fill.copy(), content)
         except OSError:
@@ -249,6 +250,7 @@ class Cache:
     def _fill_ended(self, name: str, fill: Fill, task: asyncio.Task[Copy]) -> None:
         del self._fills[name]
         self._admitting.discard(name)
+        fill.reader.progress.is_becoming_a_copy = False
         fill.reader.close()
         self.transfers.discard_if_outdated(name)
         error, now, left = (

@@ -60,6 +60,7 @@ class Progress:
         self.cursors: list[Cursor] = []
         self.arrived, self.moved = Signal(), Signal()  # for readers, and for flights
         self.current = True  # New readers may join it, and it may use the disk.
+        self.is_becoming_a_copy = False  # It is not current, but until the copy is held, readers may join.
         self.error: FetchError | None = None  # why nothing of it can be trusted
         self.disk_error: OSError | QuotaError | None = None  # why its pieces only pass through memory
         self.assumed_size = 0  # by the plan
@@ -222,6 +223,7 @@ class Progress:
 
     def retire(self) -> None:
         """Give up the disk. Those who are reading go on through memory."""
+        self.is_becoming_a_copy = False
         if self.current:
             self.current = False
             self.shared.drafts.delete(self.name)

@@ -23,7 +23,8 @@ class Transfers:
         self._ending: set[asyncio.Task[None]] = set()
 
     def __contains__(self, name: str) -> bool:
-        return name in self._by_name and self._by_name[name].progress.current
+        transfer = self._by_name.get(name)
+        return transfer is not None and (transfer.progress.current or transfer.progress.is_becoming_a_copy)
 
     def reader(self, name: str, role: Role, *, alone: bool = False) -> Reader:
         """``alone`` gives it a transfer of its own, which neither joins nor leaves anything."""
