@@ -119,12 +119,14 @@ class Drafts:
         self._disk.later(self._index.delete, "copies", [name])
         self.free(name, [bad_piece])
 
-    def remember(self, name: str, pieces: PieceMap) -> None:
+    def remember(self, name: str, pieces: PieceMap, *, with_checksums: bool) -> None:
         """Keep what was learned by verifying a large object. A small one is hashed each time anyway."""
         about, generation = pieces.about, pieces.info.generation
         if not about.size or about.size <= SMALL_BYTES:
             return
-        if pieces.info.sha256:  # Without the checksums, each range would need the whole object again.
+        if (
+            with_checksums
+        ):  # Where a digest is on record, without them each range would need the whole object again.
             self._verified.pop(name, None)
             self._verified[name] = PieceMap(pieces.info, about, bytearray(pieces.checksums))
             total = sum(len(each.checksums) + _ENTRY_BYTES for each in self._verified.values())

@@ -179,6 +179,11 @@ class Progress:
         self.pieces.about = self.pieces.about._replace(size=size)
         self._conclude()
 
+    def insist_on_digest(self) -> None:
+        """For a read of the whole: old checksums are no proof against tampering, so it is hashed again."""
+        if self.has_digest and not self.hashed and not self.pieces.is_whole:
+            self.pieces.verified = False
+
     def begin_hashing(self, index: int, *, urgent: bool = False) -> Any:
         """A hasher to feed piece ``index`` to, if that is next and nobody else is at it."""
         if self.pieces.verified or index != self.hashed or (self.is_hashing and not urgent):
@@ -202,7 +207,7 @@ class Progress:
         sha256, mismatch = self._hashes.sha256(), self._hashes.mismatch()
         if pieces.about.sha256 in ("", sha256) and not mismatch:
             pieces.about, pieces.verified, pieces.doubtful = pieces.about._replace(sha256=sha256), True, False
-            self.shared.drafts.remember(self.name, pieces)
+            self.shared.drafts.remember(self.name, pieces, with_checksums=self.has_digest)
             self.shared.drafts.changed(self.name)
             return
         self.shared.drafts.forget_digest(self.name)

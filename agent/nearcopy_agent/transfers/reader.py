@@ -84,6 +84,8 @@ class Reader:
         self._seek(start, stop)
         self._cursor.sending = True
         whole, end = start == 0 and stop in (None, pieces.end), NO_END if stop is None else stop
+        if whole:
+            progress.insist_on_digest()
         while (offset := self._cursor.offset) < min(end, pieces.end):
             index = offset // PIECE_BYTES
             async with aclosing(self._piece(index, hashing=whole)) as chunks:
@@ -116,6 +118,7 @@ class Reader:
         """Have every piece on the disk, and verified. May raise QuotaError or OSError."""
         progress, pieces, cursor = self.progress, self.progress.pieces, self._cursor
         cursor.to_disk, progress.disk_error = True, None
+        progress.insist_on_digest()
 
         def stored() -> bool | None:
             if progress.disk_error:
