@@ -8,8 +8,10 @@ run the rows go on, as ids, to the hosts of their nodes.
 
 import hashlib
 import math
+import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from io import BytesIO
 from itertools import chain
 from pathlib import Path
@@ -47,13 +49,19 @@ from nearcopy.model.demand import UNKNOWN_SIZE
 _SAMPLED_NAMES = 2000  # by each worker
 
 
-class _Assignment(NamedTuple):
+@dataclass(frozen=True)
+class _Assignment:
     """What a worker is to read."""
 
-    topology: Topology
+    packed_topology: bytes  # pickled once, and not again for each worker
     directory: Path
     files: list[Path]
     objective: Objective
+
+    @cached_property
+    def topology(self) -> Topology:
+        topology: Topology = pickle.loads(self.packed_topology)
+        return topology
 
 
 class _Counts(NamedTuple):
@@ -102,7 +110,8 @@ class ShardedDemand:
         self, directory: Path, topology: Topology, engine: Engine, objective: Objective, *, names: bool
     ) -> None:
         dealt = deal(list_shards(directory), engine._hosts(topology)[0])
-        self._shares = [_Assignment(topology, directory, files, objective) for files in dealt]
+        packed = pickle.dumps(topology)
+        self._shares = [_Assignment(packed, directory, files, objective) for files in dealt]
         self._reports = reports = engine._run(_summarize, [(share, names) for share in self._shares])
         self._cuts = np.cumsum([0, *(report.objects for report in reports)])
         self.requests = math.fsum(report.requests for report in reports)

@@ -17,6 +17,8 @@ from nearcopy.errors import NearcopyError
 from nearcopy.fleet.addresses import Address
 
 _PULSE_SECONDS = 1.0
+_PULSES_A_SECOND = 8  # at most, over all actors, but each is asked at least every _LONGEST_PAUSE seconds
+_LONGEST_PAUSE = 5.0
 # After so long with no answer from an actor, see whether its machine is still there.
 _DOUBT_SECONDS = 3.0
 # The longest wait for one more actor to start.
@@ -116,6 +118,7 @@ class Roster:
         results: dict[Any, Any] = {}
         pulses: dict[Any, _Actor] = {}
         asked = time.monotonic()
+        pause = min(max(_PULSE_SECONDS, len(calls) / _PULSES_A_SECOND), _LONGEST_PAUSE)
         while pending := [call for call in calls if call not in results]:
             for call in ray.wait([*pending, *pulses], timeout=_PULSE_SECONDS)[0]:
                 if call in pulses:
@@ -126,7 +129,7 @@ class Roster:
                     if isinstance(results[call], Exception):
                         raise results[call]
             silent = time.monotonic() - asked
-            if not pulses and silent > _PULSE_SECONDS:
+            if not pulses and silent > pause:
                 check_reachable(self._head)
                 pulses, asked = {a.handle.pulse.remote(run): a for a in self._actors}, time.monotonic()
             elif pulses and silent > _DOUBT_SECONDS and not ray.wait(list(pulses), timeout=0.1)[0]:
