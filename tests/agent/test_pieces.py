@@ -98,7 +98,7 @@ def node_with(reactive, planned, capacity):
 
 def test_loose_pieces_take_free_room_then_a_quarter_of_the_reactive_copies_and_never_a_planned_one():
     node = node_with([f"r{number}" for number in range(15)], "pq", 18)
-    node.set_in_use("big", True)
+    node.loose.set_in_use("big", True)
     assert [node.reserve("big", count * PIECE_BYTES) for count in range(1, 6)] == [True] * 4 + [False]
     assert [type(instruction) for instruction in node.step(0)] == [Drop] * 3 and node.space.fits()
     assert not node_with([], "pq", 2).reserve("big", PIECE_BYTES)

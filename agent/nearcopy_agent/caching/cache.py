@@ -137,7 +137,7 @@ class Cache:
         return granted
 
     def settle(self, name: str) -> None:
-        self.node.shrank(name, min(self._drafts.size(name), self.node.space.loose_size(name)))
+        self.node.loose.shrank(name, self._drafts.size(name))
 
     def reclaim_for(self, name: str, size: int) -> bool:
         space = self.node.space
@@ -151,7 +151,7 @@ class Cache:
         warn("the cache's disk failed, so misses pass through memory", error=error.strerror)
         self._disk_paused_until = time.monotonic() + _DISK_PAUSE_SECONDS
         if _is_full(error):
-            self.node.disk_full()
+            self.node.loose.drop_unused()
 
     def _restore(self) -> None:
         drafts = self._drafts

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import takewhile
 from random import Random
 
 from nearcopy.adaptive.cache import Margins, NodeCache, exclusions
@@ -18,11 +17,10 @@ from nearcopy.fleet.protocol.sync_messages import (
     Version,
     Wanted,
 )
-from nearcopy.model import Exclude
 from nearcopy_agent.decisions.fill_queue import FillQueue
-from nearcopy_agent.decisions.instructions import Cancel, Drop, Fetch, Instruction, Trim
+from nearcopy_agent.decisions.instructions import Cancel, Drop, Fetch, Instruction
+from nearcopy_agent.decisions.loose_pieces import LoosePieces
 from nearcopy_agent.decisions.peer_health import PeerHealth
-from nearcopy_agent.decisions.pieces import piece_start
 from nearcopy_agent.decisions.quota import Copy, Quota, Space
 from nearcopy_agent.decisions.reactive_policy import capacity_of, new_policy, protected, quota_of, within
 from nearcopy_agent.decisions.request_counts import RequestCounter
@@ -30,7 +28,6 @@ from nearcopy_agent.decisions.request_counts import RequestCounter
 NO_ROOM = "there is no room for it within the quota"
 _BUSY_SECONDS = 0.2
 _MAX_INCOMING = 256  # reactive copies being fetched, each as fast as its source allows
-_LINGER_SECONDS = 30.0  # for loose pieces on a node that keeps nothing beyond its plan
 
 
 @dataclass(frozen=True)
@@ -51,12 +48,10 @@ class NodeState:
     def __init__(self, held: Mapping[str, Copy], limits: Limits, random: Random, name: str = "") -> None:
         self.name, self.directory, self.request_counts = name, Directory(), RequestCounter()
         self.health = PeerHealth()
-        self._now = 0.0  # as of the last step
         self.incoming: set[str] = set()  # the drafts that no plan asked for
         self._reactive = False
         self._policy: NodeCache | None = None
         self._keep: Sequence[str] = ()
-        self._exclusions: Sequence[Exclude] = ()
         self.space = Space(held, Quota(bytes=limits.max_bytes))
         self.version: Version | None = None
         self.planned: dict[str, Wanted] = {}
@@ -64,6 +59,7 @@ class NodeState:
         self.failures = self._queue.failures
         self._cancelled: set[str] = set()
         self._instructions: list[Instruction] = []
+        self.loose = LoosePieces(self.space, self._instructions.append)
         self._unreported: set[str] = set()
         self._reports, self._answered, self._rejection, self._owes_answer = 0, 0, "", False
 
@@ -110,11 +106,9 @@ class NodeState:
             changed += before.keys() - update.catalog.keys()
         self.directory.apply(update)
         if update.topology:
-            self._exclusions = exclusions(update.topology, self.name)
+            self.loose.exclude(exclusions(update.topology, self.name))
             if self.version is None and (room := capacity_of(update.topology, self.name)):
                 self.space.quota = quota_of(*room, self._limits.max_bytes)
-            for name in [*filter(self._is_excluded, self.space.loose)]:
-                self._trim(name, 0)
         if update.topology and self._reactive and (self._policy is None or self.version is None):
             self._start_policy()
         for name in changed:
@@ -125,7 +119,7 @@ class NodeState:
                 self._cancel(name)
             else:
                 if name in self.space.loose:
-                    self._trim(name, 0)
+                    self.loose.trim(name, 0)
                 self._forget_trouble(name)
                 self._enqueue(name)
 
@@ -221,11 +215,11 @@ class NodeState:
 
     def restore(self, quota: Quota | None, loose: Mapping[str, int], now: float) -> None:
         """What the last run left: the quota then in force, and the size of each object's loose pieces."""
-        self._now = now
+        self.loose.now = now
         if quota:
             self.space.quota = Quota(quota.objects, min(quota.bytes, self._limits.max_bytes))
         for name, size in loose.items():
-            self.space.set_loose(name, size, now)
+            self.loose.leave(name, size)
 
     def reserve(self, name: str, size: int, *, displace: bool = True) -> bool:
         """Whether an object's pieces may take ``size`` bytes in all. Carry out ``step`` before they do.
@@ -239,30 +233,7 @@ class NodeState:
                     return False
                 self._promise(name, size)
             return True
-        if name in space.held or space.quota == Quota() or self._is_excluded(name):
-            return False
-        while not space.fits(new := name not in space.loose, more := size - space.loose_size(name)):
-            victim = space.spare_victim(self._now, new, more) if displace else None
-            if victim is None or victim == name or (victim in space.held and self.version is None):
-                return False
-            self._give_up(victim, new, more)
-        space.set_loose(name, size, self._now)
-        return True
-
-    def shrank(self, name: str, size: int) -> None:
-        """An object's pieces now take ``size`` bytes, which is no more than was reserved."""
-        if name in self.space.loose:
-            self.space.set_loose(name, size)
-
-    def set_in_use(self, name: str, in_use: bool) -> None:
-        """Someone has begun to read an object's pieces, or the last reader has left."""
-        (self.space.in_use.add if in_use else self.space.in_use.discard)(name)
-        self.space.set_loose(name, self.space.loose_size(name), self._now)
-
-    def disk_full(self) -> None:
-        """The disk has less room than the quota, so pieces that nobody is reading go."""
-        for name in [name for name in self.space.loose if name not in self.space.in_use]:
-            self._trim(name, 0)
+        return self.loose.reserve(name, size, displace=displace, drop=self._drop if self.version else None)
 
     def fetched(self, name: str, copy: Copy) -> None:
         reactive = name in self.incoming and name not in self._cancelled
@@ -276,7 +247,7 @@ class NodeState:
     def failed(self, name: str, reason: str, now: float, *, disk_full: bool = False, left: int = 0) -> None:
         """The fetch has left pieces of ``left`` bytes. The next attempt starts from them."""
         cancelled = self._end_fetch(name)
-        self._leave_loose(name, left)
+        self.loose.leave(name, left)
         if disk_full and name in self.planned:
             self._drop_all(self.space.held.keys() - self.planned.keys())
         elif disk_full and self.space.reactive and self.version is not None:
@@ -289,7 +260,7 @@ class NodeState:
     def postponed(self, name: str, now: float, *, left: int = 0) -> None:
         """A fetch was cancelled, or its seeder is still at work. Neither is a failure."""
         cancelled = self._end_fetch(name)
-        self._leave_loose(name, left)
+        self.loose.leave(name, left)
         if cancelled or name not in self.planned:
             self._enqueue(name)
         else:
@@ -299,7 +270,7 @@ class NodeState:
         """A held copy's file is gone or wrong. Its sound pieces, of ``left`` bytes, are kept."""
         if left:
             self._remove(name)
-            self._leave_loose(name, left)
+            self.loose.leave(name, left)
         else:
             self._drop(name)
 
@@ -319,10 +290,11 @@ class NodeState:
             self._instructions.append(Fetch(name, Wanted(size)))
 
     def step(self, now: float) -> list[Instruction]:
-        self._now = now
+        self.loose.now = now
         if self.version is not None:
             self._make_room()  # The quota may have shrunk.
-            self._expire_loose()
+            if not self._reactive:
+                self.loose.expire(but=self.planned)
         self._queue.wake(now)
         while self._queue.due and len(self.space.drafts) - len(self.incoming) < self._limits.concurrency:
             wanted = self.planned[name := next(iter(self._queue.due))]
@@ -340,7 +312,8 @@ class NodeState:
         # Old copies serve until the new ones are in, unless their room was needed first.
         if self.space.idle and self._queue.has_only_failures and self.space.drafts.keys() <= self.incoming:
             self._drop_all(self.space.idle)
-        instructions, self._instructions = self._instructions, []
+        instructions = self._instructions[:]
+        self._instructions.clear()
         return instructions
 
     def _admits(self, name: str, copy: Copy) -> bool:
@@ -378,47 +351,16 @@ class NodeState:
         self._cancelled.discard(name)
         return cancelled
 
-    def _is_excluded(self, name: str) -> bool:
-        return any(rule.covers(name) for rule in self._exclusions)
-
-    def _leave_loose(self, name: str, size: int) -> None:
-        self.space.set_loose(name, size, self._now)
-        if size and self._is_excluded(name):
-            self._trim(name, 0)
-
-    def _expire_loose(self) -> None:
-        if not self._reactive:
-            old = takewhile(
-                lambda item: item[1].last_read < self._now - _LINGER_SECONDS, self.space.loose.items()
-            )
-            for name in [
-                name for name, _ in old if name not in self.space.in_use and name not in self.planned
-            ]:
-                self._trim(name, 0)
-
     def _promise(self, name: str, size: int) -> None:
         self.space.promise(name, size)
         self._make_room()
 
     def _make_room(self) -> None:
         # A cancelled draft is about to go, and no planned copy should go in its place.
-        while not self.space.fits() and (name := self.space.victim(self._now)) is not None:
+        while not self.space.fits() and (name := self.space.victim(self.loose.now)) is not None:
             if name in self.space.held and name in self.planned and self._cancelled:
                 return
-            self._give_up(name)
-
-    def _give_up(self, name: str, objects: int = 0, size: int = 0) -> None:
-        """Drop a copy, or as many loose pieces as ``objects`` and ``size`` more need."""
-        if name in self.space.held:
-            self._drop(name)
-        else:
-            lacking_objects, lacking_bytes = self.space.lacking(objects, size)
-            left = 0 if lacking_objects > 0 else max(self.space.loose_size(name) - lacking_bytes, 0)
-            self._trim(name, piece_start(int(left)))
-
-    def _trim(self, name: str, size: int) -> None:
-        self.space.set_loose(name, size)
-        self._instructions.append(Trim(name, size))
+            (self._drop if name in self.space.held else self.loose.give_way)(name)
 
     def _drop_all(self, names: Iterable[str]) -> None:
         for name in sorted(names):

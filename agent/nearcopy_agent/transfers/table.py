@@ -37,7 +37,7 @@ class Transfers:
             self._by_name[name] = self._revived(name, info) or Transfer(
                 Progress(name, info, shared.drafts.find(name, info), shared)
             )
-            self._node.set_in_use(name, True)
+            self._node.loose.set_in_use(name, True)
         return Reader(self._by_name[name], role, self._left)
 
     def is_needed(self, name: str) -> Callable[[int], bool]:
@@ -82,7 +82,7 @@ class Transfers:
             task.add_done_callback(self._ending.discard)
         if self._by_name.get(progress.name) is transfer:
             del self._by_name[progress.name]
-            self._node.set_in_use(progress.name, False)
+            self._node.loose.set_in_use(progress.name, False)
         if progress.current and (draft := progress.draft):
             # Small objects are kept by the policy or not at all, as replay has it.
             if progress.is_small or draft.pieces.about.size is None:
