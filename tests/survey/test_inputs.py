@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from nearcopy.formats import read_latency_matrix
 from nearcopy.model.document import topology_from_dict
 
 NESTED = {"a": {"b": 4, "c": 50}, "b": {"c": 70, "a": 8, "b": None}, "c": {"a": 50, "b": 70}}
@@ -101,3 +102,15 @@ def test_kubernetes_nodes_are_grouped_by_their_labels(build):
 def test_the_flag_gives_a_capacity_only_to_nodes_with_none(build):
     report = build("node,capacity\na,5\nb,\n", "--latency", "world=1", "--capacity", 7).json
     assert [node["capacity"] for node in report["topology"]["children"]] == [5, 7]
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"), [("rtt_us", 9000), ("Latency (s)", 0.009), ("seconds", 0.009), ("hops", 9)]
+)
+def test_a_unit_in_the_name_of_the_pairs_column_counts(tmp_path, column, cell):
+    (path := tmp_path / "pairs.csv").write_text(f"from,to,{column}\na,b,{cell}\nb,a,9ms\n")
+    assert (
+        read_latency_matrix(path).values.max()
+        == read_latency_matrix(path).values.sum() / 2
+        == pytest.approx(9)
+    )

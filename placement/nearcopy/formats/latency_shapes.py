@@ -26,13 +26,14 @@ _FROM = r"(?:from|src|source|origin)(?:[ _-]?(?:node|region|host|site|name))?"
 _TO = r"(?:to|dst|dest|destination|target)(?:[ _-]?(?:node|region|host|site|name))?"
 # Of several numbers for a pair, the first that is named like one of these is taken.
 _MEASURES = (
-    r"ms|(?:latency|rtt|ping|delay)\W*_?(?:ms)?\W*",
+    r"ms|(?:latency|rtt|ping|delay)\W*_?(?:[muµμ]?s(?:ec(?:onds)?)?)?\W*",
     r".*(?:avg|average|mean).*",
     r".*(?:median|p_?50).*",
 )
 _GAP = r"(?i)^(?:nan|n/?a|#n/a|null|none|x|[-–—]*)$"
 _BARE_ROW = r'(?i)[ "]*(?:[0-9]|nan|-)(?:[0-9.,;|"\s+e-]|nan|n/a|ms)*+'
 _WITH_UNIT = r"(?i)^(?<number>.*[0-9])\s*(?<unit>ms|msec|s|sec|[uµμ]s)$"
+_UNIT_IN_NAME = r"(?:.*[\W_])?(ms|msec|s|sec|[uµμ]s)(?:ec|onds|econds)?\W*"
 _MILLISECONDS = {"ms": 1.0, "msec": 1.0, "s": 1e3, "sec": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3}
 
 
@@ -166,7 +167,9 @@ def _from_pairs(table: Table, target: str) -> Grid:
     (sources, rows), (targets, columns) = table.encoded(source), table.encoded(target)
     if (count := len({*sources, *targets})) > MAX_COLUMNS:
         raise InputError(f"the pairs name {count:,} places", f"the limit is {MAX_COLUMNS:,}")
-    pairs = pl.DataFrame({"row": rows, "column": columns, "value": _milliseconds(table, [measure])[:, 0]})
+    unit = re.fullmatch(_UNIT_IN_NAME, measure.strip().lower())
+    latencies = _milliseconds(table, [measure], _MILLISECONDS[unit[1]] if unit else 1.0)[:, 0]
+    pairs = pl.DataFrame({"row": rows, "column": columns, "value": latencies})
     means = pairs.fill_nan(None).group_by("row", "column").agg(pl.col("value").sort().mean())
     values = np.full((len(sources), len(targets)), np.nan)
     values[means["row"].to_numpy(), means["column"].to_numpy()] = means["value"].to_numpy()
@@ -194,15 +197,15 @@ def _from_matrix(table: Table) -> Grid:
     return Grid(sources.to_list(), targets, _milliseconds(table, targets), lines)
 
 
-def _milliseconds(table: Table, columns: list[str]) -> Floats:
-    """The numbers of some columns, with NaN for gaps. A number with no unit stays as it is."""
+def _milliseconds(table: Table, columns: list[str], bare: float = 1.0) -> Floats:
+    """The numbers of some columns, with NaN for gaps. A number with no unit is multiplied by ``bare``."""
     text = cells = pl.concat([table.frame[name] for name in columns], rechunk=True)
-    scale: pl.Series | float = 1.0
+    scale: pl.Series | float = bare
     if cells.cast(pl.Float64, strict=False).is_finite().sum() < cells.count():
         cells = cells.set(cells.str.contains(_GAP).fill_null(False), None)
         number, unit = cells.str.extract_groups(_WITH_UNIT).struct.unnest()
         cells = number.fill_null(cells)
-        scale = unit.str.to_lowercase().replace_strict(_MILLISECONDS, default=1.0, return_dtype=pl.Float64)
+        scale = unit.str.to_lowercase().replace_strict(_MILLISECONDS, default=bare, return_dtype=pl.Float64)
     notation = Notation()
     notation.learn([cells], table.separator)
     try:
