@@ -134,7 +134,7 @@ def _check_container(
             yield f"lacks {needed}"
 
     references = (entry.get("valueFrom", {}).get("secretKeyRef") for entry in container.get("env", ()))
-    wanted = [(reference["name"], reference["key"]) for reference in references if reference]
+    wanted = [(each["name"], each["key"]) for each in references if each and not each.get("optional")]
     secrets = {v["name"]: v["secret"]["secretName"] for v in pod.get("volumes", ()) if "secret" in v}
     values = [word.partition("=")[2] for word in container.get("args", ())]
     for mount in container.get("volumeMounts", ()):

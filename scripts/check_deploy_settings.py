@@ -18,7 +18,7 @@ from nearcopy.cluster.startup import private_environment
 from scripts.check_deploy_launches import Launch
 
 # These have no flag.
-_BARE_VARIABLES = {"NEARCOPY_TOKEN", "NEARCOPY_ENCODING"}
+_BARE_VARIABLES = {"NEARCOPY_TOKEN", "NEARCOPY_ENCODING", "NEARCOPY_MIRROR_SECRETS"}
 _CREDENTIALS = {
     "coordinator": ("tls_cert", "tls_key", "tokens"),
     "agent": ("tls_cert", "tls_key", "tokens", "tls_ca", "token_file"),
