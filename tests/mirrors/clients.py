@@ -24,10 +24,10 @@ async def pip(fleet, base, *wanted):
     return _versions(folder)
 
 
-async def uv(fleet, base, *wanted):
+async def uv(fleet, base, *wanted, **variables):
     flags = ["--no-config", "--no-python-downloads", f"--python={sys.executable}", "--target=site"]
     command = ["uv", "pip", "install", *flags, f"--default-index={base}/pypi/simple/", *wanted]
-    await fleet.run(folder := fleet.scratch(), *command, UV_HTTP_RETRIES="0")
+    await fleet.run(folder := fleet.scratch(), *command, UV_HTTP_RETRIES="0", **variables)
     return _versions(folder)
 
 

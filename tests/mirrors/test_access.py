@@ -12,7 +12,7 @@ from tests.mirrors.fleet import READER
 from tests.mirrors.registry import Registry, TokenService
 from tests.mirrors.test_payloads import link
 from tests.mirrors.upstreams import Hub, NpmRegistry, PythonIndex, Server, answer, page, redirect
-from tests.system.harness import content
+from tests.system.harness import content, sha256
 
 AS_READER, AS_OWNER = {"Authorization": f"Bearer {READER}"}, {"Authorization": "Bearer my-own"}
 
@@ -80,6 +80,27 @@ async def test_a_caller_with_its_own_credential_shares_only_what_is_open_to_the_
         assert (await fleet.request("a", each)).status == 401
     await fleet.assert_keeps_nothing_of(secret)
     assert not any("Authorization" in request.headers for request in hub.store.requests)
+
+
+async def test_a_link_that_is_signed_for_one_caller_names_no_object(fleet):
+    index = await fleet.upstream(PythonIndex(store := await fleet.upstream(Server())))
+    store.files["/app.whl"] = secret = content("secret", 20_000)
+    await fleet.start(index.mirror(), nodes="a")
+    path = f"/pypi/-/files/sha256-{sha256(secret)}/none/http/{store.host}/app.whl?signature=mine"
+    assert (await fleet.request("a", path, headers=AS_OWNER)).body == secret
+    await fleet.assert_keeps_nothing_of(secret)
+    assert [request.headers.get("Authorization") for request in store.requests] == [None]
+
+
+async def test_a_session_that_one_caller_was_given_goes_to_no_other(fleet):
+    site = await fleet.upstream(Server())
+    site.files["/page"] = page(b"welcome", Set_Cookie="session=first")
+    await fleet.start({"path": "/", "kind": "http", "url": site.url}, nodes="a")
+    assert (await fleet.request("a", "/page")).headers["Set-Cookie"] == "session=first"
+    fleet.rig.http.cookie_jar.clear()
+    site.files["/page"] = page(b"welcome")  # It would answer a revalidation with 304.
+    assert "Set-Cookie" not in (await fleet.request("a", "/page")).headers
+    await fleet.assert_keeps_nothing_of(b"session=first")
 
 
 async def test_the_mirrors_credential_reads_nothing_about_its_account(fleet):

@@ -84,6 +84,16 @@ async def test_a_model_takes_the_place_of_what_clients_have_read(fleet):
     assert await clients.hub(fleet, fleet.url("a")) == files
 
 
+async def test_a_full_node_says_that_it_waits_for_its_first_plan(fleet):
+    hub = await fleet.upstream(Hub(await fleet.upstream(Server())))
+    hub.publish({name: content(name, 700_000) for name in ("read", "warmed")})
+    await fleet.start(hub.mirror(), nodes="a", capacity=1_000_000)
+    await fleet.request("a", "/hub/org/model/resolve/main/read")
+    await fleet.settled()
+    ran = await warm(fleet, "--model=org/model", "--match=warmed", "--json")
+    assert (ran.code, "until it has its first plan" in ran.output) == (1, True), ran.output
+
+
 async def test_what_cannot_be_kept_is_named(fleet):
     hub = await fleet.upstream(Hub(store := await fleet.upstream(Server())))
     hub.publish(

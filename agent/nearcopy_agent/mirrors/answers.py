@@ -1,6 +1,5 @@
 """Turns what a mirror has found into a response."""
 
-import hashlib
 import json
 import re
 import time
@@ -56,11 +55,11 @@ def failure(kind: str, error: FetchError) -> Response:
     return refusal(kind, status, f"upstream: {error}")
 
 
-def rewritten(page: Page, body: bytes) -> Page:
+def rewritten(page: Page, body: bytes, etag: str) -> Page:
     """The page with a body of the mirror's making."""
     dropped = ("content-encoding", "content-md5", "digest", "content-digest", "repr-digest", "last-modified")
     headers = {name: value for name, value in page.headers.items() if name not in dropped}
-    headers["etag"] = f'"{hashlib.sha256(body).hexdigest()[:32]}"'
+    headers["etag"] = etag
     headers["vary"] = "Accept, X-Forwarded-Proto"
     return replace(page, headers=headers, body=body)
 
@@ -96,7 +95,17 @@ def selected(request: HttpRequest, place: Place, found: Found) -> tuple[Response
         headers["Content-Range"] = f"bytes {f'{start}-{stop - 1}' if stop else '*'}/{size}"
     if page.payload:
         headers["Accept-Ranges"] = "bytes"
-    return Response(status, headers, page.body[start:stop]), start, stop
+    return Response(status, headers, _body(page, start, stop)), start, stop
+
+
+def _body(page: Page, start: int, stop: int) -> bytes | Parts:
+    """A large one is sent in parts, uncopied. Those hold the page, so the store gives others the same."""
+
+    async def parts() -> Parts:
+        for offset in range(start, stop, _READ_BYTES):
+            yield memoryview(page.body)[offset : min(offset + _READ_BYTES, stop)]
+
+    return parts() if len(page.body) > _READ_BYTES and stop > start else page.body[start:stop]
 
 
 def streamed(request: HttpRequest, place: Place, found: Found, digest: Digest | None = None) -> Response:

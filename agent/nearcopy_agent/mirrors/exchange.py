@@ -95,10 +95,8 @@ class Exchange:
                 found.page = replace(page, headers=page.headers | {"docker-content-digest": digest})
             if route.rewrite:
                 base = f"{answers.own_origin(request)}{self._place.prefix}"
-                body = await workings.derived.of(
-                    page, base, lambda body: route.rewrite(page, body, base) if route.rewrite else body
-                )
-                found.page = answers.rewritten(page, body)
+                body, etag = await workings.derived.rewritten(page, base, route.rewrite)
+                found.page = answers.rewritten(page, body, etag)
         return answers.selected(request, self._place, found)[0]
 
     async def _page_with_payload(self, route: PageRoute, found: Found, *, again: bool) -> Response:
@@ -138,6 +136,9 @@ class Exchange:
         """Only the mirror's own credential fetches an object, so whoever may use the mirror may have it."""
         self._upstream.check(route.url)
         payload = Payload(self._upstream.mirror.path, route.identity, str(route.url))
+        if self._caller.credential is not None and "?" in route.url.target:
+            # It may be a link signed for this caller, and every reader can see an object's name.
+            return await self._pass(route.url, digest=payload.digest)
         if len(payload.name) > MAX_NAME_LENGTH:
             return await self._pass(route.url, as_mirror=True, digest=payload.digest)
         asked = self._request.headers

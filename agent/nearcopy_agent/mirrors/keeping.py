@@ -15,6 +15,10 @@ CONTENT_TYPE = "application/x-nearcopy-progress"
 NO_ROOM = (
     "the node has no room for it beside its plan, a rule excludes it, or the fleet runs with --replan off"
 )
+NO_PLAN = (
+    "the node is full, and drops nothing until it has its first plan; "
+    "wait for one, or give the fleet a demand with `nearcopy upload`"
+)
 
 # The policy scores it as if each unit of its room had been missed so often. That fades like any score.
 _MISSES = 1 << 16
@@ -38,10 +42,16 @@ async def _lines(cache: Cache, name: str) -> Parts:
     except FetchError as error:
         line["error"] = f"upstream: {error}"
     except (QuotaError, KeyError):
-        line |= {"error": NO_ROOM, "full": True}
+        line |= {"error": _why_no_room(cache, line.get("size")), "full": True}
     finally:
         task.cancel()
     yield json.dumps(line).encode() + b"\n"
+
+
+def _why_no_room(cache: Cache, size: object) -> str:
+    space = cache.node.space
+    needs_a_drop = isinstance(size, int) and space.could_fit(1, size) and not space.fits(1, size)
+    return NO_PLAN if needs_a_drop and cache.node.version is None else NO_ROOM
 
 
 async def _keep(cache: Cache, name: str, line: dict[str, object]) -> None:

@@ -11,7 +11,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 from xxhash import xxh3_64_digest
 
@@ -60,6 +61,8 @@ class PageStore:
         self.settings = ""  # as the last run left them
         self._path, self._thread = folder / FILE_NAME, ThreadPoolExecutor(1, "pages")
         self._db: sqlite3.Connection | None = None
+        # By key and checksum. However many requests use a body, it is in memory once.
+        self._in_use: WeakValueDictionary[tuple[str, bytes], Page] = WeakValueDictionary()
         if self._path.exists():  # An agent without mirrors never makes the file.
             self.settings = self._guarded(_read_settings) or ""
 
@@ -123,18 +126,30 @@ class PageStore:
         return db
 
     def _variants(self, db: sqlite3.Connection, key: str) -> list[Page]:
-        query = "SELECT id, used, head, checksum, body FROM pages JOIN bodies USING (id) WHERE key = ?"
+        query = "SELECT id, used, head, checksum FROM pages JOIN bodies USING (id) WHERE key = ?"
         pages, now = [], time.time()
-        for row, used, head, checksum, body in db.execute(query, [key]).fetchall():
-            if xxh3_64_digest(body) != checksum:
+        for row, used, head, checksum in db.execute(query, [key]).fetchall():
+            if (page := self._load(db, row, (key, checksum), json.loads(head))) is None:
                 self._delete(db, "id = ?", row)
                 continue
             if abs(now - used) > _USE_SECONDS:
                 with suppress(sqlite3.OperationalError):  # A full disk can still be read.
                     db.execute("UPDATE pages SET used = ? WHERE id = ?", [now, row])
                     db.commit()
-            pages.append(Page(**json.loads(head), body=body))
+            pages.append(page)
         return sorted(pages, key=lambda page: -page.received)
+
+    def _load(
+        self, db: sqlite3.Connection, row: int, key: tuple[str, bytes], head: dict[str, Any]
+    ) -> Page | None:
+        """None if the body is damaged."""
+        if page := self._in_use.get(key):
+            return page if head_of(page) == head else Page(**head, body=page.body)
+        (body,) = db.execute("SELECT body FROM bodies WHERE id = ?", [row]).fetchone()
+        if xxh3_64_digest(body) != key[1]:
+            return None
+        self._in_use[key] = page = Page(**head, body=body)
+        return page
 
     def _put(self, db: sqlite3.Connection, key: str, page: Page) -> None:
         head, variant, checksum = (
@@ -142,6 +157,7 @@ class PageStore:
             json.dumps(page.varies),
             xxh3_64_digest(page.body),
         )
+        self._in_use[key, checksum] = page
         same = "key = ? AND variant = ?"
         if db.execute(
             f"UPDATE pages SET head = ?, used = ? WHERE {same} "

@@ -19,6 +19,7 @@ from nearcopy_agent.mirrors.kinds.routes import PageRoute
 from nearcopy_agent.mirrors.page_store import PageStore
 from nearcopy_agent.mirrors.peer_pages import ask_peers
 from nearcopy_agent.mirrors.places import RefusedHostError
+from nearcopy_agent.mirrors.shared_work import SharedWork
 from nearcopy_agent.mirrors.upstream import MirrorUpstream, Reply, read_up_to
 
 PAYLOAD_BYTES = 256 << 10  # A general body over this becomes a payload, if it has a strong validator.
@@ -66,7 +67,9 @@ def passed_on(upstream: MirrorUpstream, reply: Reply, *, as_mirror: bool) -> dic
 class Pages:
     def __init__(self, store: PageStore, peers: Peers) -> None:
         self.store, self._peers = store, peers
-        self._fetches: dict[str, asyncio.Task[Found]] = {}  # that others may wait for, by key
+        # Those that others may wait for, by key and, where no other header counts, by Accept.
+        self._fetches: dict[tuple[str, str], asyncio.Task[Found]] = {}
+        self._asking_peers = SharedWork[list[Page]]()
         self._tasks: set[asyncio.Task[Found]] = set()
         self._silent_until: dict[str, float] = {}  # by mirror
 
@@ -76,7 +79,7 @@ class Pages:
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
     async def of_peers(self, key: str) -> list[Page]:
-        return await ask_peers(self._peers, key)
+        return await self._asking_peers.result(key, lambda: ask_peers(self._peers, key))
 
     async def fetch_checked(self, caller: Caller, url: Url, digest: Digest) -> Page:
         """Something that the agent itself reads once, and so does not keep."""
@@ -134,21 +137,25 @@ class Pages:
     ) -> Found:
         """Requests that arrive during a fetch share it, if its answer turns out to be theirs to use."""
         asked, mirror = _asked(caller, route), caller.upstream.mirror.path
-        if other := self._fetches.get(key):
+        request = key, "" if route.is_general else asked["accept"]
+        if other := self._fetches.get(request):
             await self._wait(other, mirror, hurry)
             if not other.cancelled() and isinstance(error := other.exception(), FetchError):
                 raise error
+            if not other.cancelled() and not route.is_general:  # The same request would be made again.
+                shared = other.result()
+                return Found(shared.page, "local" if shared.page.status < 400 else shared.source)
             page = _suiting(await self.store.variants(key), asked)
             if page and page.received >= began and freshness.may_stand_in(page, time.time()):
                 return Found(page, "local")
         task = asyncio.create_task(self._fetch(caller, route, asked, key, page))
         self._tasks.add(task)
-        self._fetches.setdefault(key, task)
+        self._fetches.setdefault(request, task)
 
         def ended(_: object) -> None:
             self._tasks.discard(task)
-            if self._fetches.get(key) is task:
-                del self._fetches[key]
+            if self._fetches.get(request) is task:
+                del self._fetches[request]
             if not task.cancelled() and not task.exception():
                 self._silent_until.pop(mirror, None)
 
@@ -158,7 +165,7 @@ class Pages:
         except BaseException:  # It goes on, for the next request's sake.
             task.add_done_callback(_discard)
             raise
-        return task.result()
+        return replace(task.result())  # The caller may change it, while others have yet to read it.
 
     async def _wait(self, task: asyncio.Task[Found], mirror: str, hurry: bool) -> None:
         is_silent = self._silent_until.get(mirror, 0) > time.monotonic()
@@ -253,6 +260,8 @@ def _may_keep(page: Page, route: PageRoute, caller: Caller) -> bool:
     is_http = caller.upstream.mirror.kind == "http"
     if not freshness.may_store(page, caller.headers if is_http else {}, as_its_user=not is_http):
         return False
+    if "set-cookie" in page.headers and freshness.lifetime(page, guess=False) <= 0:
+        return False  # It may begin one caller's session, and the upstream has not said that it is for all.
     has_use = freshness.lifetime(page, guess=route.fresh == "guessed") > 0 or freshness.validators(page)
     is_endless = "text/event-stream" in page.headers.get("content-type", "")
     return bool(has_use or page.status == 200) and not is_endless

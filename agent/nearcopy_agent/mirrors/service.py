@@ -1,5 +1,6 @@
 """The mirrors' part of the agent's port: who may ask, how many at once, and what they saved."""
 
+import asyncio
 from collections.abc import Callable, Iterator
 from functools import partial
 from string import punctuation
@@ -100,9 +101,8 @@ class Mirrors(Collector):
 
     async def _give_pages(self, target: str) -> Response:
         key = unquote(target.removeprefix(peer_pages.ROUTE))
-        body = peer_pages.encode(
-            await self._workings.pages.store.variants(key) if self._table.by_path else []
-        )
+        pages = await self._workings.pages.store.variants(key) if self._table.by_path else []
+        body = await asyncio.to_thread(peer_pages.encode, pages)
         return Response(200, {"Content-Length": str(len(body)), "Cache-Control": "no-store"}, body)
 
     async def _answer(

@@ -17,6 +17,7 @@ from nearcopy_agent.http.client import Answer, HttpClient, Url
 from nearcopy_agent.mirrors.headers import without_credentials
 from nearcopy_agent.mirrors.kinds import oci
 from nearcopy_agent.mirrors.places import Place, RefusedHostError, joined
+from nearcopy_agent.mirrors.shared_work import SharedWork
 
 REDIRECTS = (301, 302, 303, 307, 308)
 
@@ -52,6 +53,7 @@ class MirrorUpstream:
         self._secret, self._client, self._timeout = secret, client, timeout
         self._tokens: dict[tuple[str, str], tuple[str, float]] = {}  # by credential and repository
         self._paused_until: dict[object, float] = {}  # by host
+        self._exchanges = SharedWork[str]()
 
     def check(self, url: Url, *, told_by_upstream: bool = False) -> None:
         try:
@@ -119,30 +121,39 @@ class MirrorUpstream:
         self, method: str, url: Url, headers: Mapping[str, str], credential: str | None, is_shared: bool
     ) -> Answer:
         """``credential`` is None for another host."""
-        if is_shared and (pause := self._paused_until.get(url.endpoint, 0) - time.monotonic()) > 0:
-            raise ThrottledError(pause)
         key = credential or "", oci.repository_of(url)
         token, expiry = self._tokens.get(key, ("", 0))
         is_current = credential is not None and expiry > time.monotonic()
-        answer = await self._send(method, url, headers, token if is_current else credential)
+        answer = await self._send(method, url, headers, token if is_current else credential, is_shared)
         if answer.status == 401 and self.mirror.kind == "oci" and credential is not None:
             challenge = oci.challenge(answer.headers.get("www-authenticate", ""))
             if "realm" in challenge:
-                answer.close()  # Its head can still be read.
-                if token := await self._exchange(challenge, key):
-                    answer = await self._send(method, url, headers, token)
+                try:
+                    token = await self._exchanges.result(
+                        key, lambda: self._exchange(challenge, key, is_shared)
+                    )
+                except BaseException:
+                    answer.close()
+                    raise
+                if token:  # Otherwise the refusal is passed on.
+                    answer.close()
+                    answer = await self._send(method, url, headers, token, is_shared)
+        return answer
+
+    async def _send(
+        self, method: str, url: Url, headers: Mapping[str, str], credential: str | None, is_shared: bool
+    ) -> Answer:
+        """A pause binds only the requests that are made for everyone."""
+        if is_shared and (pause := self._paused_until.get(url.endpoint, 0) - time.monotonic()) > 0:
+            raise ThrottledError(pause)
+        sent = {**headers, "authorization": credential} if credential else headers
+        with as_fetch_errors():
+            answer = await self._client.request(method, url, _titled(sent), self._timeout)
         if is_shared and answer.status in (429, 503) and (asked := pause_of(answer)):
             self._paused_until[url.endpoint] = time.monotonic() + asked
         return answer
 
-    async def _send(
-        self, method: str, url: Url, headers: Mapping[str, str], credential: str | None
-    ) -> Answer:
-        sent = {**headers, "authorization": credential} if credential else headers
-        with as_fetch_errors():
-            return await self._client.request(method, url, _titled(sent), self._timeout)
-
-    async def _exchange(self, challenge: Mapping[str, str], key: tuple[str, str]) -> str:
+    async def _exchange(self, challenge: Mapping[str, str], key: tuple[str, str], is_shared: bool) -> str:
         """A token to pull one repository, or nothing if the service refuses."""
         credential, repository = key
         scope = f"repository:{repository}:pull" if repository else "registry:catalog:*"
@@ -154,9 +165,13 @@ class MirrorUpstream:
         except ValueError:
             raise FetchError("it names a token service that is not an HTTP URL") from None
         self.check(url, told_by_upstream=True)
-        with closing(await self._send("GET", url, {}, credential)) as answer:
+        with closing(await self._send("GET", url, {}, credential, is_shared)) as answer:
+            if answer.status in (429, 503) and (pause := pause_of(answer)):
+                raise ThrottledError(pause)
             if answer.status >= 500 or answer.status == 429:
                 raise BrokenError(f"its token service failed (HTTP {answer.status})")
+            if answer.status >= 400:
+                return ""
             body = await read_up_to(answer, _MAX_TOKEN_BYTES)
         with suppress(ValueError, TypeError, AttributeError, RecursionError):
             grant = json.loads(body)
@@ -168,7 +183,7 @@ class MirrorUpstream:
                 seconds = 0.9 * float(grant.get("expires_in") or _TOKEN_SECONDS)
                 self._tokens[key] = f"Bearer {text}", time.monotonic() + seconds
                 return self._tokens[key][0]
-        return ""
+        raise BrokenError(f"its token service gave no token (HTTP {answer.status})")
 
 
 def _titled(headers: Mapping[str, str]) -> dict[str, str]:

@@ -13,6 +13,7 @@ from urllib.parse import unquote
 
 from nearcopy_agent.decisions.payloads import UNCHECKED, Payload
 from nearcopy_agent.mirrors.freshness import Page
+from nearcopy_agent.mirrors.kinds.documents import serialize
 from nearcopy_agent.mirrors.kinds.routes import PageRoute, PassRoute, Route
 from nearcopy_agent.mirrors.places import Place
 
@@ -74,4 +75,4 @@ def _without_xet(page: Page, body: bytes, _: str) -> bytes:
 
     if "json" not in page.headers.get("content-type", ""):
         return body
-    return json.dumps(json.loads(body, object_hook=cleaned), separators=(",", ":")).encode()
+    return serialize(json.loads(body, object_hook=cleaned))

@@ -5,7 +5,6 @@ that path, `/NAME/-/NAME-VERSION.tgz`, and the package's page gives their digest
 """
 
 import binascii
-import json
 import re
 from base64 import b64decode
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from urllib.parse import quote, unquote
 
 from nearcopy_agent.decisions.payloads import HEX_DIGITS, UNCHECKED, Digest
 from nearcopy_agent.mirrors.freshness import Page
+from nearcopy_agent.mirrors.kinds.documents import parse, serialize
 from nearcopy_agent.mirrors.kinds.routes import LookupRoute, PageRoute, PassRoute, PayloadRoute, Route
 from nearcopy_agent.mirrors.places import Place, joined
 
@@ -46,7 +46,7 @@ def page_of(place: Place, name: str, version: str = "") -> PageRoute:
 def tarballs(name: str, page: Page, body: bytes) -> dict[str, PayloadRoute]:
     """By file name. Raises ValueError."""
     found = {}
-    for version, dist in _dists(json.loads(body)):
+    for version, dist in _dists(parse(body)):
         with suppress(ValueError):
             payload = PayloadRoute(joined(page.url, dist["tarball"]), _best_digest(dist))
             found[_file_name(name, version)] = payload
@@ -55,9 +55,9 @@ def tarballs(name: str, page: Page, body: bytes) -> dict[str, PayloadRoute]:
 
 
 def _rewrite(name: str, _: Page, body: bytes, base: str) -> bytes:
-    for version, dist in _dists(document := json.loads(body)):
+    for version, dist in _dists(document := parse(body)):
         dist["tarball"] = f"{base}/{name}/-/{quote(_file_name(name, version), safe='+')}"
-    return json.dumps(document, separators=(",", ":")).encode()
+    return serialize(document)
 
 
 def _file_name(name: str, version: str) -> str:

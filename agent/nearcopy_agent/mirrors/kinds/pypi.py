@@ -5,7 +5,6 @@ and check the file, and its `.metadata`, without having seen the page.
 """
 
 import html
-import json
 import re
 from collections.abc import Mapping
 from functools import partial
@@ -15,6 +14,7 @@ from urllib.parse import quote, unquote, unquote_to_bytes
 from nearcopy_agent.decisions.payloads import HEX_DIGITS, UNCHECKED, Digest
 from nearcopy_agent.http.client import Url
 from nearcopy_agent.mirrors.freshness import Page
+from nearcopy_agent.mirrors.kinds.documents import parse, serialize
 from nearcopy_agent.mirrors.kinds.routes import NoRoute, PageRoute, PayloadRoute, Route
 from nearcopy_agent.mirrors.places import Place, joined
 
@@ -52,7 +52,7 @@ def route(place: Place, rest: str) -> Route:
 def links(content_type: str, body: bytes) -> list[Link]:
     """The files of a project's page. Raises ValueError."""
     if "json" in content_type:
-        return [*map(_json_link, _json_files(json.loads(body)))]
+        return [*map(_json_link, _json_files(parse(body)))]
     tags = _TAG.findall(body.decode(errors="replace"))
     return [link for tag, text in tags if tag.lower() == "a" and (link := _html_link(_attributes(text))).url]
 
@@ -60,9 +60,9 @@ def links(content_type: str, body: bytes) -> list[Link]:
 def _rewrite(place: Place, page: Page, body: bytes, _: str) -> bytes:
     content_type = page.headers.get("content-type", "")
     if "json" in content_type:
-        for file in _json_files(document := json.loads(body)):
+        for file in _json_files(document := parse(body)):
             file["url"] = _mirrored(place, page.url, _json_link(file))
-        return json.dumps(document, separators=(",", ":")).encode()
+        return serialize(document)
     if "html" not in content_type:
         return body
     base = page.url
