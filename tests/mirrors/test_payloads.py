@@ -129,6 +129,7 @@ async def test_payloads_are_counted_and_planned_from_traffic(fleet, tmp_path, cl
         return name in fleet.rig.agents["a"].node.planned
 
     await until(is_planned, 120)
+    await fleet.rig.stop("a")  # That writes out the access log.
     assert cli("demand", tmp_path / "access.log", "-o", tmp_path / "demand.csv").code == 0
     assert read_demand(tmp_path / "demand.csv").objects == (name,)
 
