@@ -31,7 +31,7 @@ from nearcopy_agent.http.server import HttpServer
 from nearcopy_agent.metrics import Counts
 from nearcopy_agent.mirrors.origin import Origins
 from nearcopy_agent.mirrors.page_store import PageStore
-from nearcopy_agent.mirrors.pages import Pages
+from nearcopy_agent.mirrors.pages import MirrorPages
 from nearcopy_agent.mirrors.secrets import Secrets
 from nearcopy_agent.mirrors.service import Mirrors
 from nearcopy_agent.mirrors.table import MirrorTable
@@ -141,7 +141,7 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
         )
 
         max_requests, max_connections = _limits_within_files(settings.max_requests)
-        stack.push_async_callback((pages := Pages(store, peers)).close)
+        stack.push_async_callback((pages := MirrorPages(store, peers)).close)
         mirrors = Mirrors(table, origin, pages, cache, settings.gate, max_requests)
         server = HttpServer(
             HttpRoutes(cache, mirrors, settings.gate, max_requests, access_log).handle,

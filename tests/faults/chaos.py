@@ -37,7 +37,7 @@ class Chaos:
         agents = self.agents
         for name, (data, *_) in self.versions.items():
             bare = name.startswith("bare")
-            agents.origin.objects[name] = Stored(data, None, None) if bare else Stored(data)
+            agents.origin.objects[name] = Stored(data, None, None) if bare else Stored(data, '"0"')
         held = [name for name in self.versions if name.startswith("held")]
         recorded = {name: sha256(data[0]) for name, data in self.versions.items() if "recorded" in name}
         async with Proxy(agents.origin.port).serving() as path:

@@ -131,16 +131,18 @@ async def test_a_disk_that_refuses_writes_lets_misses_pass(small_disk, agents):
     assert [(await agents.get("a", name)).body for name in "xy"] == [BIG] * 2
 
 
-async def test_downloads_get_a_grace_period_after_sigterm(agents):
+@pytest.mark.parametrize(("grace", "pause", "finished"), [(100, 6.5, True), (0.5, 0, False)])
+async def test_downloads_get_the_grace_period_after_sigterm_and_no_more(agents, grace, pause, finished):
     agents.origin.default = agents.origin.objects["held"] = Stored(BIG)
-    await agents.start(group(a=30), "--shutdown-grace", 10)
+    await agents.start(group(a=30), "--shutdown-grace", grace)
     await agents.hold(a=["held"])
-    hit, miss, stuck = [await Download().start(agents.urls["a"], name) for name in ("held", "miss", "held")]
-    stopping = asyncio.create_task(asyncio.to_thread(agents.daemons["a"].terminate))
-    await agents.rig.status_when(lambda status: not status.nodes[0].live)
-    await asyncio.sleep(6.5)
-    assert await asyncio.gather(hit.finish(), miss.finish()) == [BIG] * 2
-    assert await stopping == 0 and await stuck.finish() is None
+    downloads = [await Download().start(agents.urls["a"], name) for name in ("held", "miss")]
+    (popen := agents.daemons["a"].popen).terminate()
+    await agents.rig.status_when(lambda status: not status.nodes[0].live, 10)
+    await asyncio.sleep(pause)
+    await until(lambda: (popen.poll() is None) == finished)
+    assert [await download.finish() == BIG for download in downloads] == [finished] * 2
+    await until(lambda: popen.poll() == 0)
 
 
 async def test_a_client_that_stops_reading_gives_up_its_place_on_a_disk(agents):

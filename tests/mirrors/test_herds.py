@@ -11,7 +11,7 @@ from nearcopy_agent.mirrors.derived import Derived
 from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.kinds.documents import parse, serialize
 from nearcopy_agent.mirrors.page_store import PageStore
-from nearcopy_agent.mirrors.pages import Pages
+from nearcopy_agent.mirrors.pages import MirrorPages
 from tests.mirrors.upstreams import Server, page
 from tests.system.harness import content, until
 
@@ -30,8 +30,8 @@ def held_until(condition, **response):
 async def test_a_herd_makes_one_request_for_each_accept(fleet, monkeypatch, status, rule):
     registry = await fleet.upstream(Server())
     await fleet.start({"path": "/npm", "kind": "npm", "url": registry.url}, nodes="a")
-    waiting, wait = [], Pages._wait
-    monkeypatch.setattr(Pages, "_wait", lambda *arguments: waiting.append(1) or wait(*arguments))
+    waiting, wait = [], MirrorPages._wait
+    monkeypatch.setattr(MirrorPages, "_wait", lambda *arguments: waiting.append(1) or wait(*arguments))
     registry.files["/app"] = held_until(
         lambda: len(waiting) >= HERD, status=status, body=b"{}", headers={"Cache-Control": rule}
     )

@@ -17,7 +17,7 @@ from nearcopy_agent.mirrors import freshness
 from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.headers import spelled
 from nearcopy_agent.mirrors.pages import Found
-from nearcopy_agent.mirrors.places import Place, RefusedHostError
+from nearcopy_agent.mirrors.places import MirrorPlace, RefusedHostError
 
 SOURCE = "Nearcopy-Source"
 
@@ -64,7 +64,7 @@ def rewritten(page: Page, body: bytes, etag: str) -> Page:
     return replace(page, headers=headers, body=body)
 
 
-def head_of(request: HttpRequest, place: Place, found: Found) -> dict[str, str]:
+def head_of(request: HttpRequest, place: MirrorPlace, found: Found) -> dict[str, str]:
     """A page's headers, with its links led back through the mirror."""
     page, headers = found.page, dict(found.page.headers)
     for name in ("location", "content-location"):
@@ -83,7 +83,7 @@ def head_of(request: HttpRequest, place: Place, found: Found) -> dict[str, str]:
     return spelled(headers) | {SOURCE: found.source} | ({"Nearcopy-Stale": "1"} if found.is_stale else {})
 
 
-def selected(request: HttpRequest, place: Place, found: Found) -> tuple[Response, int, int]:
+def selected(request: HttpRequest, place: MirrorPlace, found: Found) -> tuple[Response, int, int]:
     """The head that the request's conditions and range ask for, and which bytes it promises."""
     page = found.page
     size = page.size if page.payload else len(page.body)
@@ -108,7 +108,9 @@ def _body(page: Page, start: int, stop: int) -> bytes | Parts:
     return parts() if len(page.body) > _READ_BYTES and stop > start else page.body[start:stop]
 
 
-def streamed(request: HttpRequest, place: Place, found: Found, digest: Digest | None = None) -> Response:
+def streamed(
+    request: HttpRequest, place: MirrorPlace, found: Found, digest: Digest | None = None
+) -> Response:
     """An answer that is passed on as it comes. With a ``digest``, a wrong one never completes."""
     answer = found.rest
     assert answer is not None

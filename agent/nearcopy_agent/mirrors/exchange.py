@@ -18,7 +18,7 @@ from nearcopy_agent.mirrors.kinds import ROUTERS
 from nearcopy_agent.mirrors.kinds.routes import LookupRoute, NoRoute, PageRoute, PassRoute, PayloadRoute
 from nearcopy_agent.mirrors.lookups import Lookups
 from nearcopy_agent.mirrors.origin import Origins
-from nearcopy_agent.mirrors.pages import Caller, Found, Pages, key_of, passed_on
+from nearcopy_agent.mirrors.pages import Caller, Found, MirrorPages, key_of, passed_on
 from nearcopy_agent.mirrors.places import joined
 from nearcopy_agent.mirrors.upstream import Reply
 
@@ -34,7 +34,7 @@ class Workings:
 
     cache: Cache
     origins: Origins
-    pages: Pages
+    pages: MirrorPages
     derived: Derived
     lookups: Lookups
 

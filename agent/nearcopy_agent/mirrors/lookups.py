@@ -14,7 +14,7 @@ from nearcopy_agent.mirrors.derived import Derived
 from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.kinds import apt, huggingface, npm, oci
 from nearcopy_agent.mirrors.kinds.routes import LookupRoute, PageRoute, PassRoute, PayloadRoute
-from nearcopy_agent.mirrors.pages import PAYLOAD_BYTES, Caller, Pages, key_of
+from nearcopy_agent.mirrors.pages import PAYLOAD_BYTES, Caller, MirrorPages, key_of
 from nearcopy_agent.mirrors.upstream import MirrorUpstream
 
 _RELEASE_SECONDS = 10.0  # for which a Release file is trusted to say what a package's digest is
@@ -30,7 +30,7 @@ def _check_not_failing(page: Page) -> None:
 
 
 class Lookups:
-    def __init__(self, pages: Pages, derived: Derived, copies: HeldCopies) -> None:
+    def __init__(self, pages: MirrorPages, derived: Derived, copies: HeldCopies) -> None:
         self._copies = copies
         self._pages, self._store, self._derived = pages, pages.store, derived
         self._noting, self._indexing = asyncio.Lock(), asyncio.Lock()
@@ -138,7 +138,7 @@ class Lookups:
             if listing := await self._listing(caller, forms):
                 yield listing
 
-    async def _listing(self, caller: Caller, forms: list[apt.Index]) -> bytes | None:
+    async def _listing(self, caller: Caller, forms: list[apt.AptIndex]) -> bytes | None:
         """Of the Packages file that has these forms. A Release may name one that the upstream lacks."""
         upstream, failure = caller.upstream, None
         key = key_of(upstream, forms[0].digest.hex, "LISTING")
@@ -167,7 +167,7 @@ class Lookups:
             raise failure
         return None
 
-    async def _held(self, upstream: MirrorUpstream, index: apt.Index) -> list[bytes]:
+    async def _held(self, upstream: MirrorUpstream, index: apt.AptIndex) -> list[bytes]:
         """What this node has at an index's paths: as a page, or by its hash as a payload."""
         pages = await self._store.variants(key_of(upstream, upstream.place.url(index.paths[-1])))
         bodies, url = [page.body for page in pages], str(upstream.place.url(index.paths[0]))
@@ -179,7 +179,7 @@ class Lookups:
                 bodies.append(b"".join([bytes(part) async for part in parts]))
         return bodies
 
-    async def _keep_listing(self, caller: Caller, key: str, index: apt.Index, page: Page) -> bytes:
+    async def _keep_listing(self, caller: Caller, key: str, index: apt.AptIndex, page: Page) -> bytes:
         listing = await self._derived.of(page, "listing", partial(apt.listing, index.paths[-1]))
         if caller.credential is None:
             await self._store.put(key, _note(listing))

@@ -64,7 +64,7 @@ def passed_on(upstream: MirrorUpstream, reply: Reply, *, as_mirror: bool) -> dic
     return headers
 
 
-class Pages:
+class MirrorPages:
     def __init__(self, store: PageStore, peers: Peers) -> None:
         self.store, self._peers = store, peers
         # Those that others may wait for, by key and, where no other header counts, by Accept.

@@ -25,7 +25,7 @@ def joined(base: str, link: str) -> Url:
     return Url.parse(text if urlsplit(text).scheme else urljoin(base, text))
 
 
-class Place:
+class MirrorPlace:
     def __init__(self, mirror: Mirror) -> None:
         self.mirror, self.prefix = mirror, mirror.path.rstrip("/")
         base = Url.parse(mirror.url)

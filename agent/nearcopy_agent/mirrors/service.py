@@ -22,7 +22,7 @@ from nearcopy_agent.mirrors.exchange import Exchange, ServeObject, Workings
 from nearcopy_agent.mirrors.headers import to_upstream
 from nearcopy_agent.mirrors.lookups import Lookups
 from nearcopy_agent.mirrors.origin import Origins
-from nearcopy_agent.mirrors.pages import Caller, Pages
+from nearcopy_agent.mirrors.pages import Caller, MirrorPages
 from nearcopy_agent.mirrors.places import climbs
 from nearcopy_agent.mirrors.table import Match, MirrorTable, is_named
 
@@ -39,7 +39,13 @@ def _credential(authorization: str) -> str | None:
 
 class Mirrors(Collector):
     def __init__(
-        self, table: MirrorTable, origins: Origins, pages: Pages, cache: Cache, gate: Gate, max_requests: int
+        self,
+        table: MirrorTable,
+        origins: Origins,
+        pages: MirrorPages,
+        cache: Cache,
+        gate: Gate,
+        max_requests: int,
     ) -> None:
         derived = Derived()
         self._workings = Workings(cache, origins, pages, derived, Lookups(pages, derived, cache.copies))

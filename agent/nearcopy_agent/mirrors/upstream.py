@@ -16,7 +16,7 @@ from nearcopy_agent.http.bodies import RequestBody
 from nearcopy_agent.http.client import Answer, HttpClient, Url
 from nearcopy_agent.mirrors.headers import without_credentials
 from nearcopy_agent.mirrors.kinds import oci
-from nearcopy_agent.mirrors.places import Place, RefusedHostError, joined
+from nearcopy_agent.mirrors.places import MirrorPlace, RefusedHostError, joined
 from nearcopy_agent.mirrors.shared_work import SharedWork
 
 REDIRECTS = (301, 302, 303, 307, 308)
@@ -49,7 +49,7 @@ class MirrorUpstream:
     """A credential goes to the mirror's own host, and to the token service that a registry names."""
 
     def __init__(self, mirror: Mirror, secret: str, client: HttpClient, timeout: float) -> None:
-        self.mirror, self.place, self.has_secret = mirror, Place(mirror), bool(secret)
+        self.mirror, self.place, self.has_secret = mirror, MirrorPlace(mirror), bool(secret)
         self._secret, self._client, self._timeout = secret, client, timeout
         self._tokens: dict[tuple[str, str], tuple[str, float]] = {}  # by credential and repository
         self._paused_until: dict[object, float] = {}  # by host

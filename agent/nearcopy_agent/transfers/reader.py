@@ -29,6 +29,7 @@ class Reader:
     def __init__(self, transfer: Transfer, role: Role, on_close: Callable[["Reader"], None]) -> None:
         self.transfer, self.progress, self._on_close = transfer, transfer.progress, on_close
         self._cursor = Cursor(role, undecided=True)
+        self._validator = ""  # as the answer's head gave it
         self._damaged: set[int] = set()
         self.progress.cursors.append(self._cursor)
         self.progress.shared.memory.holders += 1
@@ -72,6 +73,7 @@ class Reader:
 
     async def prepare(self, start: int, stop: int | None) -> None:
         """Wait for the first bytes, so that a failure can still be told by the status."""
+        self._validator = self.about.validator
         self._seek(start, stop)
         if self._cursor.offset < self.progress.pieces.end:
             await self.transfer.wait(self._cursor, self._locate)
@@ -97,7 +99,8 @@ class Reader:
                     yield part
                     del part, chunk
             if trailers:
-                if pieces.doubtful and not progress.has_digest:  # The asker would not know to doubt it.
+                # The asker joins these pieces to others by the head's validator, and would not know to doubt.
+                if (pieces.doubtful and not progress.has_digest) or pieces.about.validator != self._validator:
                     raise ChangedError("its source changed")
                 last = pieces.checksum_of(index) or b""
                 if offset < end:

@@ -32,7 +32,7 @@ _INCLUDE = re.compile(r"(?:(-r|--requirement)|-c|--constraint)[ =]*(.+)")
 _MAX_FILE_BYTES, _MAX_DEPTH = 16 << 20, 16
 
 
-class Asked(NamedTuple):
+class AskedPackage(NamedTuple):
     requirement: Requirement
     hashes: frozenset[str] = frozenset()
     is_constraint: bool = False
@@ -45,7 +45,7 @@ class _File(NamedTuple):
     link: pypi.Link
 
 
-def read_requirements(path: Path, *, is_constraint: bool = False, depth: int = 0) -> Iterator[Asked]:
+def read_requirements(path: Path, *, is_constraint: bool = False, depth: int = 0) -> Iterator[AskedPackage]:
     """Options that name an index are passed over, since the mirror is the index."""
     if depth > _MAX_DEPTH:
         raise InputError("the requirements files include each other", "remove the circle", path)
@@ -77,11 +77,13 @@ def read_requirements(path: Path, *, is_constraint: bool = False, depth: int = 0
                     "this is not a requirement", "write it like name==1.0", path, number
                 ) from None
             if not requirement.url:
-                yield Asked(requirement, frozenset(re.findall(r"--hash[= ]\w+:(\w+)", whole)), is_constraint)
+                yield AskedPackage(
+                    requirement, frozenset(re.findall(r"--hash[= ]\w+:(\w+)", whole)), is_constraint
+                )
 
 
 async def package_payloads(
-    read: Read, index: str, asked: Sequence[Asked], patterns: Sequence[str]
+    read: Read, index: str, asked: Sequence[AskedPackage], patterns: Sequence[str]
 ) -> list[str]:
     """With no ``patterns``, each project's file is the one that pip would take on this machine."""
     ranks = {tag: rank for rank, tag in reversed([*enumerate(sys_tags())])}

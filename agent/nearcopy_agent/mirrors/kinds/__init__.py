@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from nearcopy_agent.mirrors.kinds import apt, http, huggingface, npm, oci, pypi
 from nearcopy_agent.mirrors.kinds.routes import Route
-from nearcopy_agent.mirrors.places import Place
+from nearcopy_agent.mirrors.places import MirrorPlace
 
 # Each takes what follows the mirror's path in a GET or HEAD.
-ROUTERS: dict[str, Callable[[Place, str], Route]] = {
+ROUTERS: dict[str, Callable[[MirrorPlace, str], Route]] = {
     module.__name__.rpartition(".")[2]: module.route for module in (http, pypi, npm, apt, huggingface, oci)
 }

@@ -17,7 +17,7 @@ from urllib.parse import unquote
 
 from nearcopy_agent.decisions.payloads import Digest
 from nearcopy_agent.mirrors.kinds.routes import LookupRoute, PageRoute, PayloadRoute, Route
-from nearcopy_agent.mirrors.places import Place
+from nearcopy_agent.mirrors.places import MirrorPlace
 
 RELEASE = re.compile(r"(.*/)(?:In)?Release")
 PACKAGES = re.compile(r"(.*/)?Packages(\.xz|\.gz|\.bz2|)")
@@ -36,14 +36,14 @@ _FIELD = re.compile(rb"^(?:(Filename|SHA256|SHA512): *(\S+)|\r?$)", re.MULTILINE
 _READ_BYTES = 1 << 20
 
 
-class Index(NamedTuple):
+class AptIndex(NamedTuple):
     """One form of a Packages file."""
 
     paths: list[str]  # under the mirror, in the order to try
     digest: Digest
 
 
-def route(place: Place, rest: str) -> Route:
+def route(place: MirrorPlace, rest: str) -> Route:
     rest = re.sub(r"/(\./)+", "/", rest)  # as in `deb URL ./`
     url, path = place.url(rest), rest.partition("?")[0]
     if (match := _BY_HASH.search(path)) and Digest.parse(digest := f"{match[1].lower()}:{match[2]}"):
@@ -55,18 +55,18 @@ def route(place: Place, rest: str) -> Route:
     return PageRoute(url, "never" if _INDEX.search(path) else "told", is_general=True)
 
 
-def indexes(release_path: str, release: bytes, package: str) -> list[list[Index]]:
+def indexes(release_path: str, release: bytes, package: str) -> list[list[AptIndex]]:
     """The Packages files of a release that may list a package, likeliest first, each in all its forms."""
     folder, text = release_path.rpartition("/")[0], release.decode(errors="replace")
     section = _SHA256_SECTION.search(text)
     if not section or ("/dists/" in folder and not package.startswith(unquote(folder).split("/dists/")[0])):
         return []
     by_hash = re.search(r"^Acquire-By-Hash: *yes", text, re.MULTILINE | re.IGNORECASE)
-    forms: dict[str, dict[str, Index]] = {}
+    forms: dict[str, dict[str, AptIndex]] = {}
     for digest, _, name in (row for line in section[1].splitlines() if len(row := line.split()) == 3):
         if (match := PACKAGES.fullmatch(name)) and (parsed := Digest.parse(f"sha256:{digest}")):
             hashed = [f"{folder}/{match[1] or ''}by-hash/SHA256/{digest}"] if by_hash else []
-            index = Index([*hashed, f"{folder}/{name}"], parsed)
+            index = AptIndex([*hashed, f"{folder}/{name}"], parsed)
             forms.setdefault(match[1] or "", {})[match[2]] = index
     ranked = sorted((rank, place) for place in forms if (rank := _rank(place, package)))
     return [[forms[place][suffix] for suffix in _OPENERS if suffix in forms[place]] for _, place in ranked]

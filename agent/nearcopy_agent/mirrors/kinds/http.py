@@ -1,8 +1,8 @@
 """Any HTTP server. Only its headers say what may be kept."""
 
 from nearcopy_agent.mirrors.kinds.routes import PageRoute, Route
-from nearcopy_agent.mirrors.places import Place
+from nearcopy_agent.mirrors.places import MirrorPlace
 
 
-def route(place: Place, rest: str) -> Route:
+def route(place: MirrorPlace, rest: str) -> Route:
     return PageRoute(place.url(rest), "guessed", is_general=True)

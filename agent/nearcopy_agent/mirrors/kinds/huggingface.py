@@ -15,7 +15,7 @@ from nearcopy_agent.decisions.payloads import UNCHECKED, Payload
 from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.kinds.documents import serialize
 from nearcopy_agent.mirrors.kinds.routes import PageRoute, PassRoute, Route
-from nearcopy_agent.mirrors.places import Place
+from nearcopy_agent.mirrors.places import MirrorPlace
 
 COMMIT = re.compile(r"[0-9a-f]{40}")
 
@@ -27,7 +27,7 @@ _AT_COMMIT = re.compile(r"/(?:tree|revision)/[0-9a-f]{40}(?:[/?]|$)")
 _ABOUT_THE_ACCOUNT = re.compile(r"/(xet-\w+-token|jwt|secrets|variables|settings|user-access-request)\b")
 
 
-def route(place: Place, rest: str) -> Route:
+def route(place: MirrorPlace, rest: str) -> Route:
     if match := _FILE.fullmatch(rest):
         repository, revision, file, _ = match.groups()
         return PageRoute(
@@ -43,7 +43,7 @@ def route(place: Place, rest: str) -> Route:
     )
 
 
-def _file_page(place: Place, repository: str, file: str, head: Page) -> Page:
+def _file_page(place: MirrorPlace, repository: str, file: str, head: Page) -> Page:
     """The client takes the commit, the ETag and the size from this, and so need not wait for the file."""
     headers = head.headers
     etag = headers.get("x-linked-etag", headers.get("etag", "")).removeprefix("W/").strip('"')

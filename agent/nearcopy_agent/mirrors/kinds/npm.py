@@ -17,7 +17,7 @@ from nearcopy_agent.decisions.payloads import HEX_DIGITS, UNCHECKED, Digest
 from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.kinds.documents import parse, serialize
 from nearcopy_agent.mirrors.kinds.routes import LookupRoute, PageRoute, PassRoute, PayloadRoute, Route
-from nearcopy_agent.mirrors.places import Place, joined
+from nearcopy_agent.mirrors.places import MirrorPlace, joined
 
 SHORT_PAGE = "application/vnd.npm.install-v1+json; q=1.0, application/json; q=0.8, */*"
 
@@ -28,7 +28,7 @@ _PAGE = re.compile(rf"/({_NAME})(/[^/]+)?", re.ASCII)
 _ABOUT_PACKAGES = re.compile(r"/-/(v1/search|ping|package/.+/dist-tags|npm/v1/(keys|attestations/.+))")
 
 
-def route(place: Place, rest: str) -> Route:
+def route(place: MirrorPlace, rest: str) -> Route:
     path = unquote(rest.partition("?")[0])
     if match := _TARBALL.fullmatch(path):
         return LookupRoute(place.url(rest), match[1], match[2])
@@ -37,7 +37,7 @@ def route(place: Place, rest: str) -> Route:
     return PassRoute(place.url(rest), as_mirror="/-/" not in path or bool(_ABOUT_PACKAGES.fullmatch(path)))
 
 
-def page_of(place: Place, name: str, version: str = "") -> PageRoute:
+def page_of(place: MirrorPlace, name: str, version: str = "") -> PageRoute:
     """`@scope/name` and `@scope%2fname` are one page."""
     url = place.url(f"/{name.replace('/', '%2f')}{quote(version)}")
     return PageRoute(url, rewrite=partial(_rewrite, name))

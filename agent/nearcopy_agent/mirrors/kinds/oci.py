@@ -8,7 +8,7 @@ from nearcopy_agent.decisions.payloads import Digest
 from nearcopy_agent.http.client import Url
 from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.kinds.routes import LookupRoute, NoRoute, PageRoute, PayloadRoute, Route
-from nearcopy_agent.mirrors.places import Place
+from nearcopy_agent.mirrors.places import MirrorPlace
 
 DIGEST_HEADER = "docker-content-digest"
 MANIFEST_TYPES = (
@@ -23,7 +23,7 @@ _TAG = re.compile(r"\w[\w.-]{0,127}", re.ASCII)
 _PARAMETER = re.compile(r'(\w+)=(?:"([^"]*)"|([^\s,]*))')
 
 
-def route(place: Place, rest: str) -> Route:
+def route(place: MirrorPlace, rest: str) -> Route:
     url = place.url(rest)
     if not (match := _PATH.fullmatch(url.target)):
         if url.target.partition("?")[0].endswith("/v2/_catalog"):

@@ -16,7 +16,7 @@ from nearcopy_agent.http.client import Url
 from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.kinds.documents import parse, serialize
 from nearcopy_agent.mirrors.kinds.routes import NoRoute, PageRoute, PayloadRoute, Route
-from nearcopy_agent.mirrors.places import Place, joined
+from nearcopy_agent.mirrors.places import MirrorPlace, joined
 
 _FILE = re.compile(r"/-/files/([a-z0-9-]+)/([a-z0-9-]+)/(https?)/([^/?@]+)(/[^?]*)(\?.*)?")
 _DISTRIBUTION = re.compile(r"\.(whl|zip|egg|tgz|tar|tar\.\w+|exe|msi|rpm|metadata)$", re.IGNORECASE)
@@ -33,7 +33,7 @@ class Link(NamedTuple):
     requires_python: str
 
 
-def route(place: Place, rest: str) -> Route:
+def route(place: MirrorPlace, rest: str) -> Route:
     if not (match := _FILE.fullmatch(rest)):
         if _DISTRIBUTION.search(rest.partition("?")[0]):
             return PageRoute(place.url(rest), "guessed", is_general=True)
@@ -57,7 +57,7 @@ def links(content_type: str, body: bytes) -> list[Link]:
     return [link for tag, text in tags if tag.lower() == "a" and (link := _html_link(_attributes(text))).url]
 
 
-def _rewrite(place: Place, page: Page, body: bytes, _: str) -> bytes:
+def _rewrite(place: MirrorPlace, page: Page, body: bytes, _: str) -> bytes:
     content_type = page.headers.get("content-type", "")
     if "json" in content_type:
         for file in _json_files(document := parse(body)):
@@ -79,7 +79,7 @@ def _rewrite(place: Place, page: Page, body: bytes, _: str) -> bytes:
     return _TAG.sub(rewritten, body.decode(errors="surrogateescape")).encode(errors="surrogateescape")
 
 
-def _mirrored(place: Place, base: str, link: Link) -> str:
+def _mirrored(place: MirrorPlace, base: str, link: Link) -> str:
     try:
         url = joined(base, link.url)
     except ValueError:
