@@ -281,7 +281,8 @@ class Connection:
                 logging.getLogger("nearcopy").error("an answer failed", exc_info=error)
             if error or task.cancelled() or self._closed:
                 self._closed = False
-                return self.close(reset=True)
+                # A reset would discard the end of a finished answer, which the kernel may still hold.
+                return self.close(reset=bool(error) or task.cancelled())
             self._owner.set_idle(self, True)
             self._set_reading(True)
             self._answer_queue()
