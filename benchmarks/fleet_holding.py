@@ -4,6 +4,7 @@ import asyncio
 import os
 import re
 import resource
+import socket
 import sys
 import tempfile
 import time
@@ -15,7 +16,6 @@ import psutil
 
 from benchmarks.fleet_serving import MIB, origin_server
 from nearcopy.client import Admin
-from tests.faults.parties import Download
 from tests.system.harness import flat, wants
 from tests.system.processes import Processes, wait_until
 
@@ -66,17 +66,22 @@ def many_objects():
 
 
 async def read_slowly(url, process):
+    loop, buffer = asyncio.get_running_loop(), memoryview(bytearray(MIB))
+
     async def reader(number):
-        download = await Download().start(url, f"slow{number}")
-        assert download.status == 200, download.head
-        for _ in range(READ_SECONDS):
-            await download.read(READ_RATE)
-            download.body, download.length = b"", download.length - READ_RATE
-            await asyncio.sleep(1)
-        while download.length:  # The rest goes at full speed, or the run would take four minutes.
-            await download.read(size := min(download.length, 256 << 10))
-            download.body, download.length = b"", download.length - size
-        download.close()
+        with socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2]))) as sock:
+            sock.setblocking(False)
+            await loop.sock_sendall(sock, f"GET /objects/slow{number} HTTP/1.1\r\nHost: a\r\n\r\n".encode())
+            head, _, body = (await loop.sock_recv(sock, 4096)).partition(b"\r\n\r\n")
+            assert head.startswith(b"HTTP/1.1 200"), head
+            left = READ_BYTES - len(body)
+            while left:
+                # After a while the rest goes at full speed, or the run would take four minutes.
+                is_slow = time.monotonic() - began < READ_SECONDS
+                size = await loop.sock_recv_into(sock, buffer[:READ_RATE] if is_slow else buffer)
+                assert size, "the answer was cut off"
+                left -= size
+                await asyncio.sleep(size / READ_RATE if is_slow else 0)
 
     readers, peak, waits = asyncio.gather(*map(reader, range(READERS))), 0, []
     began = time.monotonic()

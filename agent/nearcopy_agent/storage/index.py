@@ -41,7 +41,7 @@ _SETTINGS = """
     PRAGMA locking_mode = EXCLUSIVE;  -- which needs no file of shared memory
     PRAGMA page_size = 1024;
     PRAGMA synchronous = NORMAL;
-    PRAGMA wal_autocheckpoint = 512;
+    PRAGMA wal_autocheckpoint = 8192;  -- Each checkpoint syncs, and holds up the fills.
     PRAGMA journal_size_limit = 0;
 """
 
