@@ -9,6 +9,7 @@ from aiohttp import web
 from benchmarks import live
 from nearcopy.errors import NearcopyError
 from nearcopy.model import Pin
+from nearcopy_agent.caching.cache import Cache
 from nearcopy_agent.decisions.pieces import SMALL_BYTES
 from nearcopy_coordinator.changes.traffic_loop import Learning
 from nearcopy_coordinator.rollout.observations import tallied
@@ -35,8 +36,8 @@ async def ask(rig, node, names):
         assert answer.body == content(name)
         sources.append(answer.headers["Nearcopy-Source"])
         await until(lambda: not rig.agents[node].node.incoming)
-    reports = record.session.reports
-    await until(lambda: record.session.reports > reports + 1)
+    made = rig.agents[node].node._reports
+    await until(lambda: record.session.reports > made and not record.session.is_waiting)
     return sources
 
 
@@ -46,7 +47,15 @@ async def end_period(rig):
 
 
 @pytest.fixture(autouse=True)
-def quick_heartbeats(monkeypatch):
+def prompt_reports(monkeypatch):
+    """A hit's margin is in the very next report, or it might count for the period after."""
+    hit = Cache.hit
+
+    def credited_hit(cache, *arguments):
+        hit(cache, *arguments)
+        cache._credit_hits()
+
+    monkeypatch.setattr(Cache, "hit", credited_hit)
     monkeypatch.setattr("nearcopy_agent.coordinator_stream.HEARTBEAT_SECONDS", 0.05)
 
 
@@ -154,7 +163,7 @@ async def test_a_restart_costs_neither_the_plan_nor_the_reactive_copies(rig):
 
 
 async def test_a_period_that_cannot_be_planned_is_reported_and_the_next_is_tried(rig, monkeypatch):
-    await start(rig, flat("a", 5000, unit="bytes", rules=[Pin(name="needed", object="p", node="a")]))
+    await start(rig, flat("a", 50_000, unit="bytes", rules=[Pin(name="needed", object="p", node="a")]))
     await ask(rig, "a", "xx")
     assert "'p'" in (await end_period(rig)).planning_error  # Nothing has told its size yet.
 
