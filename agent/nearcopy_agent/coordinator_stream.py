@@ -43,7 +43,7 @@ class CoordinatorStream:
     def __init__(
         self, channel: grpc.aio.Channel, credentials: Credentials, cache: Follower, counts: Counts
     ) -> None:
-        self._stub, self._metadata = SyncServiceStub(channel), call_metadata(credentials)
+        self._stub, self._credentials = SyncServiceStub(channel), credentials
         self._cache, self._counts = cache, counts
         self._known: pb.Known | None = None  # kept while the directory is unchanged, as it is between tries
 
@@ -63,7 +63,7 @@ class CoordinatorStream:
 
     async def _stream(self, node: str, url: str) -> str:
         """Run one stream to its end, and say why it ended."""
-        call = self._stub.Sync(metadata=self._metadata)
+        call = self._stub.Sync(metadata=call_metadata(self._credentials))
         self._cache.node.connected()
         welcomed: asyncio.Future[pb.Welcome] = asyncio.get_running_loop().create_future()
         reporter = asyncio.create_task(self._report(call, pb.Hello(node=node, url=url), welcomed))

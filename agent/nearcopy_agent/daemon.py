@@ -4,12 +4,13 @@ import asyncio
 import gc
 import os
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from random import Random
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nearcopy.errors import InputError
 from nearcopy.fleet.addresses import Address, AllowedHost, check_agent_url
@@ -109,6 +110,18 @@ def _limits_within_files(max_requests: int) -> tuple[int, int]:
     return requests, spare - 2 * requests
 
 
+async def _restart_on_renewal(gate: Gate, stream: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    """Credentials that the coordinator refuses then show at once, and not at its next restart."""
+    renewed = asyncio.Event()
+    with gate.on_renewal(renewed.set):
+        while True:
+            presented = gate.own_token, gate.tls
+            async with daemon.running(stream()):
+                while (gate.own_token, gate.tls) == presented:
+                    await renewed.wait()
+                    renewed.clear()
+
+
 @asynccontextmanager
 async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
     credentials, counts = settings.gate.credentials, Counts()
@@ -130,7 +143,7 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
         )
         origin = Origins(_open_origin(settings, stack), table)
         to_peers = stack.enter_context(
-            closing(HttpClient(client_tls(credentials) if uses_tls(credentials) else None))
+            closing(HttpClient(partial(client_tls, credentials) if uses_tls(credentials) else None))
         )
         peers = stack.enter_context(closing(Peers(node, to_peers, settings.fetch_timeout)))
         cache = Cache(Files(settings.cache), index, origin, peers, counts, settings.rate)
@@ -145,15 +158,16 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
         mirrors = Mirrors(table, origin, pages, cache, settings.gate, max_requests)
         server = HttpServer(
             HttpRoutes(cache, mirrors, settings.gate, max_requests, access_log).handle,
-            settings.gate.server_tls(),
+            settings.gate,
             max_connections=max_connections,
             send_timeout=settings.send_timeout,
         )
         bound = await stack.enter_async_context(server.listening(settings.listen, settings.shutdown_grace))
         url = settings.advertise or bound
         # The stream ends first, so that peers are told to go elsewhere while the last answers finish.
+        stream = partial(CoordinatorStream(channel, credentials, cache, counts).run, settings.node, url)
         await stack.enter_async_context(
-            daemon.running(CoordinatorStream(channel, credentials, cache, counts).run(settings.node, url))
+            daemon.running(_restart_on_renewal(settings.gate, stream), settings.gate.follow_files())
         )
         daemon.log("listening", url=url, copies=len(node.space.held))
         yield RunningAgent(url, node, counts)

@@ -89,6 +89,7 @@ async def serving(
         address = _bind(server, settings)  # Last, since a server that never starts keeps its port.
         await server.start()
         stack.push_async_callback(_stop, server, coordinator)
+        await stack.enter_async_context(daemon.running(settings.gate.follow_files()))
         url = None
         if settings.http:
             pages = Pages(coordinator, ledger, settings.gate, calls)

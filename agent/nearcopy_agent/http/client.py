@@ -4,10 +4,10 @@ import asyncio
 import socket
 import ssl
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
@@ -157,8 +157,9 @@ def _head(method: str, url: Url, headers: Mapping[str, str]) -> bytes:
 class HttpClient:
     """Follows no redirect, uses no proxy, and decodes nothing. By default it trusts the system's CAs."""
 
-    def __init__(self, tls: ssl.SSLContext | None = None) -> None:
-        self._tls = tls
+    def __init__(self, tls: Callable[[], ssl.SSLContext] | None = None) -> None:
+        """``tls`` gives the current context. A connection that an earlier one made is not used again."""
+        self._tls = tls or cache(ssl.create_default_context)
         self._kept: list[tuple[Endpoint, Socket, float]] = []  # oldest first
         self._names: dict[Endpoint, tuple[float, asyncio.Future[Any]]] = {}
         self._resolver = ThreadPoolExecutor(4, "names")  # A silent name server must not hold up disk reads.
@@ -225,7 +226,9 @@ class HttpClient:
             self._kept.pop(0)[1].close()
         for index in reversed(range(len(self._kept))):
             if self._kept[index][0] == endpoint:
-                if (sock := self._kept.pop(index)[1]).is_quiet():
+                sock = self._kept.pop(index)[1]
+                is_outdated = isinstance(sock.raw, ssl.SSLSocket) and sock.raw.context is not self._tls()
+                if not is_outdated and sock.is_quiet():
                     return sock
                 sock.close()
         return None
@@ -235,9 +238,8 @@ class HttpClient:
             places = await self._resolve(endpoint)
             sock = Socket(await aiohappyeyeballs.start_connection(places, happy_eyeballs_delay=0.25))
         if endpoint.scheme == "https":
-            self._tls = self._tls or ssl.create_default_context()
             try:
-                await sock.start_tls(self._tls, endpoint.host, seconds)
+                await sock.start_tls(self._tls(), endpoint.host, seconds)
             except BaseException:
                 sock.close(reset=True)
                 raise

@@ -6,7 +6,7 @@ import re
 import ssl
 from collections import deque
 from collections.abc import Callable, Coroutine
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from typing import Any, Protocol
 
 import httptools
@@ -63,6 +63,13 @@ class Connection:
             self._start(self._socket.start_tls(tls, None, _HANDSHAKE_SECONDS))
         else:
             self._set_reading(True)
+
+    def peer_certificate(self) -> bytes | None:
+        """None also until the handshake is done."""
+        with suppress(ValueError, OSError):
+            if isinstance(raw := self._socket.raw, ssl.SSLSocket):
+                return raw.getpeercert(binary_form=True)
+        return None
 
     def close(self, *, reset: bool = False) -> None:
         if self._closed:

@@ -4,7 +4,6 @@ import asyncio
 import errno
 import os
 import socket
-import ssl
 import time
 from collections import OrderedDict
 from collections.abc import AsyncIterator
@@ -13,6 +12,7 @@ from contextlib import asynccontextmanager, suppress
 from nearcopy.errors import InputError
 from nearcopy.fleet.addresses import Address
 from nearcopy.fleet.runtime.daemon import running, warn
+from nearcopy.fleet.security.access import Gate
 from nearcopy_agent.http.connection import Connection, Handler
 from nearcopy_agent.http.sockets import Socket
 
@@ -25,11 +25,9 @@ _OUT_OF_FILES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 class HttpServer:
     """At ``max_connections``, a new connection takes the place of the one that has been idle longest."""
 
-    def __init__(
-        self, handler: Handler, tls: ssl.SSLContext | None, *, max_connections: int, send_timeout: float
-    ) -> None:
+    def __init__(self, handler: Handler, gate: Gate, *, max_connections: int, send_timeout: float) -> None:
         self.handler, self.send_timeout, self.stopping = handler, send_timeout, False
-        self._tls, self._max_connections = tls, max_connections
+        self._gate, self._max_connections = gate, max_connections
         self._idle: OrderedDict[Connection, float] = OrderedDict()  # since when, longest first
         self._busy: set[Connection] = set()
 
@@ -56,7 +54,8 @@ class HttpServer:
                 self._listen(listener)
             async with running(self._close_idle()):
                 bound = Address(address.host, listeners[0].getsockname()[1])
-                yield f"{'https' if self._tls else 'http'}://{bound}"
+                with self._gate.on_renewal(self._close_distrusted):
+                    yield f"{'https' if self._gate.server_tls() else 'http'}://{bound}"
         finally:
             self.stopping = True
             for listener in listeners:
@@ -85,6 +84,11 @@ class HttpServer:
             for connection in [each for each, since in self._idle.items() if since < oldest]:
                 connection.close()
 
+    def _close_distrusted(self) -> None:
+        for connection in [*self._idle, *self._busy] if self._gate.dropped else ():
+            if self._gate.dropped.issued(connection.peer_certificate()):
+                connection.close()
+
     def _listen(self, listener: socket.socket) -> None:
         if not self.stopping:
             asyncio.get_running_loop().add_reader(listener.fileno(), self._accept, listener)
@@ -104,7 +108,7 @@ class HttpServer:
             if len(self) >= self._max_connections:
                 self._close_longest_idle()
             with suppress(OSError):  # It has been reset already.
-                self.set_idle(Connection(Socket(raw), client, self, self._tls), True)
+                self.set_idle(Connection(Socket(raw), client, self, self._gate.server_tls()), True)
 
     def _close_longest_idle(self) -> None:
         if self._idle:

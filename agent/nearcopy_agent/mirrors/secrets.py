@@ -10,7 +10,7 @@ import yaml
 
 from nearcopy.errors import InputError, located
 from nearcopy.fleet.runtime.shared_flags import MIRROR_SECRETS_VARIABLE
-from nearcopy.fleet.security.access import read_secret
+from nearcopy.fleet.security.tls import read_secret
 
 FORMAT = "1"
 

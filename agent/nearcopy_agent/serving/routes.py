@@ -13,6 +13,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCol
 
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo, spellings
 from nearcopy.fleet.security.access import Gate, bearer_token
+from nearcopy.fleet.security.metrics import CredentialsCollector
 from nearcopy.model.checks import MAX_LATENCY, MAX_NAME_LENGTH
 from nearcopy_agent.caching.cache import Cache
 from nearcopy_agent.decisions import locating
@@ -54,6 +55,7 @@ class HttpRoutes:
         self._registry = CollectorRegistry()
         self._registry.register(AgentCollector(cache.node, cache.counts))
         self._registry.register(mirrors)
+        self._registry.register(CredentialsCollector(gate))
         self._mirrors = mirrors
         ProcessCollector(registry=self._registry)
 

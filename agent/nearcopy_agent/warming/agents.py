@@ -3,10 +3,11 @@
 import json
 from collections.abc import Callable, Mapping
 from contextlib import closing
+from functools import partial
 from typing import Any, NamedTuple
 
 from nearcopy.errors import NearcopyError
-from nearcopy.fleet.security.access import Credentials, client_tls, uses_tls
+from nearcopy.fleet.security.access import Credentials, client_tls, current_token, uses_tls
 from nearcopy_agent.fetching.http_answers import as_fetch_errors
 from nearcopy_agent.fetching.sources import FetchError
 from nearcopy_agent.http.client import Answer, HttpClient, Url
@@ -28,9 +29,13 @@ class Document(NamedTuple):
 
 class AgentClient:
     def __init__(self, credentials: Credentials) -> None:
-        self._client = HttpClient(client_tls(credentials) if uses_tls(credentials) else None)
-        self._headers = {"Authorization": f"Bearer {credentials.token}"} if credentials.token else {}
-        self._headers[keeping.FLEET_TOKEN] = "1"
+        self._client = HttpClient(partial(client_tls, credentials) if uses_tls(credentials) else None)
+        self._credentials = credentials
+
+    @property
+    def _headers(self) -> dict[str, str]:
+        token = current_token(self._credentials)
+        return {keeping.FLEET_TOKEN: "1"} | ({"Authorization": f"Bearer {token}"} if token else {})
 
     def close(self) -> None:
         self._client.close()

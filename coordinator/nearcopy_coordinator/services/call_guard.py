@@ -60,6 +60,9 @@ class Service:
         """The caller, who must have one of ``roles``. None if the gate is open to all."""
         if self.gate.is_open:
             return None
+        dropped = self.gate.dropped
+        if dropped and any(map(dropped.issued, context.auth_context().get("x509_pem_cert", ()))):
+            raise errors.UnauthenticatedError("the certificate's authority is no longer trusted")
         header = next(
             (value for key, value in context.invocation_metadata() or () if key == "authorization"), ""
         )
@@ -70,6 +73,15 @@ class Service:
         if identity.role not in roles:
             raise errors.ForbiddenError(f"this needs the role {' or '.join(roles)}, not {identity.role}")
         return identity
+
+    async def while_admitted(self, check: Callable[[], object]) -> None:
+        """A loop for a stream: it ends with the error of ``check``, which each renewal repeats."""
+        renewed = asyncio.Event()
+        with self.gate.on_renewal(renewed.set):
+            while True:
+                check()
+                await renewed.wait()
+                renewed.clear()
 
 
 def add_service(server: grpc.aio.Server, service: Service, descriptor: ServiceDescriptor) -> None:

@@ -13,6 +13,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from nearcopy.fleet.protocol.status_messages import Status
 from nearcopy.fleet.runtime.http_listener import metrics_response, unauthorized
 from nearcopy.fleet.security.access import Gate
+from nearcopy.fleet.security.metrics import CredentialsCollector
 from nearcopy.model import Disk, Topology
 from nearcopy.page.html import MAX_MATCHES, render
 from nearcopy.page.view import DiskView, PoolView, Usage, View
@@ -32,7 +33,7 @@ class Pages:
     ) -> None:
         self._coordinator, self._ledger, self._gate = coordinator, ledger, gate
         self._registry, self._gauges = CollectorRegistry(), StatusCollector()
-        for collector in (calls, self._gauges, ProcessCollector(registry=None)):
+        for collector in (calls, self._gauges, CredentialsCollector(gate), ProcessCollector(registry=None)):
             self._registry.register(collector)
         self._page, self._rendered = b"", -math.inf
         self._working = asyncio.Lock()  # Readers get one thread between them.

@@ -147,7 +147,8 @@ class QueryService(Service):
                 await context.write(await outbox.get())
 
         with self.coordinator.hub.watcher() as outbox:
-            await stream_until_ended(outbox, write())
+            admitted = self.while_admitted(lambda: self.caller(context, ROLES))
+            await stream_until_ended(outbox, admitted, write())
 
     @rpc(*ROLES)
     async def GetStatus(self, request: pb.GetStatusRequest, context: Context) -> pb.GetStatusResponse:

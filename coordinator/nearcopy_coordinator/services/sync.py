@@ -36,7 +36,8 @@ class SyncService(Service):
 
         known = decode_known(hello.known) if hello.HasField("known") else None
         async with hub.agent(hello.node, hello.url, wire.decode_version(hello.version), known) as stream:
-            await stream_until_ended(stream.outbox, read(), write())
+            admitted = self.while_admitted(lambda: self._check_caller(context, hello.node))
+            await stream_until_ended(stream.outbox, admitted, read(), write())
 
     async def _hello(self, requests: AsyncIterator[pb.SyncRequest], context: Context) -> pb.Hello:
         try:
@@ -46,8 +47,10 @@ class SyncService(Service):
             first = None
         if first is None or not first.HasField("hello"):
             raise InputError("the stream did not begin with a hello")
-        caller, hello = self.caller(context, ("agent",)), first.hello
-        if caller and caller.node != hello.node:
-            raise ForbiddenError(f"the agent of {quoted(caller.node)} may not speak for {quoted(hello.node)}")
-        check_agent_url(hello.url)
-        return hello
+        self._check_caller(context, first.hello.node)
+        check_agent_url(first.hello.url)
+        return first.hello
+
+    def _check_caller(self, context: Context, node: str) -> None:
+        if (caller := self.caller(context, ("agent",))) and caller.node != node:
+            raise ForbiddenError(f"the agent of {quoted(caller.node)} may not speak for {quoted(node)}")

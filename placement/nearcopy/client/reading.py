@@ -15,7 +15,7 @@ from nearcopy.errors import InputError, NearcopyError, quoted
 from nearcopy.fleet.addresses import Address
 from nearcopy.fleet.protocol.directory import DiskShare
 from nearcopy.fleet.runtime.grpc_channels import call_metadata
-from nearcopy.fleet.security.access import Credentials, client_tls
+from nearcopy.fleet.security.access import Credentials, client_tls, current_token
 
 _CHUNK_BYTES = 1 << 20
 _PAUSE_SECONDS = 0.2  # after a round of failures, for the coordinator to notice them
@@ -91,7 +91,8 @@ class PoolReader:
         parts, credentials = urlsplit(url), self._credentials
         if parts.scheme == "https":
             return HTTPSConnection(parts.netloc, timeout=self._stall, context=client_tls(credentials))
-        if credentials.token and not (Address(parts.hostname or "", 0).is_loopback or credentials.insecure):
+        is_safe = Address(parts.hostname or "", 0).is_loopback or credentials.insecure
+        if current_token(credentials) and not is_safe:
             raise InputError(f"sending a token to {url} without TLS is not safe", "serve the agent over TLS")
         return HTTPConnection(parts.netloc, timeout=self._stall)
 

@@ -35,7 +35,7 @@ class WatchingClient:
         timeout: float = DEFAULT_TIMEOUT,
     ) -> None:
         credentials = credentials or Credentials()
-        self._address, self._metadata = address, call_metadata(credentials)
+        self._address, self._credentials = address, credentials
         self._channel = open_channel(address, credentials)
         self._directory, self._lock = Directory(), threading.Lock()
         self._answered, self._closed = threading.Event(), threading.Event()
@@ -93,7 +93,7 @@ class WatchingClient:
             if self._closed.is_set():
                 return
             responses = QueryServiceStub(self._channel).Watch(
-                query_pb2.WatchRequest(), metadata=self._metadata
+                query_pb2.WatchRequest(), metadata=call_metadata(self._credentials)
             )
         updates = wire.Assembler[common_pb2.DirectoryUpdate]()
         for response in responses:

@@ -1,10 +1,14 @@
 """gRPC channels to a coordinator, and the settings that its server must match."""
 
+from typing import Any, cast
+
 import grpc
 
 from nearcopy.errors import InputError
 from nearcopy.fleet.addresses import Address
-from nearcopy.fleet.security.access import Credentials, Gate, read_secret, uses_tls
+from nearcopy.fleet.runtime.renewing_channels import AsyncRenewingChannel, RenewingChannel
+from nearcopy.fleet.security.access import Credentials, Gate, current_token, uses_tls
+from nearcopy.fleet.security.tls import TlsMaterial
 
 _KEEPALIVE = (("grpc.keepalive_time_ms", 10_000), ("grpc.keepalive_timeout_ms", 10_000))
 _CHANNEL_OPTIONS = (
@@ -23,42 +27,52 @@ SERVER_OPTIONS = (
 
 
 def open_channel(address: str, credentials: Credentials) -> grpc.Channel:
-    target, tls = _route(address, credentials)
-    if tls is None:
+    target = _target(address, credentials)
+    if not uses_tls(credentials):
         return grpc.insecure_channel(target, _CHANNEL_OPTIONS)
-    return grpc.secure_channel(target, tls, _CHANNEL_OPTIONS)
+    channel = RenewingChannel(
+        credentials, lambda tls: grpc.secure_channel(target, _as_client(tls), _CHANNEL_OPTIONS)
+    )
+    return cast(grpc.Channel, channel)
 
 
 def open_async_channel(address: str, credentials: Credentials) -> grpc.aio.Channel:
-    target, tls = _route(address, credentials)
-    if tls is None:
+    target = _target(address, credentials)
+    if not uses_tls(credentials):
         return grpc.aio.insecure_channel(target, _CHANNEL_OPTIONS)
-    return grpc.aio.secure_channel(target, tls, _CHANNEL_OPTIONS)
+    channel = AsyncRenewingChannel(
+        credentials, lambda tls: grpc.aio.secure_channel(target, _as_client(tls), _CHANNEL_OPTIONS)
+    )
+    return cast(grpc.aio.Channel, channel)
 
 
 def call_metadata(credentials: Credentials) -> tuple[tuple[str, str], ...]:
-    return (("authorization", f"Bearer {credentials.token}"),) if credentials.token else ()
+    """For one call, since the token may be renewed."""
+    return (("authorization", f"Bearer {token}"),) if (token := current_token(credentials)) else ()
 
 
 def server_credentials(gate: Gate) -> grpc.ServerCredentials | None:
-    authority, key, certificate = _pems(gate.credentials)
-    if key is None or certificate is None:
+    """gRPC asks before each handshake whether the gate's certificates were renewed."""
+    served = None
+
+    def renewed() -> grpc.ServerCertificateConfiguration | None:
+        nonlocal served
+        if (tls := gate.tls) is served or not (tls and tls.key and tls.certificate):
+            return None
+        served, authorities = tls, tls.authorities if gate.mutual_tls else None
+        return grpc.ssl_server_certificate_configuration([(tls.key, tls.certificate)], authorities)
+
+    if (first := renewed()) is None:
         return None
-    return grpc.ssl_server_credentials(
-        [(key, certificate)], authority if gate.mutual_tls else None, gate.mutual_tls
-    )
+    return grpc.dynamic_ssl_server_credentials(first, cast(Any, renewed), gate.mutual_tls)
 
 
-def _route(address: str, credentials: Credentials) -> tuple[str, grpc.ChannelCredentials | None]:
+def _target(address: str, credentials: Credentials) -> str:
     parsed = Address.parse(address)
-    target = f"dns:///{parsed}"
-    if uses_tls(credentials):
-        return target, grpc.ssl_channel_credentials(*_pems(credentials))
-    if not (parsed.is_loopback or credentials.insecure):
+    if not (uses_tls(credentials) or parsed.is_loopback or credentials.insecure):
         raise InputError(f"talking to {parsed} without TLS is not safe", "give --tls-ca, or pass --insecure")
-    return target, None
+    return f"dns:///{parsed}"
 
 
-def _pems(credentials: Credentials) -> list[bytes | None]:
-    paths = (credentials.tls_ca, credentials.tls_key, credentials.tls_cert)
-    return [None if path is None else read_secret(path) for path in paths]
+def _as_client(tls: TlsMaterial) -> grpc.ChannelCredentials:
+    return grpc.ssl_channel_credentials(tls.authorities, tls.key, tls.certificate)

@@ -23,8 +23,19 @@ async def listening(
 ) -> AsyncIterator[str]:
     """Serve HTTP, or HTTPS if the gate has a certificate. Yields the URL, with the port that was bound."""
     gate.check_exposure(address)
-    tls = gate.server_tls()
-    server = web.Server(handler, access_log=None, max_line_size=_MAX_REQUEST_LINE, handler_cancellation=True)
+    if tls := gate.server_tls():
+        # asyncio keeps this context, so each handshake is moved to the one that is current.
+        tls.sni_callback = lambda connection, *_: setattr(connection, "context", gate.server_tls())
+
+    async def handle(request: web.BaseRequest) -> web.StreamResponse:
+        connection = request.get_extra_info("ssl_object") if gate.dropped else None
+        if connection and gate.dropped.issued(connection.getpeercert(binary_form=True)):
+            refusal = web.Response(status=403, text="the certificate's authority is no longer trusted\n")
+            refusal.force_close()
+            return refusal
+        return await handler(request)
+
+    server = web.Server(handle, access_log=None, max_line_size=_MAX_REQUEST_LINE, handler_cancellation=True)
     runner = web.ServerRunner(server, shutdown_timeout=_SHUTDOWN_SECONDS)
     await runner.setup()
     try:

@@ -125,11 +125,18 @@ def credential_options(
         bool, setting("insecure", "Go beyond loopback without credentials.", **_SECURITY)
     ] = False,
 ) -> "Credentials":
-    from nearcopy.fleet.security.access import Credentials, read_token
+    from nearcopy.fleet.security.access import Credentials
 
     # There is no flag for the token itself, because every user of a machine can read flags.
-    token = read_token(token_file) if token_file else os.environ.get("NEARCOPY_TOKEN", "").strip() or None
-    return Credentials(token=token, tls_ca=tls_ca, tls_cert=tls_cert, tls_key=tls_key, insecure=insecure)
+    token = None if token_file else os.environ.get("NEARCOPY_TOKEN", "").strip() or None
+    return Credentials(
+        token=token,
+        token_file=token_file,
+        tls_ca=tls_ca,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        insecure=insecure,
+    )
 
 
 @composed(credentials=credential_options)
@@ -140,6 +147,6 @@ def gate_options(
         bool, setting("mutual-tls", "Require a certificate of callers.", **_SECURITY)
     ] = False,
 ) -> "Gate":
-    from nearcopy.fleet.security.access import Gate, read_tokens
+    from nearcopy.fleet.security.access import Gate
 
-    return Gate(credentials, read_tokens(tokens) if tokens else None, mutual_tls)
+    return Gate(credentials, tokens, mutual_tls)

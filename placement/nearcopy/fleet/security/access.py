@@ -1,12 +1,14 @@
 """Who may do what: TLS, tokens and roles."""
 
+import asyncio
 import hashlib
 import re
 import ssl
 from base64 import b64decode
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +18,8 @@ from nearcopy.errors import InputError, located, quoted
 from nearcopy.files import FilePath
 from nearcopy.fleet.addresses import Address
 from nearcopy.fleet.protocol.sync_messages import SHA256
+from nearcopy.fleet.security.renewal import LOOK_SECONDS, Renewable
+from nearcopy.fleet.security.tls import DroppedAuthorities, TlsMaterial, check_in_date, read_secret, read_tls
 
 ROLES = ("reader", "agent", "admin")
 TOKENS_FORMAT = "1"
@@ -32,10 +36,12 @@ class Credentials:
     """A caller's token and certificate, and the authority that it trusts.
 
     Giving ``tls_ca`` or ``tls_cert`` turns TLS on. ``insecure`` allows plain text to and from addresses
-    other than loopback.
+    other than loopback. ``token_file`` takes the place of ``token``. Whoever holds these credentials
+    reads their files again when they are renewed.
     """
 
     token: str | None = field(default=None, repr=False)
+    token_file: FilePath | None = None
     tls_ca: FilePath | None = None
     tls_cert: FilePath | None = None
     tls_key: FilePath | None = None
@@ -44,40 +50,53 @@ class Credentials:
     def __post_init__(self) -> None:
         if self.token is not None:
             _check_token(self.token)
+            if self.token_file is not None:
+                raise InputError("there are two tokens", "give `token` or `token_file`, not both")
         if (self.tls_cert is None) != (self.tls_key is None):
             raise InputError("a certificate and its key go together", "give both --tls-cert and --tls-key")
+        current_token(self)
         if uses_tls(self):  # gRPC would report a bad file late, and without its name.
-            client_tls(self)
+            current_tls(self)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy reads the files for itself."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @cached_property
+    def _token(self) -> Renewable[str] | None:
+        path = _anchored(self.token_file)
+        return None if path is None else Renewable([path], partial(read_token, path))
+
+    @cached_property
+    def _tls(self) -> Renewable[TlsMaterial]:
+        authorities, certificate, key = paths = [*map(_anchored, (self.tls_ca, self.tls_cert, self.tls_key))]
+        return Renewable(
+            [*filter(None, paths)],
+            partial(read_tls, authorities, certificate, key),
+            partial(check_in_date, path=certificate),
+        )
+
+
+def _anchored(path: FilePath | None) -> Path | None:
+    """A program may change its directory before the file is read again. Links stay, as they may be moved."""
+    return None if path is None else Path(path).absolute()
 
 
 def uses_tls(credentials: Credentials) -> bool:
     return credentials.tls_ca is not None or credentials.tls_cert is not None
 
 
+def current_token(credentials: Credentials) -> str | None:
+    return credentials._token.current() if credentials._token else credentials.token
+
+
+def current_tls(credentials: Credentials) -> TlsMaterial:
+    """The same object for as long as the files are the same."""
+    return credentials._tls.current()
+
+
 def client_tls(credentials: Credentials) -> ssl.SSLContext:
-    return _tls(credentials, ssl.Purpose.SERVER_AUTH)
-
-
-def _tls(credentials: Credentials, purpose: ssl.Purpose) -> ssl.SSLContext:
-    path = credentials.tls_ca
-    try:
-        context = ssl.create_default_context(purpose, cafile=path)
-        if (path := credentials.tls_cert) is not None:
-            context.load_cert_chain(path, credentials.tls_key, password="")
-    except OSError as error:
-        raise InputError(
-            f"cannot load the certificate or its key ({error.strerror or error})",
-            "give PEM files, and a key without a password",
-            path,
-        ) from error
-    return context
-
-
-def read_secret(path: FilePath) -> bytes:
-    try:
-        return Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read the file ({error.strerror})", path=path) from error
+    return current_tls(credentials).client
 
 
 def read_token(path: FilePath) -> str:
@@ -132,17 +151,66 @@ def _token_entry(entry: Any, number: int) -> tuple[str, Identity]:
     return digest, Identity(entry["role"], entry.get("node"))
 
 
-@dataclass(frozen=True)
 class Gate:
-    """Identifies a server's callers: by token if it has tokens, or else by client certificate."""
+    """Identifies a server's callers: by token if it has tokens, or else by client certificate.
 
-    credentials: Credentials = field(default_factory=Credentials)
-    tokens: Mapping[str, Identity] | None = field(default=None, repr=False)
-    mutual_tls: bool = False
+    ``tokens`` are by digest, or a file of them. While ``follow_files`` runs, the attributes follow the
+    files, so that a request costs no look at them.
+    """
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        credentials: Credentials | None = None,
+        tokens: Mapping[str, Identity] | Path | None = None,
+        mutual_tls: bool = False,
+    ) -> None:
+        self.credentials, self.mutual_tls = credentials or Credentials(), mutual_tls
         if self.mutual_tls and not (self.credentials.tls_ca and self.credentials.tls_cert):
             raise InputError("mutual TLS lacks its files", "give --tls-ca, --tls-cert and --tls-key")
+        self._tokens_file: Renewable[dict[str, Identity]] | None = None
+        if isinstance(tokens, Path):
+            self._tokens_file = Renewable([tokens], partial(read_tokens, tokens))
+            tokens = self._tokens_file.value
+        self.tokens = tokens
+        self.tokens, self.own_token, self.tls = self._look()
+        self.dropped = DroppedAuthorities()  # Callers whom these admitted may still be connected.
+        self._listeners: set[Callable[[], None]] = set()
+
+    def _look(self) -> tuple[Mapping[str, Identity] | None, str | None, TlsMaterial | None]:
+        return (
+            self._tokens_file.current() if self._tokens_file else self.tokens,
+            current_token(self.credentials),
+            current_tls(self.credentials) if uses_tls(self.credentials) else None,
+        )
+
+    def _files(self) -> list[Renewable[Any]]:
+        tls = self.credentials._tls if uses_tls(self.credentials) else None
+        return [files for files in (self._tokens_file, self.credentials._token, tls) if files]
+
+    @property
+    def has_unusable_files(self) -> bool:
+        return any(files.refusal for files in self._files())
+
+    async def follow_files(self) -> None:
+        while self._files():
+            await asyncio.sleep(LOOK_SECONDS)
+            tokens, own_token, tls = await asyncio.to_thread(self._look)
+            if tokens is self.tokens and own_token == self.own_token and tls is self.tls:
+                continue
+            if self.mutual_tls and self.tls and tls:
+                self.dropped.note(self.tls, tls)
+            self.tokens, self.own_token, self.tls = tokens, own_token, tls
+            for listener in [*self._listeners]:
+                listener()
+
+    @contextmanager
+    def on_renewal(self, listener: Callable[[], None]) -> Iterator[None]:
+        """During the block, ``listener`` is called after each change of the attributes."""
+        self._listeners.add(listener)
+        try:
+            yield
+        finally:
+            self._listeners.discard(listener)
 
     @property
     def is_open(self) -> bool:
@@ -169,11 +237,10 @@ class Gate:
         return Identity("reader")
 
     def server_tls(self) -> ssl.SSLContext | None:
-        if self.credentials.tls_cert is None:
+        """For a connection that is accepted now."""
+        if self.tls is None:
             return None
-        context = _tls(self.credentials, ssl.Purpose.CLIENT_AUTH)
-        context.verify_mode = ssl.CERT_REQUIRED if self.mutual_tls else ssl.CERT_NONE
-        return context
+        return self.tls.mutual_server if self.mutual_tls else self.tls.server
 
 
 def bearer_token(authorization: str) -> str:

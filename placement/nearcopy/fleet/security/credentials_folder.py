@@ -16,8 +16,9 @@ import yaml
 
 from nearcopy.errors import InputError, located
 from nearcopy.files import replacing
-from nearcopy.fleet.security.access import TOKENS_FORMAT, read_secret, read_token, token_digest
+from nearcopy.fleet.security.access import TOKENS_FORMAT, read_token, token_digest
 from nearcopy.fleet.security.certificates import KeyPair, issue, new_authority
+from nearcopy.fleet.security.tls import read_secret
 
 # For health checks, and for a proxy on the same machine.
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
