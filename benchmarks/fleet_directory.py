@@ -10,11 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.replay_traces import zipf
+from nearcopy.adaptive.goal import FleetGoal
 from nearcopy.formats import read_topology, read_trace
 from nearcopy.holders.entries import MAX_MEMBERS
 from nearcopy.model import Group, Node, Topology, Trace
-from nearcopy.replay.policies import POLICIES, Nearcopy
-from nearcopy.replay.simulation import WARM_UP, run_policies
+from nearcopy.replay.fleet import ReplayedFleet
+from nearcopy.replay.outcome import outcome_of
+from nearcopy.replay.simulation import run_policies
+from nearcopy.replay.workload import workload_of
 
 SLOTS, REQUESTS_PER_NODE, REPLANS = 40, 400, 10
 
@@ -31,13 +34,10 @@ def synthetic(nodes, region):
 
 
 def compare(label, topology, trace, replans):
-    policies = {
-        "own": Nearcopy,
-        "perfect": lambda topology, sizes: Nearcopy(topology, sizes, MAX_MEMBERS),
-        "rival": POLICIES["cooperative-lru"],
-    }
-    outcomes = run_policies(topology, trace, policies, replans, None, WARM_UP, lambda *_: None)
-    own, perfect, rival = (outcome.mean_latency for outcome in outcomes.values())
+    workload = workload_of(topology, trace, FleetGoal(), replans=replans)
+    outcomes = run_policies(workload, ["nearcopy", "cooperative-lru"], lambda *_: None)
+    own, rival = (outcome.mean_latency for outcome in outcomes.values())
+    perfect = outcome_of(workload, ReplayedFleet(workload, MAX_MEMBERS).run(lambda _: None)).mean_latency
     print(
         f"{label:28} {own:6.1f} against {perfect:6.1f} with perfect knowledge ({own / perfect - 1:+.1%}); "
         f"cooperative LRU with perfect knowledge {rival:6.1f}",

@@ -1,11 +1,12 @@
 import random
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
-from nearcopy.adaptive.cache import Admission, Margins, NodeCache
-from nearcopy.adaptive.routing import Route, Router
+from nearcopy.adaptive.cache import Margins, NodeCache
+from nearcopy.adaptive.routing import ORIGIN, Router
 from nearcopy.model import Exclude, Group, Node, Topology
 
 FLEET = Topology(
@@ -20,28 +21,35 @@ def cache_of(capacity, unit="objects", rules=()):
 @pytest.mark.parametrize(
     ("holders", "route"),
     [
-        ("", Route(None, 200, 0)),
-        ("d", Route("d", 80, 120)),
-        ("db", Route("b", 10, 70)),
-        ("cdb", Route("b", 10, 0)),
-        ("dca", Route("a", 0, 10)),
-        (["gone"], Route(None, 200, 0)),
+        ("", (ORIGIN, 200, 0)),
+        ("d", (0, 80, 120)),
+        ("db", (2, 10, 70)),
+        ("cdb", (2, 10, 0)),
+        ("dca", (1, 0, 10)),
     ],
 )
 def test_a_copy_saves_the_way_to_the_next_nearest(holders, route):
-    assert Router(FLEET, "a").route(holders) == Router(FLEET, "a").route(reversed(holders)) == route
+    assert Router(FLEET, "a").route(sum(1 << FLEET.nodes.index(holder) for holder in holders)) == route
 
 
 def test_a_node_prefers_its_own_copy_to_one_as_near():
-    assert Router(Topology(Group("g", 0, (Node("a", 1), Node("b", 1))), 5), "b").route("ab").node == "b"
+    assert Router(Topology(Group("g", 0, (Node("a", 1), Node("b", 1))), 5), "b").route(0b11) == (1, 0, 0)
+
+
+@pytest.mark.parametrize("stride", [1, 2, 3, 12])
+def test_equally_near_holders_share_evenly_even_across_groups(stride):
+    inner = Group("inner", 10, (Node("a", 1), Node("b", 1)))
+    router = Router(Topology(Group("outer", 10, (inner, Node("x", 1), Node("y", 1))), 50), "a")
+    servers = Counter(router.route(0b1110, turn * stride)[0] for turn in range(300))
+    assert servers == pytest.approx({1: 100, 2: 100, 3: 100}, abs=4)
 
 
 def test_an_only_copy_outlasts_a_duplicate_until_it_fades():
     cache = cache_of(2)
     cache.miss("only", 1, 200)
     cache.miss("duplicate", 1, 10)
-    assert cache.miss("new", 1, 200) == Admission(True, ("duplicate",))
-    assert cache.miss("duplicate", 1, 10) == Admission(False)
+    assert cache.miss("new", 1, 200) == ["duplicate"]
+    assert cache.miss("duplicate", 1, 10) is None
     for _ in range(10):
         cache.miss("duplicate", 1, 10)
     assert "duplicate" in cache
@@ -51,15 +59,15 @@ def test_a_large_object_must_outscore_all_that_it_displaces():
     cache = cache_of(100, "bytes")
     for name in "abcd":
         cache.miss(name, 25, 10)
-    assert cache.miss("huge", 101, 1e9) == cache.miss("large", 60, 10) == Admission(False)
-    assert cache.miss("large", 60, 200) == Admission(True, ("a", "b", "c"))
+    assert cache.miss("huge", 101, 1e9) == cache.miss("large", 60, 10) is None
+    assert cache.miss("large", 60, 200) == ["a", "b", "c"]
 
 
 def test_planned_copies_stay_and_former_ones_compete():
     cache = cache_of(2)
     cache.miss("seen", 1, 200)
     assert cache.assign({"planned": 1}) == []
-    assert cache.miss("new", 1, 1e6) == Admission(True, ("seen",))
+    assert cache.miss("new", 1, 1e6) == ["seen"]
     assert cache.assign({}) == []
     assert set(cache.reactive) == {"planned", "new"}
     assert cache.assign({"other": 1}) == ["planned"]
@@ -80,14 +88,14 @@ def test_margins_count_only_the_weakest_copies():
 def test_an_excluded_object_is_neither_admitted_nor_kept():
     cache = cache_of(5, rules=(Exclude(name="r", prefix="secret/", group="g"),))
     cache.restore("secret/old", 1)
-    assert (cache.miss("secret/a", 1, 200), cache.assign({})) == (Admission(False), ["secret/old"])
+    assert (cache.miss("secret/a", 1, 200), cache.assign({})) == (None, ["secret/old"])
 
 
 def test_a_drained_node_gives_up_everything():
     cache = NodeCache(FLEET, "a")
     cache.miss("x", 0, 200)
     assert cache.assign({}, FLEET.with_capacities({"a": 0})) == ["x"]
-    assert cache.miss("x", 0, 200) == Admission(False)
+    assert cache.miss("x", 0, 200) is None
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -103,8 +111,8 @@ def test_a_disk_that_follows_the_instructions_matches_the_cache_and_never_overfi
         elif name in disk:
             cache.hit(name, latency)
         else:
-            admitted, evicted = cache.miss(name, sizes[name], latency)
-            disk = disk - set(evicted) | ({name} if admitted else set())
+            evicted = cache.miss(name, sizes[name], latency)
+            disk = disk if evicted is None else disk - set(evicted) | {name}
         assert planned <= disk == set(cache)
         assert sum(max(sizes[name], 1) for name in disk) == cache.used <= 100
 

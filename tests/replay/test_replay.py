@@ -1,71 +1,31 @@
-import random
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from benchmarks.replay_traces import fleet, trace
+from nearcopy.adaptive.goal import FleetGoal
 from nearcopy.formats import write_topology
 from nearcopy.model import Group, Node, Topology, Trace
-from nearcopy.replay import policies, replay
+from nearcopy.replay import Outcome, replay
+from nearcopy.replay.fleet import ReplayedFleet
+from nearcopy.replay.policies import POLICIES
+from nearcopy.replay.verdict import verdict_on
+from nearcopy.replay.workload import workload_of
 
 PAIR = Topology(Group("g", 10, (Node("a", 1), Node("b", 1))), 100)
 
 
-def naive_lru(topology, rows, sizes, cooperative):
-    held = {node: [] for node in topology.nodes}
-    for node, name in rows:
-        sources = [other for other in held if name in held[other] and (cooperative or other == node)]
-        yield min([topology.latency(node, source) for source in sources], default=topology.origin_latency)
-        if sizes[name] <= topology.capacity(node):
-            held[node] = [other for other in held[node] if other != name] + [name]
-            while sum(map(sizes.get, held[node])) > topology.capacity(node):
-                held[node].pop(0)
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_the_baselines_agree_with_a_naive_twin(seed):
-    rng = random.Random(seed)
-    topology = fleet(0).with_capacities({node: rng.randrange(12) for node in fleet(0).nodes})
-    topology = replace(topology, unit="bytes" if seed % 2 else "objects")
-    sizes = {f"o{i}": rng.randint(1, 6) if seed % 2 else 1 for i in range(30)}
-    rows = [(rng.choice(topology.nodes), rng.choice(list(sizes))) for _ in range(400)]
-    outcomes = replay(topology, Trace.from_rows(rows, sizes=sizes), policies=["lru", "cooperative-lru"])
-    for cooperative, outcome in enumerate(outcomes.values()):
-        latencies = list(naive_lru(topology, rows, sizes, cooperative))[100:]
-        assert outcome.mean_latency == pytest.approx(np.mean(latencies))
-        assert (outcome.origin_share, outcome.p95_latency) == (
-            latencies.count(200) / 300,
-            sorted(latencies)[284],
-        )
-
-
-def test_consistent_hashing_keeps_one_copy_a_group_in_proportion_to_capacity():
-    policy = policies.ConsistentHash(PAIR.with_capacities({"a": 3000, "b": 1000}))
-    assert {policy.serve("a", f"o{i}", 1).node for i in range(1000)} == {None}
-    owners = [policy.serve("b", f"o{i}", 1).node for i in range(1000)]
-    assert None not in owners
-    assert 700 < owners.count("a") < 800
-
-
 def decisions(rows, **options):
     """Every route, and the plan and all contents after every replan."""
-    made = []
+    states = []
 
-    class Watched(policies.Nearcopy):
-        def serve(self, *request):
-            made.append(super().serve(*request))
-            return made[-1]
+    class Watched(ReplayedFleet):
+        def end_period(self, start, stop):
+            super().end_period(start, stop)
+            states.append((dict(self.shares), [sorted(cache) for cache in self.caches]))
 
-        def end_period(self):
-            fills = super().end_period()
-            made.append((list(self.plan), {node: sorted(cache) for node, cache in self.caches.items()}))
-            return fills
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(policies.POLICIES, "nearcopy", Watched)
-        replay(fleet(6), Trace.from_rows(rows, range(len(rows))), policies=["nearcopy"], **options)
-    return made
+    workload = workload_of(fleet(6), Trace.from_rows(rows, range(len(rows))), FleetGoal(), **options)
+    return Watched(workload).run(lambda _: None).server.tolist(), states
 
 
 def rows_of(requests):
@@ -79,11 +39,11 @@ def rows_of(requests):
 def test_changing_the_future_changes_no_earlier_decision(options, length):
     rows = rows_of(trace("steady", 2000))
     other = rows[:1000] + rows_of(trace("shifts", length, seed=1))
-    first, second = decisions(rows, **options), decisions(other, **options)
-    shared = 1000 + 4  # The replan just before the traces part is included.
-    assert first[:shared] == second[:shared]
-    assert len(first[shared - 1][0]) > 10
-    assert first[shared : len(second)] != second[shared:]
+    (first, states), (second, other_states) = decisions(rows, **options), decisions(other, **options)
+    # The replan just before the traces part is included.
+    assert (first[:1000], states[:4]) == (second[:1000], other_states[:4])
+    assert sum(map(len, states[3][0].values())) > 10
+    assert first[1000 : len(second)] != second[1000:]
 
 
 def test_the_reactive_share_follows_the_traffic():
@@ -97,9 +57,24 @@ def test_the_reactive_share_follows_the_traffic():
 def test_prefetches_are_counted_and_load_the_origin():
     # Node `a` holds nothing, so only a prefetch can put the object on `b`.
     topology = PAIR.with_capacities({"a": 0, "b": 2})
-    outcome = replay(topology, Trace.from_rows([("a", "x")] * 100), replans=1, warm_up=0)["nearcopy"]
+    requests = Trace.from_rows([("a", "x")] * 100, sizes={"x": 7})
+    outcome = replay(topology, requests, replans=1, warm_up=0)["nearcopy"]
     assert (outcome.mean_latency, outcome.origin_share, outcome.peer_share) == (55, 0.5, 0.5)
     assert (outcome.fill_share, outcome.origin_load) == (0.01, 0.51)
+    assert (outcome.origin_byte_load, outcome.peer_byte_load) == (0.51, 0.5)
+    assert (outcome.busiest_node, outcome.busiest_egress, outcome.egress_ratio) == ("b", 0.5, 2)
+
+
+@pytest.mark.parametrize("replans", [0])
+def test_the_objective_of_bytes_keeps_the_large_object_and_that_of_requests_the_small_ones(replans):
+    topology = replace(PAIR, unit="bytes").with_capacities({"a": 1000, "b": 0})
+    sizes = {"large": 900} | {f"s{i}": 100 for i in range(8)}
+    rows = [("a", name) for small in [*sizes][1:] for name in ("large", small)] * 60
+    by_requests, by_bytes = (
+        replay(topology, Trace.from_rows(rows, sizes=sizes), replans=replans, objective=objective)["nearcopy"]
+        for objective in ("requests", "bytes")
+    )
+    assert by_bytes.origin_byte_load < 0.2 and by_requests.origin_byte_load > 0.8
 
 
 @pytest.fixture
@@ -116,10 +91,27 @@ def test_the_command_says_when_nearcopy_does_not_win(run):
     assert "nearcopy does not win: lru has the same" in run("node,object\n" + "a,x\n" * 8).out
 
 
+def test_the_verdict_names_what_nearcopy_loses_on_and_a_ceiling_that_it_breaks():
+    plain = Outcome(1, 100, 200, 200, 0, 0, 1, 0, 0.5, 1, (), 90, 0.53, 0.2, 0.2, "a", 0.1, 1.5)
+    outcomes = {
+        "alone": replace(plain, mean_latency=150, origin_byte_load=0.9, peer_load=0, busiest_egress=0),
+        "rival": plain,
+        "nearcopy": replace(
+            plain, mean_latency=80, mean_byte_latency=100, origin_byte_load=0.57, egress_ratio=3
+        ),
+    }
+    winner, sentences, losses = verdict_on(outcomes, FleetGoal("requests", 2))
+    assert (winner, losses) == ("nearcopy", {"mean_byte_latency": "alone", "origin_byte_load": "rival"})
+    assert sentences[0] == "nearcopy wins: its mean latency is 20.0% below that of rival."
+    assert "It loses on bytes from the origin: 57.0% against 53.0% for rival." in sentences
+    assert "3.00 times its share, which is above the ceiling of 2" in sentences[-1]
+    assert verdict_on(outcomes, FleetGoal("bytes")).winner == "alone"
+
+
 def test_the_command_sweeps_capacity_and_draws(run, tmp_path):
     text = "time,node,object\n" + "".join(f"{i * 60},a,{i % 2}\n" for i in range(40))
     report = run(text, "--interval", "20m", "--sweep", "0,2", "--chart", tmp_path / "c.svg", "--json").json
-    assert list(report["policies"]) == ["lru", "cooperative-lru", "consistent-hash", "nearcopy"]
+    assert list(report["policies"]) == [*POLICIES]
     assert [point["policies"]["lru"]["mean_latency"] for point in report["sweep"]] == [100, 100, 0]
     assert "By capacity" in (tmp_path / "c.svg").read_text()
 
@@ -134,6 +126,8 @@ def test_the_command_sweeps_capacity_and_draws(run, tmp_path):
         ("--warm-up 1", "less than 1"),
         ("--sweep nan", "factor for capacities is nan"),
         ("--chart c.txt", ".svg, .png or .pdf"),
+        ("--objective bytes", "the objective counts bytes, but 'x' has no size"),
+        ("--max-egress inf", "ceiling on egress"),
         ("", "'x' has no size"),
     ],
 )

@@ -172,11 +172,11 @@ class NodeState:
         # The policy knows nothing of --max-bytes where capacities count objects.
         if size > space.quota.bytes:
             return
-        admitted, evicted = policy.miss(name, size, latency)
-        for victim in evicted:
+        evicted = policy.miss(name, size, latency)
+        for victim in evicted or ():
             (self._drop if victim in space.held else self._cancel)(victim)
         # The room of a cancelled draft is not free yet, and no other copy should go in its place.
-        if admitted and (fits() or (space.could_fit(1, size) and not self._cancelled)):
+        if evicted is not None and (fits() or (space.could_fit(1, size) and not self._cancelled)):
             self._promise(name, size)
             self.incoming.add(name)
             self._instructions.append(Fetch(name, Wanted(size)))

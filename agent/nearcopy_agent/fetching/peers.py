@@ -10,7 +10,7 @@ from itertools import chain, islice
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
-from nearcopy.adaptive.routing import Route, Router
+from nearcopy.adaptive.routing import Router
 from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Holder
 from nearcopy.fleet.protocol.sync_messages import SHA256, UNKNOWN, ObjectInfo
 from nearcopy.fleet.runtime.daemon import log, warn
@@ -176,7 +176,7 @@ class Peers:
     def with_savings(self, holders: list[Peer]) -> list[Peer]:
         """Each holder is told what its copy is worth to a client."""
         names = [peer.holder.node for peer in holders]
-        return [replace(peer, saving=self._route(names[rank:]).saving) for rank, peer in enumerate(holders)]
+        return [replace(peer, saving=self._saving(names[rank:])) for rank, peer in enumerate(holders)]
 
     def owners(self, name: str) -> list[Peer]:
         """Whom to ask before the origin. Empty on the owner itself."""
@@ -191,11 +191,11 @@ class Peers:
 
     def own_saving(self, name: str) -> float:
         """The latency that this node's copy saves one of its clients."""
-        return self._route([self.node.name, *(holder.node for holder in self.near_holders(name, 1))]).saving
+        return self._saving([self.node.name, *(holder.node for holder in self.near_holders(name, 1))])
 
     @property
     def origin_latency(self) -> float:
-        return self._route(()).latency
+        return float(view[0].origin_latency) if (view := self._current_view()) else 0.0
 
     def blame(self, peer: Peer, reason: str) -> None:
         if self.node.health.failed(peer.holder.node, time.monotonic()):
@@ -242,5 +242,7 @@ class Peers:
             )
         return self._view
 
-    def _route(self, holders: Iterable[str]) -> Route:
-        return view[1].route(holders) if (view := self._current_view()) else Route(None, 0.0, 0.0)
+    def _saving(self, holders: Iterable[str]) -> float:
+        """How much more a client would pay without the nearest of ``holders``."""
+        view, numbers = self._current_view(), self.node.directory.numbers
+        return view[1].route(sum({1 << numbers[h] for h in holders if h in numbers}))[2] if view else 0.0

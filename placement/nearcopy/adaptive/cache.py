@@ -27,11 +27,6 @@ class Margins(NamedTuple):
     reactive: float = 0.0
 
 
-class Admission(NamedTuple):
-    admitted: bool
-    evicted: tuple[str, ...] = ()
-
-
 def exclusions(topology: Topology, node: str) -> list[Exclude]:
     """The rules that keep objects off ``node``."""
     groups = {topology.names[vertex] for vertex in topology.ancestry(node)} if topology.has_node(node) else ()
@@ -52,8 +47,8 @@ class NodeCache:
     Planned and reactive copies together never exceed the capacity, unless the plan alone does.
     """
 
-    def __init__(self, topology: Topology, node: str) -> None:
-        self._node = node
+    def __init__(self, topology: Topology, node: str, weighs_bytes: bool = False) -> None:
+        self._node, self.weighs_bytes = node, weighs_bytes
         self._configure(topology)
         self._planned, self._reactive = _Share(), _Share()
         # Scores are base-2 logarithms with the clock added, so that fading changes none of them.
@@ -84,12 +79,17 @@ class NodeCache:
         """Whether a copy would fit with nothing evicted."""
         return self.used + self._space(size) <= self._capacity
 
-    def hit(self, name: str, saving: float, count: int = 1) -> None:
-        """The copy here served ``count`` requests, this node's or a peer's. ``saving`` is that of each."""
+    def hit(self, name: str, saving: float, count: int = 1, read: int | None = None) -> None:
+        """The copy here served ``count`` requests, this node's or a peer's. ``saving`` is that of each.
+
+        ``read`` is the bytes of all of them, if they were not for the whole object.
+        """
         share = self._share_of(name)
         if share is None:
             return
         score, worth = self._scores[name], saving / self._space(share.sizes[name])
+        if self.weighs_bytes:
+            worth *= share.sizes[name] if read is None else read / count
         watched = min(max(1, round(MARGIN * len(self._scores))), len(share.sizes))
         share.ranking.remove((score, name))
         is_weak = True
@@ -100,15 +100,17 @@ class NodeCache:
         self._scores[name] = score
         share.ranking.add((score, name))
 
-    def miss(self, name: str, size: int, latency: float) -> Admission:
-        """A request at this node paid ``latency`` for a copy from elsewhere. Decide whether to keep it."""
+    def miss(self, name: str, size: int, latency: float) -> list[str] | None:
+        """A request paid ``latency`` for a copy from elsewhere. If it is kept, returns those to delete."""
         if name in self:  # Planned but not yet filled, or admitted while this request was under way.
             self.hit(name, latency)
-            return Admission(True)
+            return []
         if self._barred(name):
-            return Admission(False)
+            return None
         space = self._space(size)
-        score = self._credited(self._history.pop(name, -math.inf), latency / space)
+        score = self._credited(
+            self._history.pop(name, -math.inf), latency * (size if self.weighs_bytes else 1) / space
+        )
         lacking = self.used + space - self._capacity
         victims: list[str] = []
         if space <= self._capacity - self._planned.used:
@@ -119,11 +121,11 @@ class NodeCache:
                 lacking -= self._space(self._reactive.sizes[victim])
         if lacking > 0:
             self._remember(name, score)
-            return Admission(False)
+            return None
         for victim in victims:
             self.discard(victim)
         self._add(self._reactive, name, size, score)
-        return Admission(True, tuple(victims))
+        return victims
 
     def assign(self, planned: Mapping[str, int], topology: Topology | None = None) -> list[str]:
         """Take on a plan, given as the size of each copy, and return the copies to delete.

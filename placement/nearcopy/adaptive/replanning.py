@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 
@@ -10,25 +10,31 @@ import numpy as np
 
 from nearcopy.adaptive.cache import Margins
 from nearcopy.adaptive.forecast import Forecast
+from nearcopy.adaptive.goal import DEFAULT_GOAL, FleetGoal
 from nearcopy.adaptive.name_table import NameTable
 from nearcopy.adaptive.plan_columns import PlanColumns, ShareChange
 from nearcopy.adaptive.tally import AskedColumns
-from nearcopy.arrays import Ids, Ints
+from nearcopy.arrays import Floats, Ids, Ints
 from nearcopy.errors import InputError, NearcopyError
 from nearcopy.hierarchy import Evaluation
 from nearcopy.hierarchy.inspection.validity_and_cost import check_plan
 from nearcopy.hierarchy.problem.definition import Options
 from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
+from nearcopy.hierarchy.problem.objective import within_ceiling
 from nearcopy.hierarchy.problem.tables import Copies, among, by_object, concat, sums
 from nearcopy.hierarchy.warm_start import DemandColumns, Replanned, StartingPrices, replan
 from nearcopy.hierarchy.workers.engines import Engine
 from nearcopy.holders.entries import MEMBER_MASK, find
 from nearcopy.model import Exclude, Topology
+from nearcopy.model.checks import MAX_CAPACITY
 
 MOVE_COST = 0.5  # of a prefetch, in fetches from the origin
-FILL_SHARE = 0.08  # prefetches allowed per request of the last period
+FILL_SHARE = 0.08  # prefetches allowed per request of the last period, and for bytes per byte too
 FIRST_SHARE, LEAST_SHARE, MOST_SHARE = 0.5, 0.05, 0.95  # of a node's capacity that is reactive
 SHARE_STEP = 0.15  # the most that a share moves in a period
+EGRESS_GAIN = (
+    0.05  # the least fall in the busiest node's ratio for which a plan above the ceiling is replaced
+)
 
 
 @dataclass(frozen=True)
@@ -37,12 +43,14 @@ class Proposal:
 
     plan: PlanColumns
     evaluation: Evaluation  # its bound and prices are for the planned share of each node
-    demand: DemandColumns  # the forecast
+    demand: DemandColumns  # the forecast, in requests for whole objects
     gain: float  # the forecast cost of the current plan, less that of this one
     fills: int  # copies to fetch: those neither present nor already planned
     fill_bytes: int
     pays: bool  # does the gain outweigh the fills?
-    worthwhile: bool  # is it a new plan that pays, or that replaces one which no longer fits?
+    worthwhile: (
+        bool  # is it a new plan that pays, or that replaces one which no longer fits or keeps the ceiling?
+    )
 
 
 class Replanner:
@@ -51,11 +59,11 @@ class Replanner:
     All that it remembers is in integer columns, with the names in ``nodes`` and ``objects``.
     """
 
-    def __init__(self, shares: Mapping[str, float] | None = None) -> None:
-        self.nodes, self.objects = NameTable(), NameTable()
+    def __init__(self, shares: Mapping[str, float] | None = None, goal: FleetGoal = DEFAULT_GOAL) -> None:
+        self.goal, self.nodes, self.objects = goal, NameTable(), NameTable()
         self.forecast, self.current = Forecast(), PlanColumns()
         self._shares = dict(shares or {})
-        self._allowance = 0.0
+        self._allowance = self._byte_allowance = 0.0
         self._prices, self._priced_vertices = StartingPrices(), tuple[str, ...]()
 
     def share(self, node: str) -> float:
@@ -80,6 +88,12 @@ class Replanner:
         objects = self.objects.ids_of([*chain.from_iterable(part.names for part in parts)])
         requests = np.fromiter(chain.from_iterable(part.requests for part in parts), np.float64)
         sizes = np.fromiter(chain.from_iterable(part.sizes for part in parts), np.int64)
+        self.observe_ids(nodes, objects, requests, sizes, margins)
+
+    def observe_ids(
+        self, nodes: Ids, objects: Ids, requests: Floats, sizes: Ints, margins: Mapping[str, Margins]
+    ) -> None:
+        """``observe``, from columns. For the objective of bytes, a range is a fraction of a request."""
         np.maximum.at(self.objects.sizes, objects, sizes)
         self.forecast.observe(nodes, objects, requests)
         in_use = np.zeros(len(self.objects), np.bool_)
@@ -87,6 +101,9 @@ class Replanner:
         self.objects.keep_only(in_use)
 
         self._allowance = self._allowance % 1 + FILL_SHARE * float(requests.sum())
+        if self.goal.weighs_bytes:  # What is unspent adds up, until the largest object could be fetched.
+            saved = min(self._byte_allowance, float(self.objects.sizes.max(initial=0)))
+            self._byte_allowance = saved + FILL_SHARE * float((requests * sizes.clip(1)).sum())
         # Space goes to the share whose weakest copies earned more. A node with little evidence moves little.
         doubt = sum(sum(margins[node]) for node in sorted(margins)) / max(len(margins), 1) / 2
         for node, (planned, reactive) in margins.items():
@@ -115,6 +132,7 @@ class Replanner:
         demand = self.expected(topology)
         wanted = self._wanted(topology, demand, sizes or {})
         objects = ObjectIds(self.objects.names_of(wanted), self.objects.sizes[wanted])
+        most_bytes = min(int(self._byte_allowance), MAX_CAPACITY) if self.goal.weighs_bytes else None
         ranks = np.full(len(self.objects), -1, np.int32)  # the planner's ids, by ours
         ranks[wanted] = np.arange(len(wanted))
 
@@ -129,7 +147,9 @@ class Replanner:
             demand._replace(object=ranks[demand.object]),
             current=current,
             held=held,
+            goal=self.goal,
             max_moves=int(self._allowance),
+            max_move_bytes=most_bytes,
             start=self._prices if topology.names == self._priced_vertices else StartingPrices(),
             engine=engine,
         )
@@ -141,13 +161,27 @@ class Replanner:
             raise NearcopyError("a fault in the planner made an invalid plan")
         fills = objects.sizes[copies.object[~among(copies, held)]].clip(0)
         gain = result.cost_before - result.evaluation.cost
-        pays = gain > MOVE_COST * topology.origin_latency * len(fills)
+        fill_bytes = int(fills.sum(dtype=float))
+        moved = fill_bytes if self.goal.weighs_bytes else len(fills)
+        pays = gain > MOVE_COST * topology.origin_latency * moved
         is_new = not np.array_equal(plan.pairs, before.pairs)
         if not pays:  # An object may have turned out larger than the current plan assumed.
             before = before._replace(sizes=np.maximum(before.sizes, self.objects.sizes[before.objects]))
-        worthwhile = is_new and (pays or not self._fits(room, objects, before))
-        fill_bytes = int(fills.sum(dtype=float))
+        worthwhile = is_new and (pays or self._relieves(result) or not self._fits(room, objects, before))
+        if worthwhile:
+            self._byte_allowance = max(self._byte_allowance - fill_bytes, 0.0)
         return Proposal(plan, result.evaluation, demand, gain, len(fills), fill_bytes, pays, worthwhile)
+
+    def _relieves(self, result: Replanned) -> bool:
+        """Whether the current plan breaks the ceiling on egress, and the new one keeps it or comes nearer."""
+        ceiling, before, after = (
+            self.goal.max_egress,
+            result.egress_ratio_before,
+            result.evaluation.egress_ratio,
+        )
+        if ceiling is None or within_ceiling(before, ceiling):
+            return False
+        return within_ceiling(after, ceiling) or after < before * (1 - EGRESS_GAIN)
 
     def _vertices(self, topology: Topology) -> Ids:
         """By node id, with -1 for a node that the topology lacks."""
@@ -195,20 +229,31 @@ def replan_around(
     *,
     current: Copies,
     held: Copies,
-    max_moves: int | None,
     start: StartingPrices,
     engine: Engine | None,
+    goal: FleetGoal = DEFAULT_GOAL,
+    max_moves: int | None = None,
+    max_move_bytes: int | None = None,
 ) -> tuple[Replanned, Topology]:
-    """A plan that leaves each node's reactive share free, and the room that it was given."""
+    """A plan that leaves each node's reactive share free, and the room that it was given.
+
+    The ``demand`` is in requests, whatever the objective.
+    """
+    if goal.weighs_bytes:
+        if topology.unit != "bytes":  # An object that only a rule names may have no known size.
+            objects = ObjectIds(objects.names, objects.sizes.clip(0))
+        demand = demand._replace(requests=demand.requests * objects.sizes.clip(1)[demand.object])
     room = topology.with_capacities(
         {node: _room(topology.capacity(node), shares.get(node, FIRST_SHARE)) for node in topology.nodes}
     )
-    uncapped = Options(move_cost=MOVE_COST * topology.origin_latency)
+    uncapped = Options(
+        move_cost=MOVE_COST * topology.origin_latency, objective=goal.objective, max_egress=goal.max_egress
+    )
     plan = partial(
         replan, objects=objects, demand=demand, current=current, held=held, start=start, engine=engine
     )
     try:
-        return plan(room, options=Options(move_cost=uncapped.move_cost, max_moves=max_moves)), room
+        return plan(room, options=replace(uncapped, max_moves=max_moves, max_move_bytes=max_move_bytes)), room
     except InputError:
         if not topology.rules:
             raise

@@ -51,6 +51,7 @@ class Replanned(NamedTuple):
     evaluation: Evaluation
     cost_before: float
     prices: StartingPrices
+    egress_ratio_before: float  # 0 without a ceiling
 
 
 class _Outcome(NamedTuple):
@@ -61,6 +62,7 @@ class _Outcome(NamedTuple):
     node_prices: Floats  # per vertex
     prices: StartingPrices
     egress: Floats  # per vertex
+    egress_ratio_before: float
 
 
 def replan(
@@ -76,7 +78,7 @@ def replan(
 ) -> Replanned:
     """A plan of low cost + ``options.move_cost`` × moves, where a move is a copy that is not ``held``.
 
-    ``cost_before`` is that of ``current``. The copies are sorted by object. The objects' names need be
+    What is "before" is of ``current``. The copies are sorted by object. The objects' names need be
     sorted only if the topology has rules. The demand must be in the unit of ``options.objective``.
     """
     engine = engine or LocalEngine.sized_for(len(demand.requests))
@@ -99,7 +101,9 @@ def replan(
         egress=dict(zip(topology.nodes, sent.tolist(), strict=True)),
         egress_ratio=busiest_ratio(sent, topology.egress_shares),
     )
-    return Replanned(outcome.copies, evaluation, outcome.cost_before, outcome.prices)
+    return Replanned(
+        outcome.copies, evaluation, outcome.cost_before, outcome.prices, outcome.egress_ratio_before
+    )
 
 
 def _solve(
@@ -122,16 +126,19 @@ def _solve(
     free = Search(PricedProblem(problem, tree, bidders, None), problem.options.gap)
     free.find_bound_briefly(start.for_bound)
     chosen = keep_previous_copies(free.priced, weighing.best)
+    before, ratio_before = bidders.store(current), 0.0
     if problem.options.max_egress:
+        ratio_before = busiest_ratio(bidders.total(Bidder.egress, before), problem.shares)
         chosen = keep_ceiling(weighing.priced, weighing.priced.measured(chosen.plan))
     outcome = _Outcome(
         bidders.fetch(chosen.plan),
         chosen.cost,
-        free.priced.measured(bidders.store(current)).cost,
+        free.priced.measured(before).cost,
         free.bound,
         free.priced.prices(free.multipliers),
         StartingPrices(weighing.multipliers, free.multipliers),
         np.ldexp(bidders.total(Bidder.egress, chosen.plan), -problem.shift),
+        ratio_before,
     )
     bidders.close()
     return outcome

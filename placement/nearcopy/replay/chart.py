@@ -8,12 +8,15 @@ from matplotlib.figure import Figure
 
 from nearcopy.errors import InputError
 from nearcopy.files import FilePath, replacing
-from nearcopy.replay.simulation import Outcome
+from nearcopy.replay.outcome import Outcome
 
 _COLOURS = {
     "lru": "#999999",
     "cooperative-lru": "#e69f00",
     "consistent-hash": "#56b4e9",
+    "distant-lru": "#d55e00",
+    "cooperative-s3fifo": "#0072b2",
+    "valued": "#cc79a7",
     "nearcopy": "#00583f",
 }
 

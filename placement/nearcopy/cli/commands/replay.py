@@ -1,4 +1,4 @@
-"""`nearcopy replay`: a trace against nearcopy and the usual policies."""
+"""`nearcopy replay`: a trace against nearcopy and its rivals."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nearcopy.cli.arguments import TopologyFile
+from nearcopy.adaptive.goal import FleetGoal
+from nearcopy.cli.arguments import MaxEgress, ObjectiveName, ObjectiveOption, TopologyFile
 from nearcopy.cli.durations import seconds
 from nearcopy.cli.output import JsonFlag, print_json, print_rows, progress
 from nearcopy.errors import InputError, quoted
@@ -38,10 +39,13 @@ def replay(
     sweep: Annotated[str | None, typer.Option(help="Also try capacities times these, as 0.5,2,4.")] = None,
     chart: Annotated[Path | None, typer.Option(help="Draw the result in an SVG, PNG or PDF file.")] = None,
     as_json: JsonFlag = False,
+    objective: ObjectiveOption = ObjectiveName.requests,
+    max_egress: MaxEgress = None,
 ) -> None:
-    """Run a trace against LRU, cooperative LRU, consistent hashing and nearcopy."""
+    """Run a trace against nearcopy and six policies that need no plan, from LRU up."""
     from nearcopy import formats
     from nearcopy import replay as simulation
+    from nearcopy.replay.policies import POLICIES
 
     if replans is not None and interval is not None:
         raise InputError("--replans and --interval are both given", "keep one")
@@ -58,6 +62,9 @@ def replay(
             factor: simulation.replay(
                 fleet,
                 trace,
+                policies=tuple(POLICIES),
+                objective=objective.value,
+                max_egress=max_egress,
                 replans=40 if replans is None else replans,
                 interval=period,
                 warm_up=warm_up,
@@ -65,12 +72,12 @@ def replay(
             )
             for factor, fleet in fleets.items()
         }
-    swept = runs if factors else {}
+    swept, goal = runs if factors else {}, FleetGoal(objective.value, max_egress)
     if as_json:
-        points = [{"capacity_factor": factor, **_report(run)} for factor, run in swept.items()]
-        print_json({"requests": len(trace), **_report(runs[1]), "sweep": points})
+        points = [{"capacity_factor": factor, **_report(run, goal)} for factor, run in swept.items()]
+        print_json({"requests": len(trace), **_report(runs[1], goal), "sweep": points})
     else:
-        _print(runs[1], swept, len(trace))
+        _print(runs[1], swept, len(trace), goal)
     if chart is not None:
         write_chart(chart, runs[1], swept, warm_up)
 
@@ -82,44 +89,42 @@ def _factors(sweep: str | None) -> list[float]:
         raise InputError(f"--sweep is {quoted(sweep)}", "write it like 0.5,2,4") from None
 
 
-def _best_other(outcomes: Mapping[str, Outcome]) -> str:
-    return min(
-        (name for name in outcomes if name != "nearcopy"), key=lambda name: outcomes[name].mean_latency
-    )
+def _report(outcomes: Mapping[str, Outcome], goal: FleetGoal) -> dict[str, object]:
+    from nearcopy.replay.verdict import verdict_on
+
+    winner, text, losses = verdict_on(outcomes, goal)
+    policies = {name: asdict(outcome) for name, outcome in outcomes.items()}
+    return {"policies": policies, "winner": winner, "verdict": " ".join(text), "loses_on": losses}
 
 
-def _verdict(outcomes: Mapping[str, Outcome]) -> str:
-    rival = _best_other(outcomes)
-    ours, theirs = outcomes["nearcopy"].mean_latency, outcomes[rival].mean_latency
-    if ours < theirs:
-        return f"nearcopy wins: its mean latency is {1 - ours / theirs:.1%} below that of {rival}."
-    if ours == theirs:
-        return f"nearcopy does not win: {rival} has the same mean latency."
-    return f"nearcopy does not win: the mean latency of {rival} is {1 - theirs / ours:.1%} lower."
-
-
-def _report(outcomes: Mapping[str, Outcome]) -> dict[str, object]:
-    rival = _best_other(outcomes)
-    return {
-        "policies": {name: asdict(outcome) for name, outcome in outcomes.items()},
-        "winner": "nearcopy" if outcomes["nearcopy"].mean_latency < outcomes[rival].mean_latency else rival,
-        "verdict": _verdict(outcomes),
-    }
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
 
 
 def _print(
-    outcomes: Mapping[str, Outcome], sweep: Mapping[float, Mapping[str, Outcome]], requests: int
+    outcomes: Mapping[str, Outcome],
+    sweep: Mapping[float, Mapping[str, Outcome]],
+    requests: int,
+    goal: FleetGoal,
 ) -> None:
+    from nearcopy.replay.verdict import verdict_on
+
     worst = max(outcome.mean_latency for outcome in outcomes.values()) or 1
-    rows = [["policy", "mean", "p95", "p99", "local", "peer", "origin", "prefetches", "origin load", ""]]
+    latencies = [["policy", "mean", "p95", "p99", "per byte", "local", "peer", "origin", ""]]
+    loads = [["policy", "prefetches", "origin load", "origin bytes", "peer bytes", "busiest node", "setting"]]
     for name, o in outcomes.items():
-        shares = (o.local_share, o.peer_share, o.origin_share, o.fill_share, o.origin_load)
-        latencies = map(figure, (o.mean_latency, o.p95_latency, o.p99_latency))
+        times = (o.mean_latency, o.p95_latency, o.p99_latency, o.mean_byte_latency)
+        shares = map(_percent, (o.local_share, o.peer_share, o.origin_share))
         bar = "#" * round(_BAR * o.mean_latency / worst)
-        rows.append([name, *latencies, *(f"{share:.1%}" for share in shares), bar])
+        latencies.append([name, *("-" if time is None else figure(time) for time in times), *shares, bar])
+        shares = map(_percent, (o.fill_share, o.origin_load, o.origin_byte_load, o.peer_byte_load))
+        busiest = f"{o.busiest_egress:.1%} ({o.egress_ratio:.1f}x)" if o.busiest_node else "-"
+        loads.append([name, *shares, busiest, o.setting])
     print(f"The last {outcomes['nearcopy'].requests:,} of {requests:,} requests:")
-    print_rows(rows)
-    print(_verdict(outcomes))
+    for rows in (latencies, loads):
+        print_rows(rows)
+        print()
+    print(*verdict_on(outcomes, goal).sentences, sep="\n")
     if sweep:
         print("\nMean latency by capacity:")
         rows = [[f"x{f:g}", *(figure(o.mean_latency) for o in run.values())] for f, run in sweep.items()]

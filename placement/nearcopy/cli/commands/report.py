@@ -44,8 +44,6 @@ def report(
         raise InputError("a replay makes its own plans", "leave out PLAN or --replay")
     if replans is not None and not replay:
         raise InputError("--replans has no effect on a single plan", "add --replay")
-    if replay and (objective != ObjectiveName.requests or max_egress is not None):
-        raise InputError("--objective and --max-egress are for a single plan", "leave them or --replay out")
     with progress("Reading") as show:
         from nearcopy import formats
         from nearcopy.files import replacing
@@ -58,12 +56,14 @@ def report(
         with located(disk_plan or topology_file):
             pools = pool_views(topology, read_pool_plan(disk_plan) if disk_plan else PoolPlan.from_rows([]))
         if replay:
+            from nearcopy.adaptive.goal import FleetGoal
             from nearcopy.page.replayed import replay_view
 
             view = replay_view(
                 demand_file.name,
                 topology,
                 formats.read_trace(demand_file, topology, drop_unsized=True),
+                FleetGoal(objective.value, max_egress),
                 replans=40 if replans is None else replans,
                 progress=lambda policy, done: show(f"Replaying {policy}: {done:.0%}"),
             )

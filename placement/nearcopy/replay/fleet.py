@@ -1,0 +1,122 @@
+"""nearcopy in a replay: the agents' caches and the coordinator's loop, with instant news and fills."""
+
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+
+import numpy as np
+
+from nearcopy.adaptive.cache import NodeCache
+from nearcopy.adaptive.replanning import Proposal, Replanner
+from nearcopy.adaptive.routing import ORIGIN, Router, mask_of
+from nearcopy.holders.coverage import coverage_of, reach_for
+from nearcopy.holders.entries import distinct, key_of, keys_of
+from nearcopy.replay.workload import Answers, Fills, Progress, ReplayWorkload
+
+_BATCH = 1 << 16
+
+
+class ReplayedFleet:
+    """Each node knows what an agent would, and pays for asking a home. ``reach`` overrides the fleet's."""
+
+    def __init__(self, workload: ReplayWorkload, reach: int | None = None) -> None:
+        self._workload, self._topology = workload, (topology := workload.topology)
+        self._sizes: list[int] = workload.sizes.tolist()
+        self._ids = dict(zip(workload.names, range(len(workload.names)), strict=True))
+        self._holders = dict.fromkeys(workload.names, 0)  # as masks
+        self._routers = [Router(topology, node) for node in topology.nodes]
+        self._reach, self._reach_is_fixed = reach or reach_for(0), reach is not None
+        self._coverage = coverage_of(topology, self._reach)
+        self._fills: list[tuple[int, int, int]] = []
+        # An operator knows the size of an object that a rule names, before anyone asks for it.
+        ruled = [rule.object for rule in topology.rules if rule.object and rule.object in self._ids]
+        self._ruled_sizes = {name: self._sizes[self._ids[name]] for name in ruled}
+        self.caches = [NodeCache(topology, node, workload.goal.weighs_bytes) for node in topology.nodes]
+        self.shares: dict[str, Mapping[str, int]] = {}  # of the plan, by node
+        self.replanner = Replanner(goal=workload.goal)
+
+    def run(self, progress: Progress) -> Answers:
+        workload, begun = self._workload, 0
+        servers, latencies = np.empty(len(workload), np.int32), np.empty(len(workload))
+        cuts = sorted({*range(0, len(workload), _BATCH), *workload.period_ends, len(workload)})
+        for start, stop in pairwise(cuts):
+            progress(start / len(workload))
+            if start in workload.period_ends:
+                self.end_period(begun, begun := start)
+            servers[start:stop], latencies[start:stop] = self._serve(start, stop)
+        fills = Fills(*np.array(self._fills, np.int64).reshape(-1, 3).T)
+        return Answers(servers, latencies, fills, self._reactive_share())
+
+    def _serve(self, start: int, stop: int) -> tuple[list[int], list[float]]:
+        names, sizes, holders, caches = self._workload.names, self._sizes, self._holders, self.caches
+        routers, asks = self._routers, self._coverage.asks
+        nodes, objects = self._workload.nodes[start:stop], self._workload.objects[start:stop]
+        servers, latencies = [], []
+        for row, node, item in zip(range(start, stop), nodes.tolist(), objects.tolist(), strict=True):
+            name, size = names[item], sizes[item]
+            known, asking = self._find(node, name) if asks[node] else (holders[name], 0.0)
+            server, latency, saving = routers[node].route(known, row)
+            if server != ORIGIN:
+                caches[server].hit(name, saving, 1, size)
+            if server != node and (evicted := caches[node].miss(name, size, latency)) is not None:
+                self._drop(node, evicted)
+                holders[name] |= 1 << node
+            servers.append(server)
+            latencies.append(latency + asking)
+        return servers, latencies
+
+    def _find(self, node: int, name: str) -> tuple[int, float]:
+        """The holders that ``node`` learns of, and the latency of asking for them."""
+        holders, key = self._holders[name], key_of(name)
+        found, asking = holders & mask_of(self._coverage.known(node, key)), 0.0
+        for tier in () if found else self._coverage.tiers_to_ask(node, key):
+            asking += self._routers[node].route(1 << tier.homes_of(key)[0])[1]
+            if found := holders & mask_of(tier.scope):
+                break
+        return found, asking
+
+    def _drop(self, node: int, names: Iterable[str]) -> None:
+        for name in names:
+            self._holders[name] ^= 1 << node
+
+    def end_period(self, start: int, stop: int) -> Proposal | None:
+        """Learn from these requests, and return the plan if one is applied."""
+        workload, replanner, nodes = self._workload, self.replanner, self._topology.nodes
+        asked, objects = np.unique(workload.objects[start:stop], return_inverse=True)
+        replanner.observe_ids(
+            replanner.nodes.ids_of(nodes)[workload.nodes[start:stop]],
+            replanner.objects.ids_of([workload.names[item] for item in asked.tolist()])[objects],
+            np.ones(stop - start),
+            workload.sizes[asked][objects],
+            {node: cache.take_margins() for node, cache in zip(nodes, self.caches, strict=True)},
+        )
+        present = [keys_of([*cache]) | number for number, cache in enumerate(self.caches)]
+        if not self._reach_is_fixed:
+            self._reach = reach_for(max(map(len, present)), self._reach)
+            self._coverage = coverage_of(self._topology, self._reach)
+        entries = distinct(np.concatenate(present))
+        proposal = replanner.propose(self._topology, entries, sizes=self._ruled_sizes)
+        if not proposal.worthwhile:
+            return None
+        self._apply(proposal, stop)
+        return proposal
+
+    def _apply(self, proposal: Proposal, row: int) -> None:
+        """Copies are fetched before any is dropped, as in a rollout."""
+        changes, holders = self.replanner.changes(proposal), self._holders
+        self.replanner.current = proposal.plan
+        changed = [(number, node) for number, node in enumerate(self._topology.nodes) if node in changes]
+        for number, node in changed:
+            for name in changes[node].added:
+                if not holders.setdefault(name, 0) >> number & 1:
+                    server = self._routers[number].route(holders[name], len(self._fills))[0]
+                    holders[name] |= 1 << number
+                    if name in self._ids:  # A rule may pin an object that is not in the trace.
+                        self._fills.append((row, self._ids[name], server))
+        for number, node in changed:
+            self.shares[node] = changes[node].applied_to(self.shares.get(node, {}))
+            self._drop(number, self.caches[number].assign(self.shares[node]))
+
+    def _reactive_share(self) -> float:
+        capacities = {node: self._topology.capacity(node) for node in self._topology.nodes}
+        reactive = sum(self.replanner.share(node) * capacity for node, capacity in capacities.items())
+        return reactive / max(sum(capacities.values()), 1)

@@ -1,0 +1,1 @@
+"""The policies that need no plan, as kernels. Each knows every copy in the fleet, for nothing."""
