@@ -1,11 +1,19 @@
-"""How kernels are compiled."""
+"""How kernels are compiled, and when their machine code on disk is out of date."""
 
-from collections.abc import Callable
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+# Only unindented ones, which give a kernel its globals. Parsing the modules would slow every start.
+_IMPORT = re.compile(r"^(?:from ([\w.]+) import (\([^)]*|.*)|import ([\w.]+))", re.MULTILINE)
 
 
 def kernel(function: _Function) -> _Function:
@@ -32,7 +40,57 @@ def inlined(function: _Function) -> _Function:
 
 
 def _compiled(function: _Function, **options: object) -> _Function:
-    try:
-        return cast(_Function, numba.njit(nogil=True, cache=True, **options)(function))
-    except RuntimeError:  # No cache directory is writable, as in a read-only container.
-        return cast(_Function, numba.njit(nogil=True, **options)(function))
+    compiled = numba.njit(nogil=True, **options)(function)
+    # No cache directory may be writable, as in a read-only container, or the source may not be files.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _KernelCache(function)
+    return cast(_Function, compiled)
+
+
+class _KernelCache(FunctionCache):  # type: ignore[misc]
+    """Numba stamps machine code with the kernel's own file, but compiles in kernels and constants of others.
+
+    Here the stamp covers those too. It is in the files' names, because Numba writes the index before
+    the code, and would pair a new index with old code of the same name.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = _code_stamp(Path(function.__code__.co_filename), function.__module__)
+        self._prefix = f"{self._impl.filename_base}.{stamp}"
+        self._cache_file = IndexDataCacheFile(self.cache_path, self._prefix, stamp)
+
+    def save_overload(self, signature: object, code: object) -> None:
+        with suppress(OSError):
+            for path in Path(self.cache_path).glob(f"{self._impl.filename_base}.*nb[ic]"):
+                if not path.name.startswith(self._prefix):
+                    path.unlink(missing_ok=True)
+        super().save_overload(signature, code)
+
+
+@cache
+def _code_stamp(file: Path, module: str) -> str:
+    """A digest of a module, and of all that it imports from its own package, directly or not."""
+    root = file.absolute().parents[module.count(".") + (file.stem == "__init__")]
+    digests, waiting = {}, [file.absolute(), Path(__file__)]
+    while waiting:
+        if (path := waiting.pop()) not in digests:
+            digests[path], imported = _source(root, path, module.partition(".")[0])
+            waiting += imported
+    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:16]
+
+
+@cache
+def _source(root: Path, file: Path, package: str) -> tuple[bytes, list[Path]]:
+    """A file's digest, and the files of ``package`` that it imports."""
+    text = file.read_bytes()
+    stems = [root.joinpath(*name) for name in _imported(text.decode()) if name[0] == package]
+    candidates = (path for stem in stems for path in (stem.with_suffix(".py"), stem / "__init__.py"))
+    return hashlib.sha256(text).digest(), [path for path in candidates if path.is_file()]
+
+
+def _imported(text: str) -> Iterator[list[str]]:
+    """Dotted names, in parts. A name that is imported from a module may be a module too."""
+    for source, names, whole in _IMPORT.findall(text):
+        yield (parts := (source or whole).split("."))
+        yield from ([*parts, name] for name in re.findall(r"\b[a-z_]\w*", names))
