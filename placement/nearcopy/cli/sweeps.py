@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from nearcopy.errors import InputError, quoted
+from nearcopy.files import make_folder
 
 
 def values_option(help: str) -> Any:
@@ -23,7 +24,7 @@ def numbers(flag: str, text: str, kind: Callable[[str], float]) -> list[Any]:
 
 def make_directory(path: Path) -> None:
     try:
-        path.mkdir(parents=True, exist_ok=True)
+        make_folder(path)
     except OSError as error:
         raise InputError(
             f"cannot make the directory ({error.strerror})", "give another with -o", path

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from nearcopy.arrays import Ids
 from nearcopy.errors import InputError, quoted
-from nearcopy.files import FilePath
+from nearcopy.files import FilePath, sync_folder
 from nearcopy.formats.tables import decoded, write_table
 
 _SHARD = re.compile(r"plan-\d{5}\.parquet")
@@ -29,9 +29,11 @@ def plan_directory(path: FilePath) -> Iterator[Path]:
             _check_replaceable(target)
             for leftover in draft.glob(".*"):  # of a worker that was lost while it wrote
                 leftover.unlink()
+            sync_folder(draft)
             if target.exists():
                 target.rename(old)
             draft.rename(target)
+            sync_folder(target.parent)
         shutil.rmtree(old, ignore_errors=True)
     finally:
         shutil.rmtree(draft, ignore_errors=True)

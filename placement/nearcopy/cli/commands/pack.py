@@ -8,7 +8,7 @@ import typer
 
 from nearcopy.cli.output import JsonFlag, print_json, print_rows, progress
 from nearcopy.errors import InputError
-from nearcopy.files import replacing
+from nearcopy.files import make_folder, replacing
 
 if TYPE_CHECKING:
     from nearcopy.layout import Pack
@@ -77,7 +77,7 @@ def read(
         start, stop = opened.extent(group)
         for unit, content in opened.stream(group):
             try:
-                (output / unit).parent.mkdir(parents=True, exist_ok=True)
+                make_folder((output / unit).parent)
             except OSError as error:
                 raise InputError(
                     f"cannot make the directory ({error.strerror})", path=error.filename

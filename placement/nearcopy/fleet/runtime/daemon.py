@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from nearcopy.errors import InputError, NearcopyError
+from nearcopy.files import make_folder
 
 _WARNINGS_PER_WINDOW, _WINDOW_SECONDS = 20, 10.0
 
@@ -135,7 +136,7 @@ async def wait_for_event(event: asyncio.Event, seconds: float) -> None:
 def exclusive(folder: Path, owner: str) -> Iterator[None]:
     """Create ``folder`` and keep any other daemon out of it. The lock ends with the process."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         descriptor = os.open(folder / f"{owner}.lock", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
     except OSError as error:
         raise InputError(f"cannot use the folder ({error.strerror})", path=folder) from error

@@ -15,7 +15,7 @@ from urllib.parse import quote
 import yaml
 
 from nearcopy.errors import InputError, located
-from nearcopy.files import replacing
+from nearcopy.files import make_folder, replacing
 from nearcopy.fleet.security.access import TOKENS_FORMAT, read_token, token_digest
 from nearcopy.fleet.security.certificates import KeyPair, issue, new_authority
 from nearcopy.fleet.security.tls import read_secret
@@ -78,10 +78,10 @@ def _authority(folder: Path, now: datetime) -> tuple[KeyPair, dict[str, bytes]]:
 
 
 def _write(folder: Path, files: Mapping[str, bytes]) -> None:
-    folder.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(folder.parent)
     with _private():
         for directory in (folder, folder / "agents"):
-            directory.mkdir(exist_ok=True)
+            make_folder(directory)
         for name, content in files.items():
             with replacing(folder / name) as file:
                 file.write(content)
