@@ -10,6 +10,9 @@ import typer
 from nearcopy.cli.arguments import TopologyFile
 from nearcopy.cli.output import JsonFlag, print_json, print_rows
 from nearcopy.errors import InputError, quoted
+from nearcopy.fleet.security.rotation_steps import RotationStep
+
+_NEXT_STEP = {RotationStep.ADD: RotationStep.USE, RotationStep.USE: RotationStep.DROP}
 
 
 def register(app: typer.Typer) -> None:
@@ -29,25 +32,42 @@ def credentials(
         list[str] | None, typer.Option(metavar="NODE=HOST", help="Or one is reached here. May be repeated.")
     ] = None,
     days: Annotated[int, typer.Option(min=1, max=3650, help="How long the certificates last.")] = 365,
+    rotate_tokens: Annotated[
+        RotationStep | None, typer.Option(help="Take this step in replacing the tokens.")
+    ] = None,
+    rotate_authority: Annotated[
+        RotationStep | None, typer.Option(help="Take this step in replacing the authority.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Make the certificates and tokens for a fleet. Run it again to add nodes or to renew."""
+    """Make the certificates and tokens for a fleet. Run it again to add nodes, to renew or to rotate."""
     from nearcopy.fleet.protocol.pool_messages import members
     from nearcopy.fleet.security.credentials_folder import write_credentials
     from nearcopy.formats import read_topology
 
     agents = _hosts(members(read_topology(topology)), domain, host or ())
-    issued = write_credentials(output, coordinator_host, agents, datetime.now(UTC), days)
+    issued = write_credentials(
+        output,
+        coordinator_host,
+        agents,
+        datetime.now(UTC),
+        days,
+        rotate_authority=rotate_authority,
+        rotate_tokens=rotate_tokens,
+    )
     if as_json:
         print_json({"agents": agents, "new_tokens": issued.new_tokens, "expires": issued.expires.isoformat()})
         return
-    print_rows(
-        [
-            ("certificates", f"the coordinator's and {len(agents):,} agents', until {issued.expires:%F}"),
-            ("new tokens", f"{len(issued.new_tokens):,}"),
-            ("keep to yourself", f"{output / 'ca.key'} and {output / 'admin.token'}"),
-        ]
-    )
+    holders = f"the coordinator's, the admin's, the reader's and {len(agents):,} agents'"
+    rows = [
+        ("certificates", f"{holders}, until {issued.expires:%F}"),
+        ("new tokens", f"{len(issued.new_tokens):,}"),
+        ("keep to yourself", f"{output / 'ca.key'}, {output / 'admin.token'} and {output / 'admin.key'}"),
+    ]
+    for flag, step in (("--rotate-tokens", rotate_tokens), ("--rotate-authority", rotate_authority)):
+        if step in _NEXT_STEP:
+            rows.append(("next", f"once every machine has these files, run {flag} {_NEXT_STEP[step]}"))
+    print_rows(rows)
 
 
 def _hosts(nodes: Sequence[str], domain: str | None, pairs: Sequence[str]) -> dict[str, list[str]]:

@@ -1,7 +1,8 @@
 """A private certificate authority."""
 
 import re
-from collections.abc import Iterable
+import secrets
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -39,15 +40,16 @@ class KeyPair:
     key: ec.EllipticCurvePrivateKey
 
     @classmethod
-    def from_pems(cls, certificate: bytes, key: bytes) -> "KeyPair":
+    def from_pems(cls, certificates: bytes, key: bytes) -> "KeyPair":
+        """The key, with the one of ``certificates`` that is its own."""
         with suppress(ValueError, TypeError, UnsupportedAlgorithm):
-            public = x509.load_pem_x509_certificate(certificate)
             private = serialization.load_pem_private_key(key, None)
-            if (
-                isinstance(private, ec.EllipticCurvePrivateKey)
-                and private.public_key() == public.public_key()
-            ):
-                return cls(public, private)
+            for public in x509.load_pem_x509_certificates(certificates):
+                if (
+                    isinstance(private, ec.EllipticCurvePrivateKey)
+                    and private.public_key() == public.public_key()
+                ):
+                    return cls(public, private)
         raise InputError("the certificate and its key are damaged or do not match", "restore both")
 
     def pems(self) -> tuple[bytes, bytes]:
@@ -62,20 +64,22 @@ class KeyPair:
 
 
 def new_authority(now: datetime) -> KeyPair:
-    return _signed(None, "nearcopy authority", now, now + _LIFETIME, [])
+    """Its name is its own, since some clients try only the first trusted authority of a name."""
+    return _signed(None, f"nearcopy authority {secrets.token_hex(4)}", now, now + _LIFETIME, [])
 
 
-def issue(authority: KeyPair, name: str, hosts: Iterable[str], now: datetime, expires: datetime) -> KeyPair:
-    """A new key and certificate, valid as a server for ``hosts`` and as a client called ``name``."""
+def issue(authority: KeyPair, name: str, hosts: Sequence[str], now: datetime, expires: datetime) -> KeyPair:
+    """A new key and certificate, valid as a client called ``name``, and as a server for any ``hosts``."""
     if len(name.encode()) > _MAX_COMMON_NAME_BYTES:
         raise InputError(
             f"{quoted(name)} is longer than the {_MAX_COMMON_NAME_BYTES} bytes that a certificate holds",
             "shorten the name",
         )
-    extensions = [
-        x509.SubjectAlternativeName(map(host_entry, dict.fromkeys(hosts))),
-        x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]),
-    ]
+    uses, extensions = [ExtendedKeyUsageOID.CLIENT_AUTH], list[x509.ExtensionType]()
+    if hosts:
+        uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
+        extensions.append(x509.SubjectAlternativeName(map(host_entry, dict.fromkeys(hosts))))
+    extensions.append(x509.ExtendedKeyUsage(uses))
     return _signed(authority, name, now, expires, extensions)
 
 
