@@ -37,8 +37,8 @@ def assignments(words: Iterable[str]) -> dict[str, str]:
 
 
 def read_unit(folder: Path, name: str, *drop_ins: str) -> dict[str, list[str]]:
-    """Each key's values, from the unit, the drop-ins for prefixes of its name, and ``drop_ins``."""
-    prefixes = [name[: dash.end()] for dash in re.finditer("-", name)]
+    """Each key's values, from the unit, the drop-ins for its name and its prefixes, and ``drop_ins``."""
+    prefixes = [*(name[: dash.end()] for dash in re.finditer("-", name)), name.removesuffix(".service")]
     shared = [path for prefix in prefixes for path in sorted(folder.glob(f"{prefix}.service.d/*.conf"))]
     unit = defaultdict(list)
     for path in (folder / name, *shared, *(folder / drop_in for drop_in in drop_ins)):

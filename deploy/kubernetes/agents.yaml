@@ -32,6 +32,35 @@ spec:
             capabilities: {drop: [ALL], add: [CHOWN]}
           volumeMounts:
             - {name: cache, mountPath: /var/cache/nearcopy}
+        # One Secret holds every node's files, and an agent is to see only its own. A mount of a single
+        # file would never be renewed, so this sidecar copies them.
+        - name: own-credentials
+          image: nearcopy
+          restartPolicy: Always
+          command:
+            - sh
+            - -c
+            - |
+              copy() { cmp -s "all/$1" "own/$2" || { cp -f "all/$1" own/.new && mv -f own/.new "own/$2"; }; }
+              trap exit TERM
+              while :; do
+                copy ca.crt ca.crt; copy tokens.yaml tokens.yaml
+                copy "$NODE.crt" tls.crt; copy "$NODE.key" tls.key; copy "$NODE.token" token
+                sleep 2
+              done
+          workingDir: /run/credentials
+          env:
+            - {name: NODE, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
+          startupProbe: {exec: {command: [test, -e, /run/credentials/own/token]}, periodSeconds: 1, failureThreshold: 120}
+          resources:
+            limits: {cpu: 100m, memory: 32Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: credentials, mountPath: /run/credentials/all, readOnly: true}
+            - {name: own-credentials, mountPath: /run/credentials/own}
       containers:
         - name: agent
           image: nearcopy
@@ -69,13 +98,9 @@ spec:
           volumeMounts:
             - {name: cache, mountPath: /var/cache/nearcopy}
             - {name: tmp, mountPath: /tmp}
-            # One Secret holds every node's files. An agent sees only its own.
-            - {name: credentials, mountPath: /run/credentials/ca.crt, subPath: ca.crt}
-            - {name: credentials, mountPath: /run/credentials/tokens.yaml, subPath: tokens.yaml}
-            - {name: credentials, mountPath: /run/credentials/tls.crt, subPathExpr: $(NODE).crt}
-            - {name: credentials, mountPath: /run/credentials/tls.key, subPathExpr: $(NODE).key}
-            - {name: credentials, mountPath: /run/credentials/token, subPathExpr: $(NODE).token}
+            - {name: own-credentials, mountPath: /run/credentials, readOnly: true}
       volumes:
         - {name: cache, hostPath: {path: /var/cache/nearcopy, type: DirectoryOrCreate}}
         - {name: credentials, secret: {secretName: nearcopy-agents, defaultMode: 0440}}
+        - {name: own-credentials, emptyDir: {medium: Memory}}
         - {name: tmp, emptyDir: {}}

@@ -65,6 +65,20 @@ groups:
         annotations:
           summary: "Copies at {{ $labels.instance }} were deleted or altered. Check its disk."
 
+      - alert: NearcopyCertificateExpiring
+        expr: nearcopy_certificate_expiry_timestamp_seconds - time() < 14 * 24 * 3600
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.kind }} in use at {{ $labels.instance }} expires within two weeks."
+
+      - alert: NearcopyCredentialsUnusable
+        expr: nearcopy_credentials_unusable == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses its renewed credentials, and would not restart. See its log."
+
       - alert: NearcopyCallsRefused
         expr: sum(rate(nearcopy_calls_total{code=~"UNAUTHENTICATED|PERMISSION_DENIED"}[5m])) > 0
         for: 15m

@@ -114,6 +114,28 @@ tests:
 
   - interval: 1m
     input_series:
+      # Two weeks and 40 minutes after the start, and a year.
+      - {series: 'nearcopy_certificate_expiry_timestamp_seconds{instance="a",kind="certificate"}', values: 1212000x90}
+      - {series: 'nearcopy_certificate_expiry_timestamp_seconds{instance="a",kind="authority"}', values: 31536000x90}
+      - {series: 'nearcopy_credentials_unusable{instance="a"}', values: 0x30 1x60}
+    alert_rule_test:
+      - {alertname: NearcopyCertificateExpiring, eval_time: 30m}
+      - {alertname: NearcopyCredentialsUnusable, eval_time: 30m}
+      - alertname: NearcopyCertificateExpiring
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, kind: certificate}
+            exp_annotations:
+              summary: "The certificate in use at a expires within two weeks."
+      - alertname: NearcopyCredentialsUnusable
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: "a refuses its renewed credentials, and would not restart. See its log."
+
+  - interval: 1m
+    input_series:
       - {series: 'nearcopy_calls_total{code="OK"}', values: 0+9x91}
       - {series: 'nearcopy_calls_total{code="UNAUTHENTICATED"}', values: 0x30 1+1x60}
     alert_rule_test:

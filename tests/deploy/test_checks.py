@@ -60,7 +60,7 @@ MISTAKES = {
         ("image/Dockerfile", "STATS_ENABLED=0", "STATS_ENABLED=1", "needs RAY_USAGE_STATS_ENABLED=0"),
     ],
     "systemd": [
-        ("systemd/nearcopy-agent@.service", "--cache", "--folder", "No such option: --folder"),
+        ("systemd/nearcopy-agent@.service", "--node", "--folder", "No such option: --folder"),
         ("systemd/nearcopy-ray-.service.d/recipe.conf", "ExecStartPre", "#", "nearcopy-ray/ray_bootstrap"),
         ("systemd/nearcopy-ray-.service.d/recipe.conf", "MODE=token", "MODE=disabled", "RAY_AUTH_MODE=token"),
         ("systemd/plan-on-ray.conf", "RAY_AUTH_TOKEN_PATH", "TOKEN", "plan-on-ray.conf: has no token"),

@@ -1,7 +1,12 @@
+import os
+import shutil
+import subprocess
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
+from pathlib import Path
 
 import pytest
+import yaml
 from cryptography import x509
 from cryptography.x509.verification import PolicyBuilder, Store, VerificationError
 
@@ -9,6 +14,7 @@ from nearcopy import InputError, formats
 from nearcopy.fleet.security.access import Gate, Identity, read_tokens
 from nearcopy.fleet.security.credentials_folder import write_credentials
 from nearcopy.model import Disk, Group, Node, Pool, Topology
+from scripts.check_deploy import ROOT
 
 
 @pytest.fixture
@@ -126,3 +132,21 @@ def test_no_certificate_outlasts_the_authority(folder):
     assert write_credentials(folder, [], {}, end - timedelta(1), 365).expires == end
     with pytest.raises(InputError, match="expired"):
         write_credentials(folder, [], {}, end, 365)
+
+
+def test_the_sidecar_in_kubernetes_gives_an_agent_its_own_files_as_they_are_renewed(make, folder, tmp_path):
+    pod = yaml.safe_load((ROOT / "deploy/kubernetes/agents.yaml").read_text())["spec"]["template"]["spec"]
+    (sidecar,) = (each for each in pod["initContainers"] if each["name"] == "own-credentials")
+    one_round = [word.replace("sleep 2", "exit") for word in sidecar["command"]]
+    (own := tmp_path / "own").mkdir()
+    sources = {"tls.crt": "agents/a.crt", "tls.key": "agents/a.key", "token": "agents/a.token"}
+    sources |= {"ca.crt": "ca.crt", "tokens.yaml": "tokens.yaml"}
+    for _ in range(2):
+        make(["a", "b"])
+        for source in (folder, folder / "agents"):  # A Secret is flat.
+            shutil.copytree(source, tmp_path / "all", dirs_exist_ok=True)
+        subprocess.run(one_round, cwd=tmp_path, env=os.environ | {"NODE": "a"}, check=True)
+        assert contents(own) == {name: contents(folder)[source] for name, source in sources.items()}
+    assert {Path(word).name for word in pod["containers"][0]["args"] if "/run/credentials/" in word} == {
+        *sources
+    }

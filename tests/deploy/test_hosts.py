@@ -105,6 +105,23 @@ def fleet():
         yield fleet
 
 
+def test_a_second_agent_on_a_machine_has_its_own_settings(fleet):
+    """It calls no coordinator, since the real one has an agent of that name."""
+    east, unit = fleet.east, "nearcopy-agent@west"
+    url = f"https://{east.host.address}:7611"
+    (settings := fleet.folder / "agents/west.env").parent.mkdir()
+    settings.write_text(
+        f"NEARCOPY_LISTEN=0.0.0.0:7611\nNEARCOPY_ADVERTISE={url}\nNEARCOPY_COORDINATOR=127.0.0.1:1\n"
+    )
+    second = east.start(unit)
+    try:
+        fleet.await_log(east, unit, f'"url": "{url}"')
+        assert fleet.get(east, 7610, "/healthz")[0] == 200
+    finally:
+        settings.unlink()
+        terminate(second)
+
+
 def test_a_host_is_cut_off_and_planned_around_and_rejoins(fleet):
     east, west = fleet.east, fleet.west
     assert (fleet.source(east, "hot"), fleet.source(west, "mild")) == ("peer", "peer")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from nearcopy.cluster.startup import private_environment
 from scripts.check_deploy import ROOT
-from scripts.check_deploy_launches import read_unit, unit_command, unit_variables
+from scripts.check_deploy_launches import assignments, logical_lines, read_unit, unit_command, unit_variables
 
 UNITS = ROOT / "deploy/systemd"
 
@@ -47,7 +47,12 @@ class Machine:
         for key, specifier in (("StateDirectory", "%S"), ("CacheDirectory", "%C")):
             for directory in unit[key]:
                 (places[specifier] / directory).mkdir(parents=True, exist_ok=True)
-        variables = unit_variables(unit) | self.settings
+        variables = unit_variables(unit)
+        for file in unit["EnvironmentFile"]:
+            if (path := Path(file.removeprefix("-"))).name == "nearcopy.env":
+                variables |= self.settings
+            elif path.exists():
+                variables |= assignments(logical_lines(path.read_text()))
         for line in unit["ExecStartPre"]:
             self.host.run(*unit_command(line, variables), environment=variables)
         command = unit_command(*unit["ExecStart"], variables)
