@@ -44,3 +44,18 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI"):
         report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """One server for all the tests of a worker. Each test makes its own databases."""
+    from tests.store.postgres import postgres_server
+
+    with postgres_server() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database(request):
+    """Runs a test on both kinds of store: the URL of an empty database, or None for SQLite."""
+    return request.getfixturevalue("postgres").new_database() if request.param == "postgresql" else None

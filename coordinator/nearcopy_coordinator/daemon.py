@@ -1,56 +1,62 @@
-"""Puts a coordinator together: its store, its loops, its gRPC port and its HTTP port."""
+"""Puts a coordinator together: its store, its loops, its gRPC port and its HTTP port.
+
+It stands by until it is elected, loads the store, leads until it has lost, and starts over.
+"""
 
 import asyncio
 import gc
-import hashlib
-import shutil
 import socket
 import sys
 import time
-from collections.abc import AsyncIterator, Iterator, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
-import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
-
-from nearcopy.errors import InputError
+from nearcopy.errors import InputError, NearcopyError
 from nearcopy.fleet.addresses import Address
-from nearcopy.fleet.protocol import wire
 from nearcopy.fleet.protocol.status_messages import PlanSummary
+from nearcopy.fleet.protocol.sync_messages import Term
 from nearcopy.fleet.runtime import daemon
-from nearcopy.fleet.runtime.grpc_channels import SERVER_OPTIONS, server_credentials
 from nearcopy.fleet.runtime.http_listener import listening
 from nearcopy.fleet.security.access import Gate
 from nearcopy.model import Demand, Topology
 from nearcopy.model.pools import PoolDemand
-from nearcopy.v1 import admin_pb2, query_pb2, sync_pb2, volumes_pb2
-from nearcopy_coordinator.changes.commit import Coordinator
+from nearcopy_coordinator.changes.commit import Coordinator, StoredState
+from nearcopy_coordinator.changes.given_inputs import GivenInputs
+from nearcopy_coordinator.changes.leadership import Leadership
 from nearcopy_coordinator.changes.next_revision import Change
 from nearcopy_coordinator.changes.traffic_loop import Learner, Learning
+from nearcopy_coordinator.errors import UnavailableError
+from nearcopy_coordinator.planning.messages import WarmUp
 from nearcopy_coordinator.planning.process_handle import Planner, PlannerSettings
 from nearcopy_coordinator.rollout.decisions import RolloutPolicy
-from nearcopy_coordinator.services.admin import AdminService
-from nearcopy_coordinator.services.call_guard import CallCounts, add_service
+from nearcopy_coordinator.services.call_guard import CallCounts
+from nearcopy_coordinator.services.grpc_port import GrpcPort, check_free
 from nearcopy_coordinator.services.http_pages import Pages
-from nearcopy_coordinator.services.query import QueryService
-from nearcopy_coordinator.services.sync import SyncService
-from nearcopy_coordinator.services.volumes import VolumeService
-from nearcopy_coordinator.storage.database import FILE_NAME, Revision, Store
-from nearcopy_coordinator.storage.volume_ledger import Allocating, Ledger
+from nearcopy_coordinator.storage.backend import DamagedStoreError
+from nearcopy_coordinator.storage.backups import remove_scratch_folders
+from nearcopy_coordinator.storage.database import Revision, Store
+from nearcopy_coordinator.storage.election import Election, SoleCoordinator
+from nearcopy_coordinator.storage.volume_ledger import Allocating, Ledger, load_allocator
 
-_STOP_SECONDS = 2.0
+if TYPE_CHECKING:
+    from nearcopy_coordinator.storage.postgres_link import DatabaseUrl
+
+_POLL_SECONDS = 0.02
 _SWITCH_SECONDS = 0.0002
 _YOUNG_COLLECTIONS_PER_FULL = 300
 
 
 @dataclass(frozen=True, kw_only=True)
 class CoordinatorSettings:
-    state: Path
+    state: Path | None  # the store's folder, or beside a `database` one for scratch files
+    database: "DatabaseUrl | None" = None
+    lease: float = 8.0  # seconds
     listen: Address
+    name: str | None = None  # in statuses
     http: Address | None = None
     gate: Gate = field(default_factory=Gate)
     policy: RolloutPolicy = field(default_factory=RolloutPolicy)
@@ -61,11 +67,111 @@ class CoordinatorSettings:
     volumes: Allocating | None = None
 
 
-class RunningCoordinator(NamedTuple):
-    coordinator: Coordinator
-    learner: Learner
-    address: Address
-    http_url: str | None
+class RunningCoordinator:
+    learner: Learner  # once it has led
+
+    def __init__(self, settings: CoordinatorSettings, election: Election, given: GivenInputs) -> None:
+        self.address, self.leadership, self.calls = settings.listen, Leadership(election), CallCounts()
+        self.http_url: str | None = None
+        self.is_up = asyncio.Event()  # set once it leads, or has found that another does
+        self._settings, self._election, self._given = settings, election, given
+
+    @property
+    def coordinator(self) -> Coordinator:
+        return self.leadership.coordinator
+
+    async def run(self) -> None:
+        while True:
+            await self._stand_and_lead()
+
+    async def _stand_and_lead(self) -> None:
+        """Nothing in memory outlasts a time as leader, so the next begins from what the store holds."""
+        async with AsyncExitStack() as state, AsyncExitStack() as service:
+            planner = Planner(self._settings.planner)
+            state.push_async_callback(asyncio.to_thread, planner.close)
+            port = GrpcPort(self.leadership, self._settings.gate, self.calls)
+            self.address = await port.start(self.address)
+            service.push_async_callback(port.stop)
+            service.callback(self.leadership.end)
+            await self._stand_by(planner, state)
+            try:
+                coordinator, ledger = await self._take_over(planner, state)
+            except UnavailableError as error:
+                daemon.warn("cannot take over", error=str(error))
+                return
+            self.learner = Learner(coordinator, self._settings.learning)
+            self.leadership.begin(coordinator, ledger)
+            await port.show_health(leads=True)
+            daemon.log("leading", epoch=coordinator.term.epoch, version=coordinator.current.summary.version)
+            async with daemon.running(coordinator.hub.run(), coordinator.run(), self.learner.run()):
+                self.is_up.set()
+                while not (reason := self._election.why_lost()):
+                    await asyncio.sleep(_POLL_SECONDS)
+            daemon.warn("no longer leading", reason=reason)
+
+    async def _stand_by(self, planner: Planner, state: AsyncExitStack) -> None:
+        host = socket.gethostname() if self.address.is_wildcard else self.address.host
+        self._election.stand(self._settings.name or str(Address(host, self.address.port)))
+        warming = None
+        while not self._election.has_won():
+            if warming is None and self._election.is_outvoted:
+                daemon.log("standing by")
+                self.is_up.set()
+                warming = asyncio.create_task(asyncio.to_thread(self._warm_up, planner))
+                state.callback(warming.cancel)
+            await asyncio.sleep(_POLL_SECONDS)
+
+    def _warm_up(self, planner: Planner) -> None:
+        """Loading the planner and the allocator takes seconds, which a takeover should not."""
+        if self._settings.volumes:
+            load_allocator(self._settings.volumes)
+        with suppress(NearcopyError):
+            planner.run(WarmUp())
+
+    async def _take_over(self, planner: Planner, state: AsyncExitStack) -> tuple[Coordinator, Ledger | None]:
+        settings = self._settings
+        try:
+            store, epoch = await asyncio.to_thread(self._election.take_store, settings.retain)
+            state.callback(store.close)
+            stored, ledger, change = await asyncio.to_thread(self._load, store)
+        except DamagedStoreError as error:
+            raise InputError(str(error), path=_place(settings)) from error
+        coordinator = Coordinator(
+            stored,
+            Term(store.created, epoch),
+            self._election,
+            planner,
+            settings.policy,
+            adaptive=settings.learning is not None,
+        )
+        state.push_async_callback(coordinator.close)
+        if change:
+            coordinator.begin_with(change, partial(self._given.note_as_applied, store))
+        return coordinator, ledger
+
+    def _load(self, store: Store) -> tuple[StoredState, Ledger | None, Change | None]:
+        settings = self._settings
+        if not store.history():
+            if self._given.topology is None:
+                raise InputError("the store is new and has no topology", "give --topology", _place(settings))
+            store.commit(
+                Revision(PlanSummary(reason="first topology", created=time.time()), self._given.topology)
+            )
+        ledger = Ledger(store, settings.volumes) if settings.volumes else None
+        return StoredState.read(store), ledger, self._given.change(store)
+
+
+def _place(settings: CoordinatorSettings) -> str:
+    return str(settings.database or settings.state)
+
+
+def _election(settings: CoordinatorSettings) -> Election:
+    if settings.database:
+        from nearcopy_coordinator.storage.lease import Lease  # Only this loads PostgreSQL's client.
+
+        return Lease(settings.database, settings.lease, settings.state)
+    assert settings.state is not None
+    return SoleCoordinator(settings.state)
 
 
 @asynccontextmanager
@@ -75,120 +181,44 @@ async def serving(
     """Run a coordinator. ``topology`` and ``demand`` count only if they differ from the last start's."""
     settings.gate.check_exposure(settings.listen)
     async with AsyncExitStack() as stack:
-        stack.enter_context(daemon.exclusive(settings.state, "coordinator"))
-        _check_free(settings.listen)
-        store = stack.enter_context(closing(_open_store(settings, topology)))
-        ledger = Ledger(store, settings.volumes) if settings.volumes else None
-        coordinator = Coordinator(
-            store, Planner(settings.planner), settings.policy, adaptive=settings.learning is not None
-        )
-        learner = Learner(coordinator, settings.learning)
-        _queue_inputs(coordinator, topology, demand, settings.pool_demand)
-        server, calls = grpc.aio.server(options=SERVER_OPTIONS), CallCounts()
-        await _add_services(server, coordinator, ledger, settings.gate, calls)
-        address = _bind(server, settings)  # Last, since a server that never starts keeps its port.
-        await server.start()
-        stack.push_async_callback(_stop, server, coordinator)
-        await stack.enter_async_context(daemon.running(settings.gate.follow_files()))
-        url = None
+        if settings.state:
+            stack.enter_context(daemon.exclusive(settings.state, "coordinator"))
+            remove_scratch_folders(settings.state)
+        check_free(settings.listen)
+        election = _election(settings)
+        stack.push_async_callback(asyncio.to_thread, election.close)
+        given = GivenInputs(topology, demand, settings.pool_demand, await asyncio.to_thread(election.open))
+        running = RunningCoordinator(settings, election, given)
         if settings.http:
-            pages = Pages(coordinator, ledger, settings.gate, calls)
-            url = await stack.enter_async_context(listening(settings.http, settings.gate, pages.handle))
-        await stack.enter_async_context(
-            daemon.running(coordinator.hub.run(), coordinator.run(), learner.run())
-        )
-        daemon.log("listening", address=str(address), http=url, version=coordinator.current.summary.version)
-        yield RunningCoordinator(coordinator, learner, address, url)
+            pages = Pages(running.leadership, settings.gate, running.calls)
+            running.http_url = await stack.enter_async_context(
+                listening(settings.http, settings.gate, pages.handle)
+            )
+        await stack.enter_async_context(_started(running))
+        await stack.enter_async_context(daemon.running(settings.gate.follow_files()))
+        version = running.coordinator.current.summary.version if running.leadership.leads else None
+        daemon.log("listening", address=str(running.address), http=running.http_url, version=version)
+        yield running
 
 
-async def _stop(server: grpc.aio.Server, coordinator: Coordinator) -> None:
-    coordinator.hub.close()
-    await server.stop(_STOP_SECONDS)
-    await coordinator.close()
+@asynccontextmanager
+async def _started(running: RunningCoordinator) -> AsyncIterator[None]:
+    """As ``daemon.running``, but it waits until the coordinator is up, and a failure to start is no group."""
+    task, is_up = asyncio.create_task(running.run()), asyncio.create_task(running.is_up.wait())
 
+    async def ended() -> None:
+        await asyncio.shield(task)
 
-@contextmanager
-def _binding(address: Address) -> Iterator[None]:
     try:
-        yield
-    except (OSError, RuntimeError) as error:
-        cause = str(getattr(error, "strerror", error)).partition(" (")[0]
-        raise InputError(f"cannot listen on {address} ({cause})", "choose another address") from error
-
-
-def _check_free(address: Address) -> None:
-    """gRPC does not say why it cannot bind, and is content with some of a name's addresses."""
-    with _binding(address):
-        for family, _, _, _, place in socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[:1]:
-            socket.create_server(place, family=family).close()
-
-
-def _bind(server: grpc.aio.Server, settings: CoordinatorSettings) -> Address:
-    with _binding(listen := settings.listen):
-        if credentials := server_credentials(settings.gate):
-            return Address(listen.host, server.add_secure_port(str(listen), credentials))
-        return Address(listen.host, server.add_insecure_port(str(listen)))
-
-
-def _open_store(settings: CoordinatorSettings, topology: Topology | None) -> Store:
-    for leftover in settings.state.glob("backup-*.nearcopy"):
-        shutil.rmtree(leftover, ignore_errors=True)
-    store = Store(settings.state / FILE_NAME, settings.retain)
-    if not store.history():
-        if topology is None:
-            store.close()
-            raise InputError("the store is new and has no topology", "give --topology", settings.state)
-        summary = PlanSummary(reason="first topology", created=time.time())
-        store.commit(Revision(summary, wire.encode_topology(topology).encode()))
-    return store
-
-
-def _queue_inputs(
-    coordinator: Coordinator,
-    topology: Topology | None,
-    demand: Demand | None,
-    pools: Mapping[str, PoolDemand],
-) -> None:
-    """A restart with the same files must not undo what operators have changed since."""
-    inputs: dict[str, list[bytes]] = {}
-    if topology is not None:
-        inputs["topology"] = [wire.encode_topology(topology).encode()]
-    if demand is not None:
-        inputs["demand"] = [rows.SerializeToString() for rows in wire.encode_demand(demand)]
-    if pools:
-        inputs["pools"] = [rows.SerializeToString() for rows in wire.encode_pool_demand(pools)]
-    store = coordinator.store
-    digests = {kind: hashlib.sha256(b"".join(parts)).hexdigest() for kind, parts in inputs.items()}
-    new = {kind: parts for kind, parts in inputs.items() if digests[kind] != store.note(f"given_{kind}")}
-
-    def remember() -> None:
-        for kind, digest in digests.items():
-            store.set_note(f"given_{kind}", digest)
-
-    if new:
-        encoded = new["topology"][0] if "topology" in new else None
-        coordinator.begin_with(
-            Change(encoded, new.get("demand"), pool_uploads=new.get("pools", ())), remember
-        )
-
-
-async def _add_services(
-    server: grpc.aio.Server, coordinator: Coordinator, ledger: Ledger | None, gate: Gate, calls: CallCounts
-) -> None:
-    services = (
-        (QueryService(coordinator, gate, calls), query_pb2),
-        (AdminService(coordinator, gate, calls), admin_pb2),
-        (SyncService(coordinator, gate, calls), sync_pb2),
-        (VolumeService(coordinator, gate, calls, ledger), volumes_pb2),
-    )
-    for service, module in services:
-        add_service(server, service, module.DESCRIPTOR.services_by_name[type(service).__name__])
-    names = [f"nearcopy.v1.{type(service).__name__}" for service, _ in services]
-    checks = health.aio.HealthServicer()
-    health_pb2_grpc.add_HealthServicer_to_server(checks, server)
-    for name in names:
-        await checks.set(name, health_pb2.HealthCheckResponse.SERVING)
-    reflection.enable_server_reflection([*names, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
+        await asyncio.wait([task, is_up], return_when=asyncio.FIRST_COMPLETED)
+        if task.done():
+            task.result()
+        async with daemon.running(ended()):
+            yield
+    finally:
+        task.cancel()
+        is_up.cancel()
+        await asyncio.wait([task])
 
 
 async def serve(settings: CoordinatorSettings, topology: Topology | None, demand: Demand | None) -> None:
@@ -196,8 +226,13 @@ async def serve(settings: CoordinatorSettings, topology: Topology | None, demand
     daemon.raise_file_limit()  # Each agent has a connection.
     # A lookup gives up the interpreter's lock many times, and each time a busy thread keeps it this long.
     sys.setswitchinterval(_SWITCH_SECONDS)
-    async with serving(settings, topology, demand):
+    async with serving(settings, topology, demand) as running:
         # A full collection stops lookups while it walks every stream's objects, so it is to be rare.
-        gc.freeze()
         gc.set_threshold(*gc.get_threshold()[:2], _YOUNG_COLLECTIONS_PER_FULL)
-        await asyncio.Event().wait()
+        while True:
+            changed = running.leadership.changed
+            if running.leadership.leads:
+                gc.freeze()
+            else:
+                gc.unfreeze()  # or the last term's state would never be freed
+            await changed.wait()

@@ -15,7 +15,8 @@ from nearcopy_coordinator.changes.traffic_loop import Learning
 from nearcopy_coordinator.planning.messages import TrafficJob
 from nearcopy_coordinator.rollout.observations import FLEET_BYTES, Period, tallied
 from nearcopy_coordinator.storage import table_encoding
-from nearcopy_coordinator.storage.database import FILE_NAME, Revision, Store
+from nearcopy_coordinator.storage.database import Revision, Store
+from nearcopy_coordinator.storage.sqlite_file import FILE_NAME, SqliteFile
 from tests.system.harness import flat, until
 
 FLEET = flat("ab", 400)
@@ -34,7 +35,7 @@ def test_a_period_stays_within_its_budget_and_keeps_the_most_requested():
 
 def test_every_retained_version_opens_though_those_it_builds_on_are_gone(tmp_path):
     plan, wanted = table_encoding.encode_plan(Plan.from_rows([("a", "o0")]), Demand.from_rows([])), []
-    with closing(Store(tmp_path / FILE_NAME, 3)) as store:
+    with closing(Store(SqliteFile(tmp_path / FILE_NAME), 3)) as store:
         for turn in range(1, 9):
             change = {"a": ShareChange([f"o{turn}"], [turn], [f"o{turn - 1}"])}
             plan = plan.then(table_encoding.encode_change(change))
@@ -47,7 +48,9 @@ def test_every_retained_version_opens_though_those_it_builds_on_are_gone(tmp_pat
         for _ in range(3):
             store.commit(Revision(PlanSummary(reason="", created=0), b"{}", plan=whole))
     with closing(sqlite3.connect(tmp_path / FILE_NAME)) as db:
-        assert [db.execute(f"SELECT count(*) FROM {t}").fetchone()[0] for t in ("blobs", "plan_changes")] == [
+        assert [
+            db.execute(f"SELECT count(*) FROM {t}").fetchone()[0] for t in ("chunks", "plan_changes")
+        ] == [
             2,
             0,
         ]

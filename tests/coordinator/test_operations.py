@@ -10,7 +10,7 @@ from nearcopy import InputError
 from nearcopy.fleet.addresses import Address
 from nearcopy.formats import read_plan, read_topology, write_demand, write_topology
 from nearcopy_coordinator.planning.process_handle import PlannerSettings
-from nearcopy_coordinator.storage.database import FILE_NAME
+from nearcopy_coordinator.storage.sqlite_file import FILE_NAME
 from tests.system.harness import ANY_PORT, content, flat, sha256, until, wants
 
 
@@ -125,7 +125,7 @@ async def test_the_store_keeps_only_recent_versions_and_refuses_a_newer_schema(r
     assert [plan.version for plan in await rig.client.history()] == [5, 4, 3]
     await rig.stop()
     with closing(sqlite3.connect(rig.settings.state / FILE_NAME)) as db:
-        assert db.execute("SELECT count(*) FROM blobs").fetchone()[0] <= 1 + 2 * 6
+        assert db.execute("SELECT count(*) FROM chunks").fetchone()[0] <= 1 + 2 * 6
         db.execute("PRAGMA user_version = 99")
     with pytest.raises(InputError, match="schema version 99"):
         await rig.start_coordinator()

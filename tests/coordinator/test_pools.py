@@ -13,7 +13,7 @@ from nearcopy.formats.disks import read_pool_plan
 from nearcopy.model import Disk, Pool
 from nearcopy.model.pools import PoolDemand
 from nearcopy_coordinator.rollout.decisions import RolloutPolicy
-from nearcopy_coordinator.storage import database
+from nearcopy_coordinator.storage import backups
 from tests.system.harness import content, flat, until, wants
 
 # `hit` needs two disks, and the third is needed too.
@@ -144,7 +144,7 @@ async def test_pools_are_previewed_rolled_back_and_backed_up_apart_from_the_cach
     assert await held(rig) == first
     await rig.admin.backup(tmp_path / "backup")
     await rig.stop()
-    database.restore(tmp_path / "backup", tmp_path / "restored")
+    backups.restore(tmp_path / "backup", tmp_path / "restored")
     await rig.start_coordinator(state=tmp_path / "restored")
     assert await held(rig) == first and rig.holds("n", "xy")
 

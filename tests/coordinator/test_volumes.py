@@ -16,7 +16,8 @@ from nearcopy.fleet.security.access import Gate, Identity, token_digest
 from nearcopy.model import LatencyMatrix
 from nearcopy.v1 import volumes_pb2 as pb
 from nearcopy.volumes import Allocator
-from nearcopy_coordinator.storage import database
+from nearcopy_coordinator.storage import backups
+from nearcopy_coordinator.storage.sqlite_file import FILE_NAME
 from nearcopy_coordinator.storage.volume_ledger import Allocating
 from tests.system.harness import Threaded, flat
 from tests.system.processes import Processes, wait_until
@@ -118,7 +119,7 @@ async def test_a_slow_allocation_holds_up_no_lookup_and_outlives_its_caller(rig,
 async def test_a_write_that_fails_changes_nothing(rig, start):
     volumes = await start()
     kept = await volumes.allocate("kept", "ams", 10)
-    with closing(sqlite3.connect(rig.settings.state / database.FILE_NAME)) as db:
+    with closing(sqlite3.connect(rig.settings.state / FILE_NAME)) as db:
         for event in ("INSERT", "DELETE"):
             db.execute(
                 f"CREATE TRIGGER no_{event} BEFORE {event} ON volumes BEGIN SELECT RAISE(FAIL, 'full'); END"
@@ -147,7 +148,7 @@ async def test_volumes_outlast_a_restore_and_any_change_of_sites(rig, start, tmp
     held = await (await start()).allocate("v", "ams", 120)
     await rig.admin.backup(tmp_path / "backup")
     await rig.stop()
-    database.restore(tmp_path / "backup", tmp_path / "restored")
+    backups.restore(tmp_path / "backup", tmp_path / "restored")
     volumes = await start(None, state=tmp_path / "restored")
     assert await code_of(volumes.release("v")) == "FAILED_PRECONDITION"
     await rig.stop()

@@ -20,7 +20,8 @@ from aiohttp import web
 from nearcopy.client import Admin, Client, CoordinatorError
 from nearcopy.formats import write_demand, write_topology
 from nearcopy.model import Spread
-from nearcopy_coordinator.storage.database import FILE_NAME, Store
+from nearcopy_coordinator.storage.database import Store
+from nearcopy_coordinator.storage.sqlite_file import FILE_NAME, SqliteFile
 from tests.system.harness import Threaded, content, flat, sha256, until, wants
 from tests.system.processes import Processes, is_alive, wait_until
 
@@ -107,7 +108,7 @@ def test_fifty_kills_under_read_load_lose_no_write_and_serve_no_wrong_byte(tmp_p
         assert [daemon.terminate() for daemon in daemons] == [0] * 4
 
     assert reads["wrong"] == 0 and reads["right"] > 100 and len(versions) > 10
-    store = Store(tmp_path / "state" / FILE_NAME, 1000)
+    store = Store(SqliteFile(tmp_path / "state" / FILE_NAME), 1000)
     assert all(
         store.version(version).plan == store.version(source).plan for version, source in versions.items()
     )

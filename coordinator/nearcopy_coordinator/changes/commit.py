@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable, Coroutine, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from nearcopy.errors import NearcopyError, quoted
 from nearcopy.fleet.protocol.pool_messages import PoolStatus
 from nearcopy.fleet.protocol.status_messages import PlanSummary, Status
-from nearcopy.fleet.protocol.sync_messages import ObjectInfo
+from nearcopy.fleet.protocol.sync_messages import ObjectInfo, Term
 from nearcopy.fleet.runtime.daemon import log, running, warn
 from nearcopy_coordinator.changes.next_revision import (
     Change,
@@ -21,12 +21,14 @@ from nearcopy_coordinator.changes.next_revision import (
     unchanged_summary,
 )
 from nearcopy_coordinator.changes.pool_rerouting import PoolRerouter
-from nearcopy_coordinator.errors import NotFoundError, StateError
+from nearcopy_coordinator.errors import NotFoundError, StateError, UnavailableError
 from nearcopy_coordinator.planning.process_handle import Planner
 from nearcopy_coordinator.rollout.decisions import Fleet, RolloutPolicy
 from nearcopy_coordinator.rollout.status import node_statuses
 from nearcopy_coordinator.rollout.streams import Hub
+from nearcopy_coordinator.rollout.waves import Target
 from nearcopy_coordinator.storage.database import Revision, Store
+from nearcopy_coordinator.storage.election import Election
 
 _T = TypeVar("_T")
 
@@ -34,24 +36,44 @@ _CHECK_SECONDS = 0.1
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 2.0, 300.0
 
 
-class Coordinator:
-    def __init__(self, store: Store, planner: Planner, policy: RolloutPolicy, *, adaptive: bool) -> None:
+class StoredState(NamedTuple):
+    """What a leader keeps in memory, so that it can answer while the store is out of reach."""
+
+    store: Store
+    current: Revision
+    target: Target
+    catalog: Mapping[str, ObjectInfo]
+    history: list[PlanSummary]
+
+    @classmethod
+    def read(cls, store: Store) -> "StoredState":
         current = store.latest()
         assert current is not None
-        self.store, self.current, self.planner = store, current, planner
-        fleet = Fleet(
-            target_of(store.incarnation, current),
-            store.catalog(),
-            policy,
-            time.monotonic(),
-            adaptive=adaptive,
-        )
+        return cls(store, current, target_of(store.incarnation, current), store.catalog(), store.history())
+
+
+class Coordinator:
+    """The state of one term as leader."""
+
+    def __init__(
+        self,
+        stored: StoredState,
+        term: Term,
+        election: Election,
+        planner: Planner,
+        policy: RolloutPolicy,
+        *,
+        adaptive: bool,
+    ) -> None:
+        self.store, self.current, self._history = stored.store, stored.current, stored.history
+        self.term, self.election, self.planner = term, election, planner
+        fleet = Fleet(stored.target, stored.catalog, policy, time.monotonic(), adaptive=adaptive)
         self._router = PoolRerouter(fleet, planner, lambda: self.current)
         self.hub = Hub(fleet)
         self._store_thread = ThreadPoolExecutor(1, "store")
         self._committing = asyncio.Lock()  # held from reading `current` until replacing it
         self._uncancelled: set[asyncio.Task[Any]] = set()
-        self._jobs = 0
+        self._jobs, self._is_closed = 0, False
         self.loop_name = secrets.token_hex(8)  # under which the planning process keeps the forecast
         self.failure: NearcopyError | None = None  # why `run` could not make the plan that is due
         self.loop_error = ""  # why the last plan from observed demand could not be made
@@ -61,7 +83,8 @@ class Coordinator:
     async def close(self) -> None:
         await asyncio.to_thread(self.planner.close)
         await asyncio.gather(*self._uncancelled, return_exceptions=True)
-        self._store_thread.shutdown()
+        self._is_closed = True
+        await asyncio.to_thread(self._store_thread.shutdown)
 
     async def status(self) -> Status:
         async with self.hub.up_to_date():
@@ -84,12 +107,15 @@ class Coordinator:
             pools=pools,
             proposal=self.suggestion,
             mirrors=self.hub.mirror_totals.of(fleet.target.topology),
+            coordinators=self.election.coordinators,
+            store_error=self.election.store_error,
         )
 
     async def history(self) -> list[PlanSummary]:
-        return await self.stored(self.store.history)
+        return self._history
 
     async def propose(self, change: Change) -> PlanSummary:
+        self.store.backend.check_writable()
         base, sequence = self.current, self.hub.fleet.target.version.sequence
         revision = await self._planned(base, change)
         return (await self.stored(lambda: self.store.propose(revision, sequence))).summary
@@ -175,7 +201,9 @@ class Coordinator:
                 except NearcopyError as error:
                     warn("planning failed", error=str(error))
                     self.failure, failed_on = error, situation
-                    retry_at, pause = time.monotonic() + pause, min(2 * pause, _LAST_RETRY_SECONDS)
+                    retry_at = time.monotonic() + pause
+                    if not isinstance(error, UnavailableError):  # That costs nothing to try again.
+                        pause = min(2 * pause, _LAST_RETRY_SECONDS)
             await asyncio.sleep(_CHECK_SECONDS)
 
     async def _planned(self, base: Revision, change: Change) -> Revision:
@@ -193,11 +221,14 @@ class Coordinator:
     async def commit(self, revise: Callable[[], Coroutine[Any, Any, Revision]]) -> PlanSummary:
         async def commit() -> PlanSummary:
             async with self._committing:
-                if (revision := await revise()) is not self.current:
-                    revision = await self.stored(lambda: self.store.commit(revision))
+                self.store.backend.check_writable()
+                if (revision := await revise()) is self.current:
+                    await self.stored(self.store.confirm)
+                else:
+                    revision, history = await self.stored(lambda: self.store.commit(revision))
                     before = self.current, self.hub.fleet.target
                     target = await asyncio.to_thread(target_of, self.store.incarnation, revision, before)
-                    self.current, self.suggestion = revision, None
+                    self.current, self._history, self.suggestion = revision, history, None
                     self.hub.fleet.publish(target, time.monotonic())
                     log("version committed", **asdict(revision.summary))
                     await self.hub.announce()
@@ -210,6 +241,9 @@ class Coordinator:
         return await self._run_uncancelled(commit())
 
     async def stored(self, action: Callable[[], _T]) -> _T:
+        """Call ``action`` on the store's thread. Nothing else may use the store, since it can take long."""
+        if self._is_closed:
+            raise UnavailableError("the coordinator is stopping")
         return await asyncio.get_running_loop().run_in_executor(self._store_thread, action)
 
     async def _run_uncancelled(self, write: Coroutine[Any, Any, _T]) -> _T:

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from nearcopy_coordinator.daemon import RunningCoordinator
     from nearcopy_coordinator.planning.process_handle import PlannerSettings
     from nearcopy_coordinator.rollout.decisions import RolloutPolicy
+    from nearcopy_coordinator.storage.postgres_link import DatabaseUrl
     from nearcopy_coordinator.storage.volume_ledger import Allocating
 
 
@@ -45,6 +46,10 @@ class EngineChoice(StrEnum):
 
 
 _State = Annotated[Path, setting("state", "The folder for durable state.")]
+_OptionalState = Annotated[
+    Path | None, setting("state", "The store's folder; with --store, one for scratch files.")
+]
+_Store = Annotated[str | None, setting("store", "A postgresql:// URL, for a store that coordinators share.")]
 _Listen = Annotated[str, setting("listen", "HOST:PORT for gRPC. Port 0 picks a free one.")]
 _Http = Annotated[str | None, setting("http", "HOST:PORT for the status page, /metrics and /healthz.")]
 _Engine = Annotated[EngineChoice, setting("engine", "Plan in a worker process, or on Ray.")]
@@ -113,6 +118,16 @@ def _inputs(topology: Path | None, demand: Path | None) -> tuple["Topology | Non
     return fleet, None if demand is None else read_demand(demand, fleet, drop_unsized=True)
 
 
+def _database(store: str | None, state: Path | None) -> "DatabaseUrl | None":
+    if not store:
+        if state is None:
+            raise InputError("there is no place for the store", "give --state, or --store")
+        return None
+    from nearcopy_coordinator.storage.postgres_link import DatabaseUrl
+
+    return DatabaseUrl(store)
+
+
 _SHARED: dict[str, Callable[..., object]] = {
     "policy": _policy,
     "learning": _learning,
@@ -129,7 +144,12 @@ def coordinator(
     volumes: "Allocating | None",
     planner: "PlannerSettings",
     gate: "Gate",
-    state: _State,
+    state: _OptionalState = None,
+    store: _Store = None,
+    lease: Annotated[
+        float, number_setting("lease", "Seconds before a standby replaces a silent leader.", 1, 3600)
+    ] = 8,
+    name: Annotated[str | None, setting("name", "What statuses call it; else its HOST:PORT.")] = None,
     topology: Annotated[Path | None, setting("topology", "A topology file; a new store needs one.")] = None,
     demand: Annotated[Path | None, setting("demand", "A demand table to plan for.")] = None,
     listen: _Listen = DEFAULT_COORDINATOR,
@@ -144,6 +164,9 @@ def coordinator(
 
     settings = CoordinatorSettings(
         state=state,
+        database=_database(store, state),
+        lease=lease,
+        name=name,
         listen=Address.parse(listen),
         http=Address.parse(http) if http else None,
         gate=gate,
@@ -225,17 +248,22 @@ def up(
 
 def restore(
     backup: Annotated[Path, typer.Argument(help="A file from `nearcopy backup`.")],
-    state: _State,
+    state: _OptionalState = None,
+    store: _Store = None,
     json: JsonFlag = False,
 ) -> None:
-    """Make a new state folder from a backup."""
-    from nearcopy_coordinator.storage import database
+    """Make a new store from a backup of either kind: in a folder, or with --store in a database."""
+    from nearcopy_coordinator.storage import backups
 
-    version = database.restore(backup, state).version
+    if url := _database(store, state):
+        version = backups.restore_to_database(backup, url).version
+    else:
+        assert state is not None
+        version = backups.restore(backup, state).version
     if json:
         print_json({"version": version})
     else:
-        print(f"Restored version {version}. Start the coordinator on this folder.")
+        print(f"Restored version {version}. Start the coordinator on this {'database' if url else 'folder'}.")
 
 
 def register(app: typer.Typer) -> None:

@@ -42,6 +42,10 @@ def _print_pool(pool: PoolStatus) -> None:
 
 def _print_status(status: Status) -> None:
     print(f"Version {status.version}: {_headline(status)}")
+    if status.coordinators:
+        print(f"Coordinators: {printable(', '.join(map(str, status.coordinators)))}")
+    if status.store_error:
+        print(f"Changes are refused: {printable(status.store_error)}")
     if status.planning_error:
         print(f"Planning failed: {printable(status.planning_error)}")
     if waiting := status.proposal:

@@ -67,6 +67,9 @@ class StatusCollector(Collector):
     def show(self, status: Status, sent_bytes: int) -> None:
         self._shown = status, sent_bytes
 
+    def clear(self) -> None:
+        self._shown = None
+
     def collect(self) -> Iterator[Metric]:
         if self._shown is None:
             return

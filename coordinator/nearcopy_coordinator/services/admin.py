@@ -1,7 +1,6 @@
 """AdminService."""
 
 import asyncio
-import tempfile
 from collections.abc import AsyncIterator
 from dataclasses import asdict
 from pathlib import Path
@@ -14,7 +13,7 @@ from nearcopy.v1 import admin_pb2 as pb
 from nearcopy.v1 import common_pb2
 from nearcopy_coordinator.changes.next_revision import Change
 from nearcopy_coordinator.services.call_guard import Context, Service, rpc
-from nearcopy_coordinator.storage.database import back_up
+from nearcopy_coordinator.storage.backups import scratch_folder
 
 MAX_UPLOAD_BYTES = 2 << 30
 
@@ -33,6 +32,7 @@ class AdminService(Service):
     async def Propose(
         self, requests: AsyncIterator[pb.ProposeRequest], context: Context
     ) -> pb.ProposeResponse:
+        self.coordinator.store.backend.check_writable()  # before the upload, which may be long
         whole, uploads, pool_uploads, size = pb.ProposeRequest(), [], [], 0
         async for request in requests:
             if (size := size + request.ByteSize()) > MAX_UPLOAD_BYTES:
@@ -81,9 +81,9 @@ class AdminService(Service):
 
     @rpc("admin")
     async def Backup(self, request: pb.BackupRequest, context: Context) -> None:
-        store = self.coordinator.store.path
-        with tempfile.TemporaryDirectory(".nearcopy", "backup-", store.parent) as folder:
-            await asyncio.to_thread(back_up, store, copy := Path(folder, store.name))
+        store = self.coordinator.store
+        with scratch_folder(self.leadership.election.scratch) as folder:
+            await asyncio.to_thread(store.backend.back_up, copy := Path(folder, "backup.db"))
             with copy.open("rb") as file:
                 while data := await asyncio.to_thread(file.read, wire.CHUNK_BYTES):
                     await context.write(pb.BackupResponse(data=data))

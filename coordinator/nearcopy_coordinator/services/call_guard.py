@@ -20,6 +20,7 @@ from nearcopy.fleet.runtime.daemon import running
 from nearcopy.fleet.security.access import Gate, Identity
 from nearcopy_coordinator import errors
 from nearcopy_coordinator.changes.commit import Coordinator
+from nearcopy_coordinator.changes.leadership import Leadership
 from nearcopy_coordinator.rollout.outbox import Outbox
 
 Context = grpc.aio.ServicerContext[Any, Any]
@@ -53,8 +54,13 @@ class CallCounts(Collector):
 
 
 class Service:
-    def __init__(self, coordinator: Coordinator, gate: Gate, calls: CallCounts) -> None:
-        self.coordinator, self.gate, self.calls = coordinator, gate, calls
+    def __init__(self, leadership: Leadership, gate: Gate, calls: CallCounts) -> None:
+        self.leadership, self.gate, self.calls = leadership, gate, calls
+
+    @property
+    def coordinator(self) -> Coordinator:
+        """On a standby this refuses the call."""
+        return self.leadership.coordinator
 
     def caller(self, context: Context, roles: tuple[str, ...]) -> Identity | None:
         """The caller, who must have one of ``roles``. None if the gate is open to all."""

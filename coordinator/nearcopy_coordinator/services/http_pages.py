@@ -2,13 +2,16 @@
 
 import asyncio
 import heapq
+import html
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 
 from aiohttp import web
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import CollectorRegistry, Metric, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
 
 from nearcopy.fleet.protocol.status_messages import Status
 from nearcopy.fleet.runtime.http_listener import metrics_response, unauthorized
@@ -17,46 +20,79 @@ from nearcopy.fleet.security.metrics import CredentialsCollector
 from nearcopy.model import Disk, Topology
 from nearcopy.page.html import MAX_MATCHES, render
 from nearcopy.page.view import DiskView, PoolView, Usage, View
-from nearcopy_coordinator.changes.commit import Coordinator
+from nearcopy_coordinator.changes.leadership import Leadership
+from nearcopy_coordinator.errors import UnavailableError
 from nearcopy_coordinator.rollout.node_records import NodeRecord
 from nearcopy_coordinator.rollout.status import StatusCollector
 from nearcopy_coordinator.services.call_guard import CallCounts
-from nearcopy_coordinator.storage.volume_ledger import Ledger
 
 FRESH_SECONDS = 1.0  # Readers within this time share one rendering, so that many cost no more than one.
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY"}
+_STANDBY_PAGE = """<!doctype html>
+<html lang="en"><meta name="color-scheme" content="light dark"><meta http-equiv="refresh" content="2">
+<title>nearcopy: standby</title><p style="font: 1rem system-ui; margin: 2rem">{}</p></html>
+"""
+
+
+class _LeadershipCollector(Collector):
+    def __init__(self, leadership: Leadership) -> None:
+        self._leadership = leadership
+
+    def collect(self) -> Iterator[Metric]:
+        election = self._leadership.election
+        for name, text, value in (
+            ("leader", "Whether this coordinator leads.", self._leadership.leads),
+            ("store_reachable", "Whether this coordinator can use its store.", not election.store_error),
+        ):
+            yield GaugeMetricFamily(f"nearcopy_{name}", text, value)
+        if election.is_shared:
+            standbys = sum(not each.leads for each in election.coordinators)
+            yield GaugeMetricFamily("nearcopy_standbys", "The coordinators that stand by.", standbys)
 
 
 class Pages:
-    def __init__(
-        self, coordinator: Coordinator, ledger: Ledger | None, gate: Gate, calls: CallCounts
-    ) -> None:
-        self._coordinator, self._ledger, self._gate = coordinator, ledger, gate
+    def __init__(self, leadership: Leadership, gate: Gate, calls: CallCounts) -> None:
+        self._leadership, self._gate = leadership, gate
         self._registry, self._gauges = CollectorRegistry(), StatusCollector()
         for collector in (calls, self._gauges, CredentialsCollector(gate), ProcessCollector(registry=None)):
             self._registry.register(collector)
+        self._registry.register(_LeadershipCollector(leadership))
         self._page, self._rendered = b"", -math.inf
         self._working = asyncio.Lock()  # Readers get one thread between them.
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.path == "/healthz":
             return web.Response(text="ok\n")
+        if request.path == "/leader":  # for load balancers that check over HTTP
+            leads = self._leadership.leads
+            return web.Response(status=200 if leads else 503, text="leads\n" if leads else "stands by\n")
         if self._gate.identify(request.headers.get("Authorization", "")) is None:
             refusal = unauthorized()
             refusal.headers.add("WWW-Authenticate", 'Basic realm="nearcopy: the password is your token"')
             return refusal
         if request.method not in ("GET", "HEAD"):
             return web.Response(status=405, text="this port is read-only\n", headers={"Allow": "GET, HEAD"})
+        try:
+            return await self._answer(request)
+        except UnavailableError as error:
+            page = _STANDBY_PAGE.format(html.escape(f"{str(error)[0].upper()}{str(error)[1:]}."))
+            return web.Response(status=503, text=page, content_type="text/html", headers=_HEADERS)
+
+    async def _answer(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.path == "/metrics":
             async with self._working:
-                self._gauges.show(await self._coordinator.status(), self._coordinator.hub.sent_bytes)
+                if self._leadership.leads:
+                    coordinator = self._leadership.coordinator
+                    self._gauges.show(await coordinator.status(), coordinator.hub.sent_bytes)
+                else:
+                    self._gauges.clear()
                 return await asyncio.to_thread(metrics_response, self._registry)
         if request.path == "/":
             page = await asyncio.shield(self._fresh_page())
             return web.Response(body=page, content_type="text/html", charset="utf-8", headers=_HEADERS)
         if request.path == "/search":
             async with self._working:
-                nodes = dict(self._coordinator.hub.fleet.nodes)
+                nodes = dict(self._leadership.coordinator.hub.fleet.nodes)
                 answer = await asyncio.to_thread(_search, nodes, request.query.get("q", ""))
             return web.json_response(answer, headers=_HEADERS)
         return web.Response(status=404, text="not found\n")
@@ -69,9 +105,9 @@ class Pages:
             return self._page
 
     async def _render(self) -> bytes:
-        coordinator = self._coordinator
+        coordinator, ledger = self._leadership.coordinator, self._leadership.ledger
         history = await coordinator.history()
-        sites = await coordinator.stored(self._ledger.sites) if self._ledger else ()
+        sites = await coordinator.stored(ledger.sites) if ledger else ()
         status = await coordinator.status()
         prices, fleet = coordinator.current.prices, coordinator.hub.fleet
         topology, disks, nodes = fleet.target.topology, fleet.target.disks, dict(fleet.nodes)

@@ -18,7 +18,9 @@ _HELLO_SECONDS = 10.0
 class SyncService(Service):
     @rpc("agent")
     async def Sync(self, requests: AsyncIterator[pb.SyncRequest], context: Context) -> None:
-        hello, hub = await self._hello(requests, context), self.coordinator.hub
+        hello = await self._hello(requests, context)
+        self.leadership.hear_of(wire.decode_term(hello.newest))
+        hub, term = self.coordinator.hub, wire.encode_term(self.coordinator.term)
 
         async def read() -> None:
             reports = wire.Assembler[pb.Report]()
@@ -29,7 +31,7 @@ class SyncService(Service):
                     await hub.report(stream, report)
 
         async def write() -> None:
-            welcome = pb.Welcome(peer_token=self.coordinator.store.peer_token, takes_columns=True)
+            welcome = pb.Welcome(peer_token=self.coordinator.store.peer_token, takes_columns=True, term=term)
             await context.write(pb.SyncResponse(welcome=welcome))
             while True:
                 await context.write(await stream.outbox.get())

@@ -7,7 +7,7 @@ from typing import TypeVar
 from nearcopy.fleet.security.access import ROLES, Gate
 from nearcopy.model.allocation import Allocation
 from nearcopy.v1 import volumes_pb2 as pb
-from nearcopy_coordinator.changes.commit import Coordinator
+from nearcopy_coordinator.changes.leadership import Leadership
 from nearcopy_coordinator.errors import StateError
 from nearcopy_coordinator.services.call_guard import CallCounts, Context, Service, rpc
 from nearcopy_coordinator.storage.volume_ledger import Ledger
@@ -21,19 +21,17 @@ def _encoded(allocation: Allocation) -> pb.Allocation:
 
 
 class VolumeService(Service):
-    def __init__(
-        self, coordinator: Coordinator, gate: Gate, calls: CallCounts, ledger: Ledger | None
-    ) -> None:
-        super().__init__(coordinator, gate, calls)
-        self._ledger = ledger
+    def __init__(self, leadership: Leadership, gate: Gate, calls: CallCounts) -> None:
+        super().__init__(leadership, gate, calls)
         # A crowd waits here rather than at the store, where a plan would have to wait behind it.
         self._turn = asyncio.Lock()
 
     async def _in_turn(self, action: Callable[[Ledger], _T]) -> _T:
-        if (ledger := self._ledger) is None:
+        coordinator = self.coordinator
+        if (ledger := self.leadership.ledger) is None:
             raise StateError("the coordinator has no sites; start it with --sites and --site-latency")
         async with self._turn:
-            return await self.coordinator.stored(lambda: action(ledger))
+            return await coordinator.stored(lambda: action(ledger))
 
     @rpc("admin")
     async def Allocate(self, request: pb.AllocateRequest, context: Context) -> pb.AllocateResponse:

@@ -1,1 +1,1 @@
-"""What the coordinator keeps on disk."""
+"""What the coordinator keeps, in SQLite or PostgreSQL, and which coordinator may write it."""

@@ -1,62 +1,45 @@
-"""The coordinator's durable state, in one SQLite file. Use a store from one thread at a time."""
+"""The coordinator's durable state, on either kind of database. Use a store from one thread at a time."""
 
 import hashlib
 import json
 import secrets
-import shutil
-import sqlite3
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+import time
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
+from io import BytesIO
+from itertools import islice
 from typing import Any
 
-from nearcopy.errors import InputError, NearcopyError
 from nearcopy.fleet.protocol.pool_messages import PoolSummary
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
-from nearcopy.fleet.runtime.daemon import exclusive
+from nearcopy.model.allocation import Allocation
+from nearcopy_coordinator.storage.backend import (
+    CHUNK_BYTES,
+    Backend,
+    DamagedStoreError,
+    Row,
+    Transaction,
+    insertion,
+    selection,
+)
 from nearcopy_coordinator.storage.table_encoding import StoredPlan
 
-FILE_NAME = "coordinator.db"
-_APPLICATION_ID = 0x6E637079
-
-# Entry i takes the schema from version i to i + 1. Released entries never change.
-_MIGRATIONS = (
-    """
-    CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
-    CREATE TABLE blobs (digest TEXT PRIMARY KEY, data BLOB NOT NULL);
-    CREATE TABLE revisions (
-        id INTEGER PRIMARY KEY AUTOINCREMENT,
-        sequence INTEGER UNIQUE,  -- NULL for a proposal that has not been applied
-        proposal TEXT UNIQUE,
-        base INTEGER,             -- the sequence on which a proposal was made
-        topology TEXT NOT NULL,   -- this and the next three are digests of blobs
-        demand TEXT,
-        plan TEXT,
-        pools TEXT,
-        details TEXT NOT NULL
-    );
-    CREATE TABLE catalog (
-        name TEXT PRIMARY KEY, generation TEXT NOT NULL, sha256 TEXT NOT NULL, size INTEGER
-    ) WITHOUT ROWID;
-    CREATE TABLE volumes (request TEXT PRIMARY KEY, source TEXT NOT NULL, parts TEXT NOT NULL) WITHOUT ROWID;
-    """,
-    """
-    CREATE TABLE plan_changes (     -- to be applied in order to the table in revisions.plan
-        revision INTEGER NOT NULL,  -- its id
-        position INTEGER NOT NULL,
-        digest TEXT NOT NULL,       -- of a blob
-        PRIMARY KEY (revision, position)
-    );
-    """,
-)
 _BLOBS = ("topology", "demand", "plan", "pools")
+_DIGESTS_IN_USE = " UNION ".join(
+    [
+        *(f"SELECT {column} FROM revisions WHERE {column} IS NOT NULL" for column in _BLOBS),
+        "SELECT digest FROM plan_changes",
+        "SELECT digest FROM named_values",
+    ]
+)
+_HISTORY = "SELECT details FROM revisions WHERE sequence IS NOT NULL ORDER BY sequence DESC"
+_NAMES_PER_STATEMENT = 500
 
 
 @dataclass(frozen=True)
 class Revision:
-    """A plan and everything it was made from, encoded as in ``blobs``."""
+    """A plan and everything it was made from, encoded as in ``table_encoding``."""
 
     summary: PlanSummary
     topology: bytes
@@ -69,73 +52,86 @@ class Revision:
     reactive: Mapping[str, float] = field(default_factory=dict)  # by node, if the demand is a forecast
 
 
+def later_than(earlier: int) -> int:
+    """The time in milliseconds, or if the clock has been set back, just after ``earlier``."""
+    return max(time.time_ns() // 1_000_000, earlier + 1)
+
+
 class Store:
-    """Keeps the last ``retain`` versions, and as many proposals."""
+    """Keeps the last ``retain`` versions, and as many proposals.
 
-    def __init__(self, path: Path, retain: int = 20) -> None:
-        self.path, self._retain = path, retain
-        try:
-            path.touch(0o600)
-            self._db = sqlite3.connect(path, check_same_thread=False)
-            self._migrate(path)
-        except (OSError, sqlite3.Error) as error:
-            raise InputError(f"cannot open the store ({error})", "restore a backup", path) from error
+    Every write is durable when it returns, and raises UnavailableError if this coordinator no longer leads.
+    """
+
+    def __init__(self, backend: Backend, retain: int = 20) -> None:
+        self.backend, self._retain = backend, retain
+        if self.note("incarnation") is None:
+            self.begin_incarnation()
         self.incarnation, self.peer_token = self._secret("incarnation", 8), self._secret("peer_token", 32)
-
-    def _migrate(self, path: Path) -> None:
-        (schema,) = self._db.execute("PRAGMA user_version").fetchone()
-        (application,) = self._db.execute("PRAGMA application_id").fetchone()
-        if application != _APPLICATION_ID and self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
-            raise InputError("the file is not a nearcopy store", path=path)
-        if schema > len(_MIGRATIONS):
-            raise InputError(
-                f"the store has schema version {schema}", f"this release reads up to {len(_MIGRATIONS)}", path
-            )
-        self._db.execute("PRAGMA journal_mode = WAL")
-        self._db.execute("PRAGMA synchronous = FULL")  # NORMAL could lose a published version.
-        for number, script in enumerate(_MIGRATIONS[schema:], schema + 1):
-            marks = f"PRAGMA user_version = {number}; PRAGMA application_id = {_APPLICATION_ID};"
-            self._db.executescript(f"BEGIN; {script} {marks} COMMIT;")
+        self.created = int(self.note("created") or 0)  # in milliseconds; release 0.1 did not record it
 
     def close(self) -> None:
-        self._db.close()
+        self.backend.close()
 
-    @contextmanager
-    def transaction(self) -> Iterator[sqlite3.Connection]:
-        try:
-            with self._db:
-                yield self._db
-        except sqlite3.Error as error:
-            raise NearcopyError(f"cannot write to the store ({error})") from error
+    def begin_incarnation(self) -> None:
+        """Make the store one that agents take for newer, and whose version numbers they do not trust."""
+        self.incarnation, self.created = secrets.token_hex(8), later_than(int(self.note("created") or 0))
+        self.set_notes({"incarnation": self.incarnation, "created": str(self.created)})
+
+    def confirm(self) -> None:
+        """Pass the fence, so that an answer which needs no write is as sure as one that does."""
+        with self.backend.transaction():
+            pass
+
+    # Short texts and large values, by name
 
     def note(self, key: str) -> str | None:
-        row = self._db.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
-        return str(row[0]) if row else None
+        rows = self.backend.read("SELECT value FROM meta WHERE key = ?", (key,))
+        return str(rows[0][0]) if rows else None
 
     def set_note(self, key: str, value: str) -> None:
-        with self.transaction():
-            self._db.execute("REPLACE INTO meta VALUES (?, ?)", (key, value))
+        self.set_notes({key: value})
+
+    def set_notes(self, notes: Mapping[str, str]) -> None:
+        """All of them or none."""
+        with self.backend.transaction() as db:
+            db.execute_many("DELETE FROM meta WHERE key = ?", [(key,) for key in notes])
+            db.execute_many(insertion("meta"), notes.items())
 
     def _secret(self, key: str, size: int) -> str:
         if (value := self.note(key)) is None:
             self.set_note(key, value := secrets.token_hex(size))
         return value
 
-    def commit(self, revision: Revision) -> Revision:
-        """Make ``revision`` the next version. If it was a proposal, it is one no longer."""
-        with self.transaction():
-            (last,) = self._db.execute("SELECT max(sequence) FROM revisions").fetchone()
-            summary = replace(revision.summary, version=0 if last is None else last + 1)
-            self._insert(revision := replace(revision, summary=summary), None)
-        return revision
+    def value(self, name: str) -> bytes | None:
+        rows = self.backend.read("SELECT digest FROM named_values WHERE name = ?", (name,))
+        return self._blob(rows[0][0]) if rows else None
+
+    def set_value(self, name: str, value: bytes | None) -> None:
+        """Replace a value of any size, whole or not at all. None removes it."""
+        digest = self._upload(value)
+        with self.backend.transaction() as db:
+            db.execute("DELETE FROM named_values WHERE name = ?", (name,))
+            if digest:
+                db.execute(insertion("named_values"), (name, digest))
+            _delete_unused_blobs(db)
+
+    # Versions and proposals
+
+    def commit(self, revision: Revision) -> tuple[Revision, list[PlanSummary]]:
+        """Make ``revision`` the next version, and return it with the history. A proposal is one no longer."""
+        [(last,)] = self.backend.read("SELECT max(sequence) FROM revisions")
+        summary = replace(revision.summary, version=0 if last is None else last + 1)
+        revision = replace(revision, summary=summary)
+        return revision, self._insert(revision, None)
 
     def propose(self, revision: Revision, base: int) -> Revision:
         revision = replace(revision, summary=replace(revision.summary, proposal=secrets.token_hex(6)))
-        with self.transaction():
-            self._insert(revision, base)
+        self._insert(revision, base)
         return revision
 
-    def _insert(self, revision: Revision, base: int | None) -> None:
+    def _insert(self, revision: Revision, base: int | None) -> list[PlanSummary]:
+        """Returns the history, read in the same transaction: once that has committed, nothing may fail."""
         summary = revision.summary
         details = {
             "summary": asdict(summary),
@@ -145,34 +141,23 @@ class Store:
             "reactive": dict(revision.reactive),
         }
         table, changes = revision.plan or (None, ())
-        digests = [*map(self._put, (revision.topology, revision.demand, table, revision.pools))]
-        inserted = self._db.execute(
-            f"REPLACE INTO revisions (sequence, proposal, base, details, {', '.join(_BLOBS)})"
-            f" VALUES (?, ?, ?, ?{', ?' * len(_BLOBS)})",
-            (summary.version, summary.proposal or None, base, json.dumps(details), *digests),
-        )
-        self._db.executemany(
-            "INSERT INTO plan_changes VALUES (?, ?, ?)",
-            [(inserted.lastrowid, position, self._put(change)) for position, change in enumerate(changes)],
-        )
+        digests = [*map(self._upload, (revision.topology, revision.demand, table, revision.pools))]
+        change_digests = [*map(self._upload, changes)]
+        row = (summary.version, summary.proposal or None, base, *digests, json.dumps(details))
+        with self.backend.transaction() as db:
+            [(number,)] = db.execute("SELECT coalesce(max(id), 0) + 1 FROM revisions")
+            db.execute("DELETE FROM revisions WHERE proposal = ?", (summary.proposal,))
+            db.execute(insertion("revisions"), (number, *row))
+            db.execute_many(insertion("plan_changes"), [(number, *at) for at in enumerate(change_digests)])
+            self._delete_old_revisions(db)
+            db.execute("DELETE FROM plan_changes WHERE revision NOT IN (SELECT id FROM revisions)")
+            _delete_unused_blobs(db)
+            return _summaries(db.execute(_HISTORY))
+
+    def _delete_old_revisions(self, db: Transaction) -> None:
         for kind in ("sequence IS NULL", "sequence IS NOT NULL"):
             newest = f"SELECT id FROM revisions WHERE {kind} ORDER BY id DESC LIMIT ?"
-            self._db.execute(f"DELETE FROM revisions WHERE {kind} AND id NOT IN ({newest})", (self._retain,))
-        in_use = " UNION ".join(
-            f"SELECT {column} FROM revisions WHERE {column} NOT NULL" for column in _BLOBS
-        )
-        self._db.execute("DELETE FROM plan_changes WHERE revision NOT IN (SELECT id FROM revisions)")
-        self._db.execute(
-            f"DELETE FROM blobs WHERE digest NOT IN ({in_use} UNION SELECT digest FROM plan_changes)"
-        )
-
-    def _put(self, blob: bytes | None) -> str | None:
-        if blob is None:
-            return None
-        digest = hashlib.sha256(blob).hexdigest()
-        if not self._db.execute("SELECT 1 FROM blobs WHERE digest = ?", (digest,)).fetchone():
-            self._db.execute("INSERT INTO blobs VALUES (?, ?)", (digest, blob))
-        return digest
+            db.execute(f"DELETE FROM revisions WHERE {kind} AND id NOT IN ({newest})", (self._retain,))
 
     def latest(self) -> Revision | None:
         return self._load("sequence = (SELECT max(sequence) FROM revisions)")
@@ -182,30 +167,25 @@ class Store:
 
     def proposal(self, name: str) -> tuple[Revision, int | None] | None:
         """A proposal and the sequence on which it was made, which is None once it has been applied."""
-        if (revision := self._load("proposal = ?", name)) is None:
-            return None
-        return revision, self._db.execute(
-            "SELECT base FROM revisions WHERE proposal = ?", (name,)
-        ).fetchone()[0]
+        bases = self.backend.read("SELECT base FROM revisions WHERE proposal = ?", (name,))
+        revision = self._load("proposal = ?", name)
+        return (revision, bases[0][0]) if bases and revision else None
 
     def _load(self, condition: str, *values: object) -> Revision | None:
-        blobs = ", ".join(f"(SELECT data FROM blobs WHERE digest = {column})" for column in _BLOBS)
-        row = self._db.execute(
-            f"SELECT id, details, {blobs} FROM revisions WHERE {condition}", values
-        ).fetchone()
-        if row is None:
+        statement = f"SELECT id, details, {', '.join(_BLOBS)} FROM revisions WHERE {condition}"
+        if not (rows := self.backend.read(statement, values)):
             return None
-        number, text, topology, demand, table, pools = row
-        changes = self._db.execute(
-            "SELECT data FROM plan_changes JOIN blobs USING (digest) WHERE revision = ? ORDER BY position",
-            (number,),
+        [(number, text, topology, *others)] = rows
+        demand, table, pools = (None if digest is None else self._blob(digest) for digest in others)
+        changes = self.backend.read(
+            "SELECT digest FROM plan_changes WHERE revision = ? ORDER BY position", (number,)
         )
-        details = json.loads(text)
+        details = _parsed(text)
         return Revision(
             _summary(details["summary"]),
-            topology=topology,
+            topology=self._blob(topology),
             demand=demand,
-            plan=None if table is None else StoredPlan(table, tuple(data for (data,) in changes)),
+            plan=None if table is None else StoredPlan(table, tuple(self._blob(d) for (d,) in changes)),
             pools=pools,
             drained=frozenset(details["drained"]),
             lost=frozenset(details["lost"]),
@@ -214,59 +194,102 @@ class Store:
         )
 
     def history(self) -> list[PlanSummary]:
-        rows = self._db.execute(
-            "SELECT details FROM revisions WHERE sequence NOT NULL ORDER BY sequence DESC"
-        )
-        return [_summary(json.loads(details)["summary"]) for (details,) in rows]
+        return _summaries(self.backend.read(_HISTORY))
+
+    # Blobs, which are named by their digests, so that versions share them
+
+    def _upload(self, blob: bytes | None) -> str | None:
+        """Each chunk has a transaction of its own. A blob that is never used goes at the next commit."""
+        if blob is None:
+            return None
+        digest = hashlib.sha256(blob).hexdigest()
+        [(size,)] = self.backend.read("SELECT sum(length(data)) FROM chunks WHERE digest = ?", (digest,))
+        if size != len(blob):
+            for position, start in enumerate(range(0, len(blob) or 1, CHUNK_BYTES)):
+                with self.backend.transaction() as db:
+                    if size is not None and not position:  # An upload was cut short.
+                        db.execute("DELETE FROM chunks WHERE digest = ?", (digest,))
+                    db.execute(insertion("chunks"), (digest, position, blob[start : start + CHUNK_BYTES]))
+        return digest
+
+    def _blob(self, digest: str) -> bytes:
+        blob, hasher = BytesIO(), hashlib.sha256()
+        for place in self.backend.read(
+            "SELECT digest, position FROM chunks WHERE digest = ? ORDER BY position", (digest,)
+        ):
+            for (data,) in self.backend.read(
+                "SELECT data FROM chunks WHERE digest = ? AND position = ?", place
+            ):
+                blob.write(data)
+                hasher.update(data)
+        if hasher.hexdigest() != digest:
+            self.confirm()  # A newer leader may have deleted it.
+            raise DamagedStoreError("a table does not match its digest")
+        return blob.getvalue()
+
+    def check_blobs(self) -> None:
+        """Read every blob that is in use, and raise if one is damaged."""
+        for (digest,) in self.backend.read(_DIGESTS_IN_USE):
+            self._blob(digest)
+
+    # The catalog
 
     def catalog(self) -> dict[str, ObjectInfo]:
-        return {name: ObjectInfo(*info) for name, *info in self._db.execute("SELECT * FROM catalog")}
+        return {name: ObjectInfo(*info) for name, *info in self.backend.read(selection("catalog"))}
 
     def update_catalog(self, entries: Mapping[str, ObjectInfo], *, purge: bool) -> dict[str, ObjectInfo]:
         """Record digests and sizes, and return the entries with their generations."""
         # Generations are random, so that none can come back after a restore.
-        fresh, stored = secrets.token_hex(8), {}
-        with self.transaction():
-            for name, info in entries.items():
-                row = self._db.execute("SELECT generation FROM catalog WHERE name = ?", (name,)).fetchone()
-                stored[name] = info._replace(generation=fresh if purge else row[0] if row else "")
-                self._db.execute("REPLACE INTO catalog VALUES (?, ?, ?, ?)", (name, *stored[name]))
+        fresh = secrets.token_hex(8)
+        with self.backend.transaction() as db:
+            before = _delete_entries(db, entries)
+            stored = {
+                name: info._replace(generation=fresh if purge else before.get(name, ""))
+                for name, info in entries.items()
+            }
+            db.execute_many(insertion("catalog"), [(name, *info) for name, info in stored.items()])
         return stored
+
+    # Volumes
+
+    def volumes(self) -> list[Allocation]:
+        rows = self.backend.read(selection("volumes"))
+        return [Allocation(request, source, _parsed(parts)) for request, source, parts in rows]
+
+    def add_volume(self, allocation: Allocation) -> None:
+        row = (allocation.request, allocation.source, json.dumps(allocation.parts))
+        with self.backend.transaction() as db:
+            db.execute(insertion("volumes"), row)
+
+    def remove_volume(self, request: str) -> None:
+        with self.backend.transaction() as db:
+            db.execute("DELETE FROM volumes WHERE request = ?", (request,))
+
+
+def _delete_unused_blobs(db: Transaction) -> None:
+    db.execute(f"DELETE FROM chunks WHERE digest NOT IN ({_DIGESTS_IN_USE})")
+
+
+def _delete_entries(db: Transaction, names: Iterable[str]) -> dict[str, str]:
+    """Returns the generations that they had."""
+    rest, generations = iter(names), dict[str, str]()
+    while batch := [*islice(rest, _NAMES_PER_STATEMENT)]:
+        named = f"FROM catalog WHERE name IN ({', '.join('?' * len(batch))})"
+        generations.update(db.execute(f"SELECT name, generation {named}", batch))
+        db.execute(f"DELETE {named}", batch)
+    return generations
+
+
+def _parsed(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError:
+        raise DamagedStoreError("a record is unreadable") from None
+
+
+def _summaries(rows: Iterable[Row]) -> list[PlanSummary]:
+    return [_summary(_parsed(details)["summary"]) for (details,) in rows]
 
 
 def _summary(fields: dict[str, Any]) -> PlanSummary:
     return replace(PlanSummary(**fields), pools=tuple(PoolSummary(**pool) for pool in fields["pools"]))
-
-
-def back_up(store: Path, destination: Path) -> None:
-    """Copy the file ``store`` as of one instant. Its coordinator may go on writing."""
-    try:
-        with closing(sqlite3.connect(store)) as source:
-            source.execute("VACUUM INTO ?", (str(destination),))
-    except sqlite3.Error as error:
-        raise NearcopyError(f"cannot back up the store ({error})") from error
-
-
-def restore(backup: Path, folder: Path) -> PlanSummary:
-    """Make ``backup`` the store of a ``folder`` that has none, under a new incarnation."""
-    target, draft = folder / FILE_NAME, folder / f"{FILE_NAME}.restoring"
-    with exclusive(folder, "coordinator"):
-        if any(folder.glob(f"{FILE_NAME}-wal")) or target.exists():
-            raise InputError("the folder already has a store", "restore into a new folder", folder)
-        try:
-            draft.touch(0o600)
-            shutil.copyfile(backup, draft)
-            with closing(Store(draft)) as store:
-                (verdict,) = store._db.execute("PRAGMA integrity_check(1)").fetchone()
-                if verdict != "ok" or (latest := store.latest()) is None:
-                    raise InputError("the backup is damaged or empty")
-                # Sequences after the backup will be used again, and must not pass for the old ones.
-                store.set_note("incarnation", secrets.token_hex(8))
-            draft.replace(target)
-        except InputError as error:
-            raise InputError(error.cause, "use a file from `nearcopy backup`", backup) from error
-        except (OSError, sqlite3.Error) as error:
-            raise InputError(f"cannot restore the backup ({error})", path=backup) from error
-        finally:
-            draft.unlink(missing_ok=True)
-    return latest.summary

@@ -1,6 +1,5 @@
 """The volumes that are held: the allocator decides, and the store remembers."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -22,6 +21,14 @@ class Allocating:
     expected_fill: float | None = None
 
 
+def load_allocator(settings: Allocating) -> None:
+    """Only a coordinator that has sites pays for loading Numba."""
+    from nearcopy.volumes.pricing import load_kernels
+
+    if settings.policy == "priced":
+        load_kernels()
+
+
 class Ledger:
     """Call it on the store's thread alone. That puts calls in one order, so no room is given out twice.
 
@@ -29,29 +36,25 @@ class Ledger:
     """
 
     def __init__(self, store: Store, settings: Allocating) -> None:
-        # Only a coordinator that has sites pays for loading Numba.
         from nearcopy.volumes import Allocator
-        from nearcopy.volumes.pricing import load_kernels
 
+        load_allocator(settings)
         self._store, self._capacities = store, settings.sites
-        with store.transaction() as db:
-            rows = db.execute("SELECT request, source, parts FROM volumes").fetchall()
         try:
             self._allocator = Allocator(
                 settings.sites,
                 settings.latency,
                 policy=settings.policy,
                 expected_fill=settings.expected_fill,
-                allocations=(Allocation(name, source, json.loads(parts)) for name, source, parts in rows),
+                allocations=store.volumes(),
             )
         except InputError as error:
             raise InputError(f"cannot hold the volumes in the store: {error.cause}", error.remedy) from error
-        if settings.policy == "priced":
-            load_kernels()
 
     def allocate(self, request: str, source: str, size: int, *, split: bool) -> Allocation:
         from nearcopy.volumes import NoRoomError
 
+        self._store.backend.check_writable()
         repeated = request in self._allocator.allocations
         try:
             allocation = self._allocator.allocate(request, source, size, split=split)
@@ -61,13 +64,11 @@ class Ledger:
             if repeated:
                 raise ConflictError(str(error)) from error
             raise
-        if not repeated:
+        if repeated:
+            self._store.confirm()
+        else:
             try:
-                with self._store.transaction() as db:
-                    db.execute(
-                        "REPLACE INTO volumes VALUES (?, ?, ?)",
-                        (request, source, json.dumps(allocation.parts)),
-                    )
+                self._store.add_volume(allocation)
             except BaseException:
                 self._allocator.release(request)
                 raise
@@ -75,8 +76,7 @@ class Ledger:
 
     def release(self, request: str) -> Allocation | None:
         check_name(request, "a request")
-        with self._store.transaction() as db:
-            db.execute("DELETE FROM volumes WHERE request = ?", (request,))
+        self._store.remove_volume(request)
         return self._allocator.release(request)
 
     def allocation(self, request: str) -> Allocation:

@@ -13,7 +13,13 @@ from nearcopy.client.volumes import Volumes
 from nearcopy.client.watching import WatchingClient
 from nearcopy.fleet.protocol.directory import DiskShare, Holder
 from nearcopy.fleet.protocol.pool_messages import DiskStatus, PoolStatus, PoolSummary
-from nearcopy.fleet.protocol.status_messages import Failure, NodeStatus, PlanSummary, Status
+from nearcopy.fleet.protocol.status_messages import (
+    CoordinatorStatus,
+    Failure,
+    NodeStatus,
+    PlanSummary,
+    Status,
+)
 from nearcopy.fleet.protocol.sync_messages import MirrorTraffic
 from nearcopy.fleet.security.access import Credentials
 from nearcopy.model.allocation import Allocation, Site
@@ -24,6 +30,7 @@ __all__ = [
     "AsyncClient",
     "Client",
     "CoordinatorError",
+    "CoordinatorStatus",
     "Credentials",
     "DiskShare",
     "DiskStatus",

@@ -96,10 +96,10 @@ class Admin(Client):
         )
 
     def backup(self, path: FilePath, *, timeout: float = _LONG_SECONDS) -> int:
-        """Write a consistent copy of the store to ``path``, and return its size in bytes."""
+        """Write a consistent copy of the store to ``path``, for its owner alone. Returns its bytes."""
 
         def save(request: pb.BackupRequest, **options: Any) -> int:
-            with replacing(path) as file:
+            with replacing(path, private=True) as file:
                 return sum(file.write(part.data) for part in self._admin.Backup(request, **options))
 
         return self._call(save, pb.BackupRequest(), self._attempts(timeout=timeout))

@@ -9,13 +9,29 @@ from nearcopy.errors import InputError
 from nearcopy.fleet.protocol import wire
 from nearcopy.fleet.protocol.directory import DiskShare, Holder
 from nearcopy.fleet.protocol.pool_messages import DiskStatus, PoolStatus, PoolSummary
-from nearcopy.fleet.protocol.status_messages import Failure, NodeStatus, PlanSummary, Status
+from nearcopy.fleet.protocol.status_messages import (
+    CoordinatorStatus,
+    Failure,
+    NodeStatus,
+    PlanSummary,
+    Status,
+)
 from nearcopy.model import Plan
 from nearcopy.model.pools import PoolPlan
 from nearcopy.v1 import common_pb2
 from nearcopy.v1 import query_pb2 as pb
 
-_Record = TypeVar("_Record", Failure, NodeStatus, PlanSummary, Status, DiskStatus, PoolStatus, PoolSummary)
+_Record = TypeVar(
+    "_Record",
+    CoordinatorStatus,
+    Failure,
+    NodeStatus,
+    PlanSummary,
+    Status,
+    DiskStatus,
+    PoolStatus,
+    PoolSummary,
+)
 
 
 def check_limit(limit: int) -> None:
@@ -97,4 +113,5 @@ def status(response: pb.GetStatusResponse) -> Status:
     )
     proposal = summary(response.proposal) if response.HasField("proposal") else None
     parts = {"nodes": nodes, "pools": pools, "mirrors": wire.decode_mirror_traffic(response.mirrors)}
+    parts["coordinators"] = tuple(_record(CoordinatorStatus, each) for each in response.coordinators)
     return _record(Status, response, plan=summary(response.plan), proposal=proposal, **parts)

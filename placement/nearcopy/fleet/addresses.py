@@ -1,7 +1,9 @@
 """Network addresses as people write them."""
 
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from ipaddress import ip_address
 from pathlib import Path
 from typing import NamedTuple
@@ -40,6 +42,17 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@contextmanager
+def binding(address: Address) -> Iterator[None]:
+    """Turn a failure to listen on ``address`` into an error that says why. gRPC's is a RuntimeError."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        number = getattr(error, "errno", None) or 0
+        cause = os.strerror(number) if number > 0 else getattr(error, "strerror", None) or error
+        raise InputError(f"cannot listen on {address} ({cause})", "choose another address") from error
 
 
 class AllowedHost(NamedTuple):

@@ -50,6 +50,34 @@ class Version(_message.Message):
 Global___Version: _TypeAlias = Version  # noqa: Y015
 
 @_typing.final
+class Term(_message.Message):
+    """Names one coordinator's time as the leader. Of two terms, the one with the greater `store_created`
+    is newer, and if those are equal, the one with the greater `epoch`.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STORE_CREATED_FIELD_NUMBER: _builtins.int
+    EPOCH_FIELD_NUMBER: _builtins.int
+    store_created: _builtins.int
+    """When the store was created or restored, in milliseconds since 1970; 0 if release 0.1 made it."""
+    epoch: _builtins.int
+    """Rises whenever a coordinator starts to lead. It is at least that time, in milliseconds since 1970."""
+    def __init__(
+        self,
+        *,
+        store_created: _builtins.int = ...,
+        epoch: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "store_created", b"store_created"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Term: _TypeAlias = Term  # noqa: Y015
+
+@_typing.final
 class ObjectInfo(_message.Message):
     """What the catalog knows about an object's content."""
 

@@ -543,6 +543,38 @@ class NodeStatus(_message.Message):
 Global___NodeStatus: _TypeAlias = NodeStatus  # noqa: Y015
 
 @_typing.final
+class CoordinatorStatus(_message.Message):
+    """One of the coordinators of a store."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    LEADS_FIELD_NUMBER: _builtins.int
+    SINCE_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Its HOST:PORT, unless it was given a name."""
+    leads: _builtins.bool
+    """Whether it leads; otherwise it stands by."""
+    since: _builtins.float
+    """When it began to lead, in seconds since 1970."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        leads: _builtins.bool = ...,
+        since: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_since", b"_since", "since", b"since"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_since", b"_since", "leads", b"leads", "name", b"name", "since", b"since"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__since: _TypeAlias = _typing.Literal["since"]  # noqa: Y015
+    _WhichOneofArgType__since: _TypeAlias = _typing.Literal["_since", b"_since"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__since) -> _WhichOneofReturnType__since | None: ...
+
+Global___CoordinatorStatus: _TypeAlias = CoordinatorStatus  # noqa: Y015
+
+@_typing.final
 class GetStatusResponse(_message.Message):
     """The fleet's status."""
 
@@ -560,6 +592,8 @@ class GetStatusResponse(_message.Message):
     POOLS_FIELD_NUMBER: _builtins.int
     PROPOSAL_FIELD_NUMBER: _builtins.int
     MIRRORS_FIELD_NUMBER: _builtins.int
+    COORDINATORS_FIELD_NUMBER: _builtins.int
+    STORE_ERROR_FIELD_NUMBER: _builtins.int
     incarnation: _builtins.str
     """The store's incarnation."""
     version: _builtins.int
@@ -576,6 +610,8 @@ class GetStatusResponse(_message.Message):
     """How many waves of the rollout have begun."""
     waves: _builtins.int
     """How many waves it has."""
+    store_error: _builtins.str
+    """Why the store is out of reach, so that changes are refused; empty if it is not."""
     @_builtins.property
     def plan(self) -> _common_pb2.PlanSummary:
         """The current plan."""
@@ -596,6 +632,10 @@ class GetStatusResponse(_message.Message):
     def mirrors(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.MirrorTraffic]:
         """Every mirror of the topology, with its traffic since the coordinator started."""
 
+    @_builtins.property
+    def coordinators(self) -> _containers.RepeatedCompositeFieldContainer[Global___CoordinatorStatus]:
+        """Every coordinator that uses the store, the leader first."""
+
     def __init__(
         self,
         *,
@@ -611,10 +651,12 @@ class GetStatusResponse(_message.Message):
         pools: _abc.Iterable[_pools_pb2.PoolStatus] | None = ...,
         proposal: _common_pb2.PlanSummary | None = ...,
         mirrors: _abc.Iterable[_common_pb2.MirrorTraffic] | None = ...,
+        coordinators: _abc.Iterable[Global___CoordinatorStatus] | None = ...,
+        store_error: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan", "proposal", b"proposal"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["converged", b"converged", "incarnation", b"incarnation", "mirrors", b"mirrors", "nodes", b"nodes", "plan", b"plan", "planning", b"planning", "planning_error", b"planning_error", "pools", b"pools", "proposal", b"proposal", "version", b"version", "wave", b"wave", "waves", b"waves"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["converged", b"converged", "coordinators", b"coordinators", "incarnation", b"incarnation", "mirrors", b"mirrors", "nodes", b"nodes", "plan", b"plan", "planning", b"planning", "planning_error", b"planning_error", "pools", b"pools", "proposal", b"proposal", "store_error", b"store_error", "version", b"version", "wave", b"wave", "waves", b"waves"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

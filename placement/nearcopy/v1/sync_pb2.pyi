@@ -105,6 +105,7 @@ class Hello(_message.Message):
     URL_FIELD_NUMBER: _builtins.int
     VERSION_FIELD_NUMBER: _builtins.int
     KNOWN_FIELD_NUMBER: _builtins.int
+    NEWEST_FIELD_NUMBER: _builtins.int
     node: _builtins.str
     """Its node's name."""
     url: _builtins.str
@@ -117,6 +118,10 @@ class Hello(_message.Message):
     def known(self) -> Global___Known:
         """With this, the agent is sent only its own part of the directory, and only what it lacks of that."""
 
+    @_builtins.property
+    def newest(self) -> _common_pb2.Term:
+        """The newest term that it has followed, as in WatchLeaderRequest."""
+
     def __init__(
         self,
         *,
@@ -124,10 +129,11 @@ class Hello(_message.Message):
         url: _builtins.str = ...,
         version: _common_pb2.Version | None = ...,
         known: Global___Known | None = ...,
+        newest: _common_pb2.Term | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["known", b"known", "version", b"version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["known", b"known", "newest", b"newest", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["known", b"known", "node", b"node", "url", b"url", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["known", b"known", "newest", b"newest", "node", b"node", "url", b"url", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -171,19 +177,25 @@ class Welcome(_message.Message):
 
     PEER_TOKEN_FIELD_NUMBER: _builtins.int
     TAKES_COLUMNS_FIELD_NUMBER: _builtins.int
+    TERM_FIELD_NUMBER: _builtins.int
     peer_token: _builtins.str
     """The bearer token with which agents read from each other. It grants nothing else."""
     takes_columns: _builtins.bool
     """Whether reports may use columns, which cost less than `copies` and `asked` do."""
+    @_builtins.property
+    def term(self) -> _common_pb2.Term:
+        """The coordinator's term. An agent that has followed a newer one ends the stream."""
+
     def __init__(
         self,
         *,
         peer_token: _builtins.str = ...,
         takes_columns: _builtins.bool = ...,
+        term: _common_pb2.Term | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["term", b"term"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["peer_token", b"peer_token", "takes_columns", b"takes_columns"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["peer_token", b"peer_token", "takes_columns", b"takes_columns", "term", b"term"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

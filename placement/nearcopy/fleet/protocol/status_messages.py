@@ -69,6 +69,18 @@ class NodeStatus:
 
 
 @dataclass(frozen=True, kw_only=True)
+class CoordinatorStatus:
+    """One of the coordinators of a store. Unless it ``leads``, it stands by."""
+
+    name: str  # its HOST:PORT, unless it was given a name
+    leads: bool = False
+    since: float | None = None  # when it began to lead
+
+    def __str__(self) -> str:
+        return f"{self.name} {'leads' if self.leads else 'stands by'}"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Status:
     """How far the fleet is from the plan committed as ``version``."""
 
@@ -84,3 +96,5 @@ class Status:
     pools: tuple[PoolStatus, ...] = ()
     proposal: PlanSummary | None = None  # a plan from observed demand that waits to be applied
     mirrors: tuple[MirrorTraffic, ...] = ()  # since the coordinator started
+    coordinators: tuple[CoordinatorStatus, ...] = ()  # the leader first
+    store_error: str = ""  # why the store is out of reach, so that changes are refused

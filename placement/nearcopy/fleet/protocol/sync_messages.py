@@ -33,6 +33,16 @@ class Version(NamedTuple):
     sequence: int
 
 
+class Term(NamedTuple):
+    """One coordinator's time as the leader. The greater of two terms is the newer."""
+
+    store_created: int
+    epoch: int
+
+    def __str__(self) -> str:
+        return f"{self.store_created}.{self.epoch}"
+
+
 class ObjectInfo(NamedTuple):
     """A catalog entry. The defaults describe an object of which nothing is known."""
 

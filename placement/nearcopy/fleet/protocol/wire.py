@@ -23,6 +23,7 @@ from nearcopy.fleet.protocol.sync_messages import (
     ObjectInfo,
     ProtocolError,
     Report,
+    Term,
     Traffic,
     Version,
     Wanted,
@@ -169,6 +170,14 @@ def encode_pool_demand(pools: Mapping[str, PoolDemand]) -> Iterator[pools_pb2.Po
 
 def encode_version(version: Version | None) -> common_pb2.Version | None:
     return None if version is None else common_pb2.Version(**version._asdict())
+
+
+def encode_term(term: Term | None) -> common_pb2.Term | None:
+    return None if term is None else common_pb2.Term(**term._asdict())
+
+
+def decode_term(message: common_pb2.Term) -> Term | None:
+    return Term(message.store_created, message.epoch) if message.epoch else None
 
 
 def decode_version(message: common_pb2.Version) -> Version | None:

@@ -1,0 +1,56 @@
+"""Whether this coordinator leads. The services reach the fleet's state only through this."""
+
+import asyncio
+
+from nearcopy.fleet.protocol.sync_messages import Term
+from nearcopy.fleet.runtime.daemon import warn
+from nearcopy_coordinator.changes.commit import Coordinator
+from nearcopy_coordinator.errors import UnavailableError
+from nearcopy_coordinator.storage.election import Election
+from nearcopy_coordinator.storage.volume_ledger import Ledger
+
+
+class Leadership:
+    def __init__(self, election: Election) -> None:
+        self.election = election
+        self.ledger: Ledger | None = None
+        self.changed = asyncio.Event()  # set once, and then replaced
+        self._coordinator: Coordinator | None = None
+
+    @property
+    def leads(self) -> bool:
+        return self._coordinator is not None
+
+    @property
+    def coordinator(self) -> Coordinator:
+        """Raises unless it leads."""
+        if self._coordinator is None:
+            raise UnavailableError(self.why_not_leading())
+        return self._coordinator
+
+    def why_not_leading(self) -> str:
+        if self.election.has_won():
+            return "the coordinator is starting"
+        leader = next((f"{each.name} leads" for each in self.election.coordinators if each.leads), "")
+        return f"the coordinator stands by, and {self.election.store_error or leader or 'none leads'}"
+
+    def begin(self, coordinator: Coordinator, ledger: Ledger | None) -> None:
+        self._coordinator, self.ledger = coordinator, ledger
+        self._notify()
+
+    def end(self) -> None:
+        if self._coordinator:
+            self._coordinator.hub.close()
+        self._coordinator = self.ledger = None
+        self.election.resign()
+        self._notify()
+
+    def hear_of(self, term: Term | None) -> None:
+        """A trusted caller has seen a leader of ``term``."""
+        if self._coordinator and term and term > self._coordinator.term:
+            warn("the fleet has seen a newer leader", ours=str(self._coordinator.term), newer=str(term))
+            self.election.hear_of_newer_leader()
+
+    def _notify(self) -> None:
+        self.changed.set()
+        self.changed = asyncio.Event()

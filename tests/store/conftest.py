@@ -1,0 +1,1 @@
+from tests.system.harness import rig  # noqa: F401
