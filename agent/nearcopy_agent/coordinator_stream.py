@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import grpc
 
 from nearcopy.errors import NearcopyError
-from nearcopy.fleet.protocol import resuming, wire
+from nearcopy.fleet.protocol import peer_tokens, resuming, wire
 from nearcopy.fleet.protocol.sync_messages import (
     HEARTBEAT_SECONDS,
     Assignment,
@@ -33,7 +33,7 @@ class Follower(Protocol):
     node: NodeState
     news: asyncio.Event  # set when there is something to report
 
-    def set_peer_token(self, token: str) -> None: ...
+    def set_peer_tokens(self, tokens: peer_tokens.PeerTokens) -> None: ...
     def set_mode(self, mode: Mode) -> None: ...
     def update_directory(self, update: DirectoryUpdate) -> None: ...
     def assign(self, assignment: Assignment) -> None: ...
@@ -44,7 +44,7 @@ class CoordinatorStream:
         self, channel: grpc.aio.Channel, credentials: Credentials, cache: Follower, counts: Counts
     ) -> None:
         self._stub, self._credentials = SyncServiceStub(channel), credentials
-        self._cache, self._counts = cache, counts
+        self._cache, self._counts, self._token_updates = cache, counts, 0
         self._known: pb.Known | None = None  # kept while the directory is unchanged, as it is between tries
 
     async def run(self, node: str, url: str) -> None:
@@ -85,8 +85,14 @@ class CoordinatorStream:
             if kind == "welcome" and not welcomed.done():
                 log("connected to the coordinator")
                 self._counts.connected = True
-                self._cache.set_peer_token(response.welcome.peer_token)
+                tokens = peer_tokens.decode(response.welcome.peer_tokens, response.welcome.peer_token)
+                self._cache.set_peer_tokens(tokens)
+                self._token_updates = 0
                 welcomed.set_result(response.welcome)
+            elif kind == "peer_tokens":
+                self._cache.set_peer_tokens(peer_tokens.decode(response.peer_tokens))
+                self._token_updates += 1
+                self._cache.news.set()
             elif kind == "mode":
                 self._cache.set_mode(Mode(response.mode.reactive, response.mode.counting))
             elif kind == "directory" and (update := updates.add(response.directory)):
@@ -106,6 +112,7 @@ class CoordinatorStream:
             columns = (await welcomed).takes_columns  # The inventory waits for admission.
             while True:
                 for chunk in wire.encode_report(node.report(), columns=columns):
+                    chunk.peer_token_updates = self._token_updates
                     await call.write(pb.SyncRequest(report=chunk))
                 await asyncio.sleep(gathering := gathering_seconds(len(node.directory.names)))
                 await wait_for_event(self._cache.news, HEARTBEAT_SECONDS - gathering)

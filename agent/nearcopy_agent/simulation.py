@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from nearcopy.experiments.fleet.workload import OBJECT_BYTES, FleetWorkload, name_of
+from nearcopy.fleet.protocol.peer_tokens import PeerTokens
 from nearcopy.fleet.protocol.sync_messages import Assignment, DirectoryUpdate, Mode
 from nearcopy.fleet.runtime.daemon import log_as_json, raise_file_limit, running
 from nearcopy.fleet.runtime.grpc_channels import open_async_channel
@@ -43,7 +44,7 @@ class SimulatedAgent:
         self.news, self._totals, self._passive = asyncio.Event(), totals, passive
         self._fresh_names = (f"fresh/{name}/{number:07}" for number in count())
 
-    def set_peer_token(self, token: str) -> None:
+    def set_peer_tokens(self, tokens: PeerTokens) -> None:
         """It reads from no peer."""
 
     def set_mode(self, mode: Mode) -> None:

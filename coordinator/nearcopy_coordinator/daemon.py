@@ -103,7 +103,11 @@ class RunningCoordinator:
             self.leadership.begin(coordinator, ledger)
             await port.show_health(leads=True)
             daemon.log("leading", epoch=coordinator.term.epoch, version=coordinator.current.summary.version)
-            async with daemon.running(coordinator.hub.run(), coordinator.run(), self.learner.run()):
+            hub = coordinator.hub
+            rotation = coordinator.peer_token.run(
+                self._settings.gate, hub.directory_ready, coordinator.stored
+            )
+            async with daemon.running(hub.run(), coordinator.run(), self.learner.run(), rotation):
                 self.is_up.set()
                 while not (reason := self._election.why_lost()):
                     await asyncio.sleep(_POLL_SECONDS)

@@ -128,6 +128,9 @@ class Daemon:
 
         return wait_for(find, f"{key} in {self._log}")
 
+    def has_printed(self, text):
+        return text in self._log.read_text()
+
     @property
     def address(self):
         return self.printed("event", "listening")["address"]

@@ -40,7 +40,8 @@ class MixedFleet:
         (folder / "latency.csv").write_text("source,eu\nold,10\n")
         entries = [f"{{role: agent, node: {node}, token: {token(node)}}}" for node in pythons]
         entries.append(f"{{role: admin, token: {token('admin')}}}")
-        (folder / "tokens.yaml").write_text(f"tokens: [{', '.join(entries)}]")
+        spare = f"{{role: agent, node: spare, token: {token('spare')}}}"
+        (folder / "tokens.yaml").write_text(f"tokens: [{', '.join([*entries, spare])}]")
         flags = (
             "--topology",
             folder / "topology.yaml",
@@ -49,11 +50,15 @@ class MixedFleet:
             "--replan",
             "off",
         )
-        self.address = fleet.coordinator(folder / "state", *flags, *volume_flags(folder)).address
+        self.coordinator = fleet.coordinator(folder / "state", *flags, *volume_flags(folder))
+        self.address = self.coordinator.address
         self.admin = fleet.enter_context(Admin(self.address, Credentials(token=token("admin"))))
         self.agents = {}
         for node, python in pythons.items():
             self.start_agent(node, python)
+        wait_for(lambda: all(node.live for node in self.admin.status().nodes), "the agents to connect")
+        # Striking the spare token starts a rotation of the peer token.
+        (folder / "tokens.yaml").write_text(f"tokens: [{', '.join(entries)}]")
 
     def start_agent(self, node, python):
         folder = self._fleet.folder
@@ -149,6 +154,17 @@ def test_the_released_clients_work(mixed, released_python):
     program = [released_python, "-m", released_client.__name__, mixed.address, token("admin")]
     run = subprocess.run(program, cwd=ROOT, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+
+
+def test_both_versions_follow_a_rotation_of_the_peer_token(mixed):
+    """It began with the fleet, so that it passes while the tests above run."""
+    mixed.origin.objects |= {name: content(name, 1000) for name in ("of-old", "of-new")}
+    mixed.hold(old=["of-old"], new=["of-new"])
+    mixed.origin.objects.clear()
+    wait_for(lambda: mixed.coordinator.has_printed("peer token rotated"), "the rotation")
+    for node, name in (("new", "of-old"), ("old", "of-new")):
+        mixed.wait_until_known(node, name)
+    assert not any(agent.has_printed("HTTP 401") for agent in mixed.agents.values())
 
 
 def test_an_agent_upgraded_in_place_fetches_nothing_again(mixed):

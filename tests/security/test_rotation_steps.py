@@ -73,8 +73,10 @@ def test_a_step_that_crashed_can_be_run_again(tmp_path, monkeypatch):
             folder, left = shutil.copytree(before, tmp_path / f"{step}{written}"), []
 
             def crash(folder, files, written=written, left=left):
-                write(folder, dict([*files.items()][:written]))
-                left += [*files][written:]
+                # Every run writes the servers' and clients' certificates anew, so skip ahead over those.
+                stops = [i for i, name in enumerate(files) if name.endswith(("ca.crt", "ca.key", "a.token"))]
+                write(folder, dict([*files.items()][: stops[written] + 1]))
+                left += stops[written + 1 :]
 
             with monkeypatch.context() as patch:
                 patch.setattr(credentials_folder, "_write", crash)

@@ -32,7 +32,7 @@ class DisklessCache:
         self.node.assign(assignment)
         self.news.set()
 
-    def set_peer_token(self, token):
+    def set_peer_tokens(self, tokens):
         pass
 
 

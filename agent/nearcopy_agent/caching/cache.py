@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
+from nearcopy.fleet.protocol.peer_tokens import PeerTokens
 from nearcopy.fleet.protocol.sync_messages import Assignment, DirectoryUpdate, Mode
 from nearcopy.fleet.runtime.daemon import running, warn
 from nearcopy_agent.caching.fills import Fill, admit
@@ -48,7 +49,7 @@ class Cache:
     ) -> None:
         self.node, self.peers, self.counts = peers.node, peers, counts
         self.news = asyncio.Event()  # set when there is something to report
-        self._files, self._index, peers.token = files, index, index.note("peer_token")
+        self._files, self._index, peers.tokens = files, index, index.peer_tokens()
         self._saved_quota, self._disk = index.quota(), FileThread(index.commit)
         self._drafts = Drafts(files, index, self._disk)
         shared = Shared(origin, peers, self._drafts, self._disk, self, counts, Pace(rate) if rate else None)
@@ -99,10 +100,10 @@ class Cache:
         self.node.set_mode(mode)
         self._step()
 
-    def set_peer_token(self, token: str) -> None:
-        if token != self.peers.token:
-            self.peers.token = token
-            self._disk.later(self._index.save_note, "peer_token", token)
+    def set_peer_tokens(self, tokens: PeerTokens) -> None:
+        if tokens != self.peers.tokens:
+            self.peers.tokens = tokens
+            self._disk.later(self._index.save_peer_tokens, tokens)
 
     def hit(self, name: str) -> None:
         """A copy served a client. The policy hears of hits in batches, but always before it decides."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from hashlib import blake2b
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nearcopy.model import Topology
 
@@ -30,18 +31,30 @@ class Owners:
         for group in topology.ancestry(node):
             if NEARNESS * tree.latency[group] <= topology.origin_latency:
                 self._nodes = [*filter(topology.has_node, topology.names[group : tree.end[group]])]
-        self._own = self._nodes.index(node)
+        self._indexes = {each: index for index, each in enumerate(self._nodes)}
+        self._own = self._indexes[node]
         self._hashes = np.array([*map(_hash, self._nodes)], np.uint64)
 
     def above(self, name: str) -> Iterator[str]:
         """The nodes that outrank this one, the owner first."""
         if len(self._nodes) == 1:
             return
+        ranks = self._ranks(name)
+        higher = np.flatnonzero(ranks > ranks[self._own])
+        yield from (self._nodes[index] for index in higher[np.argsort(ranks[higher])[::-1]])
+
+    def outranks(self, node: str, name: str) -> bool:
+        """Whether ``node`` is of the group, and ranks below this one."""
+        if (index := self._indexes.get(node)) is None:
+            return False
+        ranks = self._ranks(name)
+        return bool(ranks[index] < ranks[self._own])
+
+    def _ranks(self, name: str) -> NDArray[np.uint64]:
         ranks = self._hashes ^ np.uint64(_hash(name.removeprefix("/")))
         for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64's mixing
             ranks = (ranks ^ (ranks >> np.uint64(31))) * np.uint64(multiplier)
-        higher = np.flatnonzero(ranks > ranks[self._own])
-        yield from (self._nodes[index] for index in higher[np.argsort(ranks[higher])[::-1]])
+        return ranks
 
 
 class HerdWatch:

@@ -1,7 +1,8 @@
 """The headers with which agents read from each other, over /objects/NAME.
 
-A request with PEER alone is answered from the disk or not at all. With RELAY too, the agent asked may
-fetch, but only from holders, from nodes that outrank it, and from the origin. So requests cannot loop.
+A request with PEER alone is answered from the disk or not at all. With RELAY too, an agent that outranks
+the asker may fetch, but only from holders, from nodes that outrank it, and from the origin. So requests
+cannot loop.
 An agent of format 1 knows PEER, SEED and SAVING, and answers the rest as a plain range.
 """
 

@@ -12,6 +12,7 @@ from urllib.parse import quote
 
 from nearcopy.adaptive.routing import Router
 from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Holder
+from nearcopy.fleet.protocol.peer_tokens import PeerTokens
 from nearcopy.fleet.protocol.sync_messages import SHA256, UNKNOWN, ObjectInfo
 from nearcopy.fleet.runtime.daemon import log, warn
 from nearcopy.model import Topology
@@ -86,15 +87,9 @@ class Peer:
     async def _ask(
         self, method: str, name: str, info: ObjectInfo, headers: Mapping[str, str], seconds: float
     ) -> Answer:
-        sent = {
-            protocol.PEER: f"g{info.generation}",
-            "Authorization": f"Bearer {self.peers.token}",
-            **headers,
-        }
+        sent = {protocol.PEER: f"g{info.generation}", **headers}
         with as_fetch_errors():
-            answer = await self.peers.client.request(
-                method, Url.parse(self.holder.object_url(name)), sent, seconds
-            )
+            answer = await self.peers.request(method, Url.parse(self.holder.object_url(name)), sent, seconds)
         if protocol.HERD in answer.headers:
             self.peers.herds.heard_of_herd()
         return answer
@@ -132,10 +127,25 @@ class Candidates(NamedTuple):
 
 class Peers:
     def __init__(self, node: NodeState, client: HttpClient, fetch_timeout: float) -> None:
-        self.node, self.client, self.token, self.herds = node, client, "", HerdWatch()
+        self.node, self.client, self.tokens, self.herds = node, client, PeerTokens(), HerdWatch()
         self.patience = fetch_timeout + 2 * _PROBE_SECONDS  # An owner gives up on the origin first.
         self._view: tuple[Topology, Router, Owners] | None = None
         self._background: set[asyncio.Task[None]] = set()
+
+    async def request(self, method: str, url: Url, headers: Mapping[str, str], seconds: float) -> Answer:
+        """With the peer token. During a rotation a peer may know only the older, and change at any moment."""
+
+        async def ask(token: str) -> Answer:
+            return await self.client.request(
+                method, url, {**headers, "Authorization": f"Bearer {token}"}, seconds
+            )
+
+        if len(tokens := self.tokens.presented) > 1:
+            for token in tokens:
+                if (answer := await ask(token)).status != 401:
+                    return answer
+                answer.close()
+        return await ask(self.tokens.presented[0])
 
     async def find_holders(self, name: str) -> list[Holder]:
         """The other live nodes that hold a copy, nearest first. Homes are asked if none is known."""
@@ -183,6 +193,10 @@ class Peers:
         view = self._current_view()
         usable = filter(None, map(self.usable, view[2].above(name))) if view else ()
         return [replace(peer, is_owner=True) for peer in islice(usable, _OWNERS_TRIED)]
+
+    def may_fetch_for(self, asker: str, name: str) -> bool:
+        """Whether ``asker`` could count this node among the object's owners."""
+        return (view := self._current_view()) is not None and view[2].outranks(asker, name)
 
     def usable(self, node: str) -> Peer | None:
         if not self._is_member() or self.node.health.avoids(node):

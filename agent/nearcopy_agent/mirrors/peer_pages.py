@@ -40,10 +40,9 @@ async def ask_peers(peers: Peers, key: str) -> list[Page]:
 
 async def _ask(peers: Peers, holder: Holder, key: str) -> list[Page]:
     url = Url.parse(f"{holder.url}{ROUTE}{quote(key, safe='')}")
-    headers = {protocol.PEER: "g", "Authorization": f"Bearer {peers.token}"}
     with suppress(OSError, FetchError, ValueError, TypeError):
         async with asyncio.timeout(_SECONDS):
-            with closing(await peers.client.request("GET", url, headers, _SECONDS)) as answer:
+            with closing(await peers.request("GET", url, {protocol.PEER: "g"}, _SECONDS)) as answer:
                 body = await read_up_to(answer, _MAX_BYTES)
         if answer.status == 200:
             return [Page(**fields) for fields in msgpack.unpackb(body)]

@@ -1,6 +1,5 @@
 """The agent's HTTP port: who may ask, what they may ask for, and how many at once."""
 
-import hmac
 import re
 import time
 from collections.abc import Callable, Coroutine
@@ -22,12 +21,14 @@ from nearcopy_agent.http.conditions import asked_range
 from nearcopy_agent.http.connection import Pending
 from nearcopy_agent.http.messages import HttpRequest, Response, text_response, unavailable
 from nearcopy_agent.metrics import AgentCollector
+from nearcopy_agent.mirrors import peer_pages
 from nearcopy_agent.mirrors.service import Mirrors
 from nearcopy_agent.serving.access_log import Access, AccessLog
 from nearcopy_agent.serving.objects import Objects, Served
 from nearcopy_agent.transfers.progress import Role
 
 _PREFIX = "/objects/"
+_PEERS_ROUTES = (_PREFIX, peer_pages.ROUTE)  # all that the peer token opens
 ORIGIN_SHARE = 0.75  # of --max-requests, so that a silent origin leaves room for hits and for peers' objects
 
 _Serve = Callable[[HttpRequest, str], Coroutine[Any, Any, Served]]
@@ -91,12 +92,14 @@ class HttpRoutes:
         return self._answer_client(request, self._known_as(name or "/"))
 
     def _admits(self, request: HttpRequest) -> bool:
-        header, token = request.headers.get("authorization", ""), self._cache.peers.token
-        if token and protocol.PEER in request.headers:
-            offered = bearer_token(header).encode(errors="replace")
-            if hmac.compare_digest(offered, token.encode()):
-                return True
-        return self._gate.identify(header) is not None
+        header = request.headers.get("authorization", "")
+        is_peer = (
+            protocol.PEER in request.headers
+            and request.method in ("GET", "HEAD")
+            and request.target.startswith(_PEERS_ROUTES)
+            and self._cache.peers.tokens.accepts(bearer_token(header))
+        )
+        return is_peer or self._gate.identify(header) is not None
 
     def _known_as(self, name: str) -> str:
         """Names from logs start with a slash. /objects/a finds `/a` too, the same object at the origin."""
@@ -185,7 +188,9 @@ class HttpRoutes:
                 return served
         if name in node.space.held or generation != node.directory.info(name).generation:
             return _not_held()
-        if protocol.RELAY in headers:
+        if protocol.RELAY in headers and self._cache.peers.may_fetch_for(
+            unquote(headers[protocol.RELAY]), name
+        ):
             served = await self._fetch(request, name, Role.PEER)
             if served.source == "none":
                 served.response.headers[protocol.RELAYED] = "1"

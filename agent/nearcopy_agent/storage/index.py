@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from nearcopy.errors import InputError
+from nearcopy.fleet.protocol.peer_tokens import PeerTokens
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 from nearcopy.fleet.runtime.daemon import warn
 from nearcopy_agent.decisions.pieces import Description, PieceMap
@@ -114,6 +115,11 @@ class CacheIndex:
     def note(self, key: str) -> str:
         return str(dict(self._rows("meta", 1)).get(key, ""))
 
+    def peer_tokens(self) -> PeerTokens:
+        if text := self.note("peer_tokens"):
+            return PeerTokens(*map(tuple, json.loads(text)))
+        return PeerTokens.only(self.note("peer_token"))  # as release 0.1 wrote it
+
     def quota(self) -> Quota | None:
         return Quota(*json.loads(text)) if (text := self.note("quota")) else None
 
@@ -134,6 +140,9 @@ class CacheIndex:
 
     def save_note(self, key: str, text: str) -> None:
         self.put("meta", [(key, text)])
+
+    def save_peer_tokens(self, tokens: PeerTokens) -> None:
+        self.save_note("peer_tokens", json.dumps(tokens))
 
     def save_quota(self, quota: Quota) -> None:
         self.save_note("quota", json.dumps(quota))

@@ -20,6 +20,7 @@ from nearcopy_coordinator.changes.next_revision import (
     target_of,
     unchanged_summary,
 )
+from nearcopy_coordinator.changes.peer_token_rotation import PeerTokenRotation
 from nearcopy_coordinator.changes.pool_rerouting import PoolRerouter
 from nearcopy_coordinator.errors import NotFoundError, StateError, UnavailableError
 from nearcopy_coordinator.planning.process_handle import Planner
@@ -44,12 +45,14 @@ class StoredState(NamedTuple):
     target: Target
     catalog: Mapping[str, ObjectInfo]
     history: list[PlanSummary]
+    peer_token: PeerTokenRotation
 
     @classmethod
     def read(cls, store: Store) -> "StoredState":
         current = store.latest()
         assert current is not None
-        return cls(store, current, target_of(store.incarnation, current), store.catalog(), store.history())
+        target = target_of(store.incarnation, current)
+        return cls(store, current, target, store.catalog(), store.history(), PeerTokenRotation(store))
 
 
 class Coordinator:
@@ -69,7 +72,7 @@ class Coordinator:
         self.term, self.election, self.planner = term, election, planner
         fleet = Fleet(stored.target, stored.catalog, policy, time.monotonic(), adaptive=adaptive)
         self._router = PoolRerouter(fleet, planner, lambda: self.current)
-        self.hub = Hub(fleet)
+        self.hub, self.peer_token = Hub(fleet), stored.peer_token
         self._store_thread = ThreadPoolExecutor(1, "store")
         self._committing = asyncio.Lock()  # held from reading `current` until replacing it
         self._uncancelled: set[asyncio.Task[Any]] = set()

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
+from functools import partial
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.fleet.addresses import check_agent_url
@@ -11,6 +12,7 @@ from nearcopy.fleet.protocol.sync_messages import ProtocolError
 from nearcopy.v1 import sync_pb2 as pb
 from nearcopy_coordinator.errors import ForbiddenError
 from nearcopy_coordinator.services.call_guard import Context, Service, rpc, stream_until_ended
+from nearcopy_coordinator.services.peer_token_feed import PeerTokenFeed
 
 _HELLO_SECONDS = 10.0
 
@@ -21,6 +23,7 @@ class SyncService(Service):
         hello = await self._hello(requests, context)
         self.leadership.hear_of(wire.decode_term(hello.newest))
         hub, term = self.coordinator.hub, wire.encode_term(self.coordinator.term)
+        welcome = pb.Welcome(takes_columns=True, term=term)
 
         async def read() -> None:
             reports = wire.Assembler[pb.Report]()
@@ -28,18 +31,22 @@ class SyncService(Service):
                 if not request.HasField("report"):
                     raise ProtocolError("only reports may follow the hello")
                 if report := reports.add(request.report):
+                    tokens.note(report)
                     await hub.report(stream, report)
 
         async def write() -> None:
-            welcome = pb.Welcome(peer_token=self.coordinator.store.peer_token, takes_columns=True, term=term)
             await context.write(pb.SyncResponse(welcome=welcome))
             while True:
                 await context.write(await stream.outbox.get())
 
         known = decode_known(hello.known) if hello.HasField("known") else None
+        check = partial(self._check_caller, context, hello.node)
+        tokens = PeerTokenFeed(self.coordinator.peer_token, knows_one_token=known is None)
         async with hub.agent(hello.node, hello.url, wire.decode_version(hello.version), known) as stream:
-            admitted = self.while_admitted(lambda: self._check_caller(context, hello.node))
-            await stream_until_ended(stream.outbox, admitted, read(), write())
+            check()  # Its token may have been struck while it waited.
+            tokens.fill(welcome)
+            loops = self.while_admitted(check), tokens.run(stream.outbox, check), read(), write()
+            await stream_until_ended(stream.outbox, *loops)
 
     async def _hello(self, requests: AsyncIterator[pb.SyncRequest], context: Context) -> pb.Hello:
         try:

@@ -61,9 +61,10 @@ class SyncResponse(_message.Message):
     DIRECTORY_FIELD_NUMBER: _builtins.int
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
     MODE_FIELD_NUMBER: _builtins.int
+    PEER_TOKENS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def welcome(self) -> Global___Welcome:
-        """The first message."""
+        """The first message. An agent that sent no `known` gets it again when `peer_token` changes."""
 
     @_builtins.property
     def directory(self) -> _common_pb2.DirectoryUpdate:
@@ -77,6 +78,10 @@ class SyncResponse(_message.Message):
     def mode(self) -> Global___Mode:
         """A change to what the agent does with the room that its plan leaves."""
 
+    @_builtins.property
+    def peer_tokens(self) -> Global___PeerTokens:
+        """A step in the rotation of the peer token."""
+
     def __init__(
         self,
         *,
@@ -84,12 +89,13 @@ class SyncResponse(_message.Message):
         directory: _common_pb2.DirectoryUpdate | None = ...,
         assignment: Global___Assignment | None = ...,
         mode: Global___Mode | None = ...,
+        peer_tokens: Global___PeerTokens | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "directory", b"directory", "kind", b"kind", "mode", b"mode", "welcome", b"welcome"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "directory", b"directory", "kind", b"kind", "mode", b"mode", "peer_tokens", b"peer_tokens", "welcome", b"welcome"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "directory", b"directory", "kind", b"kind", "mode", b"mode", "welcome", b"welcome"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "directory", b"directory", "kind", b"kind", "mode", b"mode", "peer_tokens", b"peer_tokens", "welcome", b"welcome"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["welcome", "directory", "assignment", "mode"]  # noqa: Y015
+    _WhichOneofReturnType_kind: _TypeAlias = _typing.Literal["welcome", "directory", "assignment", "mode", "peer_tokens"]  # noqa: Y015
     _WhichOneofArgType_kind: _TypeAlias = _typing.Literal["kind", b"kind"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_kind) -> _WhichOneofReturnType_kind | None: ...
 
@@ -176,12 +182,17 @@ class Welcome(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     PEER_TOKEN_FIELD_NUMBER: _builtins.int
+    PEER_TOKENS_FIELD_NUMBER: _builtins.int
     TAKES_COLUMNS_FIELD_NUMBER: _builtins.int
     TERM_FIELD_NUMBER: _builtins.int
     peer_token: _builtins.str
     """The bearer token with which agents read from each other. It grants nothing else."""
     takes_columns: _builtins.bool
     """Whether reports may use columns, which cost less than `copies` and `asked` do."""
+    @_builtins.property
+    def peer_tokens(self) -> Global___PeerTokens:
+        """Takes the place of `peer_token`, for agents that can hold two during a rotation."""
+
     @_builtins.property
     def term(self) -> _common_pb2.Term:
         """The coordinator's term. An agent that has followed a newer one ends the stream."""
@@ -190,16 +201,47 @@ class Welcome(_message.Message):
         self,
         *,
         peer_token: _builtins.str = ...,
+        peer_tokens: Global___PeerTokens | None = ...,
         takes_columns: _builtins.bool = ...,
         term: _common_pb2.Term | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["term", b"term"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["peer_tokens", b"peer_tokens", "term", b"term"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["peer_token", b"peer_token", "takes_columns", b"takes_columns", "term", b"term"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["peer_token", b"peer_token", "peer_tokens", b"peer_tokens", "takes_columns", b"takes_columns", "term", b"term"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Welcome: _TypeAlias = Welcome  # noqa: Y015
+
+@_typing.final
+class PeerTokens(_message.Message):
+    """The bearer tokens with which agents read from each other."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PRESENTED_FIELD_NUMBER: _builtins.int
+    ACCEPTED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def presented(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Those to present, each only if the peer has refused the one before."""
+
+    @_builtins.property
+    def accepted(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Those to accept."""
+
+    def __init__(
+        self,
+        *,
+        presented: _abc.Iterable[_builtins.str] | None = ...,
+        accepted: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["accepted", b"accepted", "presented", b"presented"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PeerTokens: _TypeAlias = PeerTokens  # noqa: Y015
 
 @_typing.final
 class Mode(_message.Message):
@@ -378,6 +420,7 @@ class Report(_message.Message):
     AVOIDS_FIELD_NUMBER: _builtins.int
     PRESENT_FIELD_NUMBER: _builtins.int
     ABSENT_FIELD_NUMBER: _builtins.int
+    PEER_TOKEN_UPDATES_FIELD_NUMBER: _builtins.int
     serial: _builtins.int
     """Counts the reports of this stream from 1."""
     answered: _builtins.int
@@ -386,6 +429,8 @@ class Report(_message.Message):
     """Why it rejected that assignment; empty if it accepted."""
     more: _builtins.bool
     """Whether another chunk of this report follows."""
+    peer_token_updates: _builtins.int
+    """How many updates of the peer tokens the agent has had on this stream, after the welcome."""
     @_builtins.property
     def copies(self) -> _containers.RepeatedCompositeFieldContainer[Global___CopyState]:
         """Objects whose state has changed."""
@@ -418,10 +463,11 @@ class Report(_message.Message):
         avoids: _abc.Iterable[_builtins.str] | None = ...,
         present: _abc.Iterable[_builtins.str] | None = ...,
         absent: _abc.Iterable[_builtins.str] | None = ...,
+        peer_token_updates: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["traffic", b"traffic"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent", b"absent", "answered", b"answered", "avoids", b"avoids", "copies", b"copies", "more", b"more", "present", b"present", "rejection", b"rejection", "serial", b"serial", "traffic", b"traffic"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent", b"absent", "answered", b"answered", "avoids", b"avoids", "copies", b"copies", "more", b"more", "peer_token_updates", b"peer_token_updates", "present", b"present", "rejection", b"rejection", "serial", b"serial", "traffic", b"traffic"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
