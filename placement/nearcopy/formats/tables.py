@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -18,6 +16,7 @@ from nearcopy.formats.columns import Cells, Column, WantedColumns
 from nearcopy.formats.delimited import PADDING, read_delimited
 from nearcopy.formats.records import read_json_lines, read_parquet
 from nearcopy.formats.shards import partition_values
+from nearcopy.formats.spilling import spilling
 from nearcopy.formats.streams import chunks, compressing, is_blank, plain_name, text_blocks
 from nearcopy.formats.values import BadCell, Notation, parsed
 from nearcopy.formats.workbooks import warn_of_formulas, workbook_writer
@@ -223,17 +222,9 @@ def _text_writer(path: FilePath, file: BinaryIO, suffix: str) -> Callable[[pl.Da
 @contextmanager
 def _parquet_writer(file: BinaryIO) -> Iterator[Callable[[pl.DataFrame], None]]:
     """Polars cannot append to Parquet, so batches wait on disk and are then streamed into one file."""
-    with TemporaryDirectory(prefix="nearcopy-") as folder:
-        parts: list[Path] = []
-
-        def write(frame: pl.DataFrame) -> None:
-            parts.append(Path(folder, str(len(parts))))
-            frame.write_parquet(parts[-1], compression="lz4")
-
-        yield write
-        whole = Path(folder, "whole")
-        pl.scan_parquet(parts, glob=False, hive_partitioning=False).sink_parquet(whole)
-        file.writelines(chunks(whole))
+    with spilling() as batches:
+        yield batches.add
+        file.writelines(chunks(batches.as_one_file()))
 
 
 def decoded(names: Sequence[str], ids: Any) -> pl.Series:

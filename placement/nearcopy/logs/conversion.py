@@ -4,13 +4,13 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import polars as pl
 
 from nearcopy.errors import InputError, located, quoted
 from nearcopy.files import FilePath
 from nearcopy.formats.shards import files_under
+from nearcopy.formats.spilling import spilling
 from nearcopy.formats.streams import ENCODING_VARIABLE, ahead
 from nearcopy.formats.tables import table_writer, write_table
 from nearcopy.logs import clients
@@ -100,17 +100,11 @@ def _trace_writer(
         if options.unknown_size is None:
             yield write
             return
-        with TemporaryDirectory(prefix="nearcopy-") as folder:
-            parts: list[Path] = []
-
-            def hold(requests: pl.DataFrame) -> None:
-                parts.append(Path(folder, str(len(parts))))
-                requests.write_parquet(parts[-1], compression="lz4")
-
-            yield hold
+        with spilling() as batches:
+            yield batches.add
             unsized = _unsized(tally.objects())
-            for part in parts:
-                write(_with_sizes(pl.read_parquet(part, glob=False), unsized, options))
+            for requests in batches:
+                write(_with_sizes(requests, unsized, options))
 
 
 class _Logs:
