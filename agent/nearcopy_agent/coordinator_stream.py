@@ -8,6 +8,7 @@ import grpc
 
 from nearcopy.errors import NearcopyError
 from nearcopy.fleet.protocol import peer_tokens, resuming, wire
+from nearcopy.fleet.protocol.purges import has_missed_purges
 from nearcopy.fleet.protocol.sync_messages import (
     HEARTBEAT_SECONDS,
     Assignment,
@@ -17,12 +18,14 @@ from nearcopy.fleet.protocol.sync_messages import (
 )
 from nearcopy.fleet.runtime.daemon import log, wait_for_event, warn
 from nearcopy.fleet.runtime.grpc_channels import call_metadata
+from nearcopy.fleet.runtime.leader_channels import LeaderError, to_leader
 from nearcopy.fleet.security.access import Credentials
 from nearcopy.v1 import common_pb2
 from nearcopy.v1 import sync_pb2 as pb
 from nearcopy.v1.sync_pb2_grpc import SyncServiceStub
 from nearcopy_agent.decisions.node_state import NodeState
 from nearcopy_agent.metrics import Counts
+from nearcopy_agent.storage.followed_term import FollowedTerm
 
 _FIRST_PAUSE_SECONDS, _LAST_PAUSE_SECONDS = 0.1, 1.0
 
@@ -36,21 +39,31 @@ class Follower(Protocol):
     def set_peer_tokens(self, tokens: peer_tokens.PeerTokens) -> None: ...
     def set_mode(self, mode: Mode) -> None: ...
     def update_directory(self, update: DirectoryUpdate) -> None: ...
+    def drop_unverified(self) -> None: ...
     def assign(self, assignment: Assignment) -> None: ...
 
 
 class CoordinatorStream:
     def __init__(
-        self, channel: grpc.aio.Channel, credentials: Credentials, cache: Follower, counts: Counts
+        self,
+        channel: grpc.aio.Channel,
+        credentials: Credentials,
+        cache: Follower,
+        counts: Counts,
+        followed: FollowedTerm | None = None,
     ) -> None:
-        self._stub, self._credentials = SyncServiceStub(channel), credentials
+        self._channel, self._credentials, self._followed = channel, credentials, followed or FollowedTerm()
         self._cache, self._counts, self._token_updates = cache, counts, 0
         self._known: pb.Known | None = None  # kept while the directory is unchanged, as it is between tries
 
     async def run(self, node: str, url: str) -> None:
         pause, complaint = _FIRST_PAUSE_SECONDS, ""
         while True:
-            reason = await self._stream(node, url)
+            try:
+                async with to_leader(self._channel) as channel:
+                    reason = await self._stream(channel, node, url)
+            except LeaderError as error:
+                reason = str(error)
             # gRPC swallows a cancellation that lands as a call fails, and the agent would never stop.
             if (task := asyncio.current_task()) and task.cancelling():
                 raise asyncio.CancelledError
@@ -61,9 +74,9 @@ class CoordinatorStream:
             await asyncio.sleep(pause * random.uniform(0.5, 1.5))
             pause = min(2 * pause, _LAST_PAUSE_SECONDS)
 
-    async def _stream(self, node: str, url: str) -> str:
+    async def _stream(self, channel: grpc.aio.Channel, node: str, url: str) -> str:
         """Run one stream to its end, and say why it ended."""
-        call = self._stub.Sync(metadata=call_metadata(self._credentials))
+        call = SyncServiceStub(channel).Sync(metadata=call_metadata(self._credentials))
         self._cache.node.connected()
         welcomed: asyncio.Future[pb.Welcome] = asyncio.get_running_loop().create_future()
         reporter = asyncio.create_task(self._report(call, pb.Hello(node=node, url=url), welcomed))
@@ -83,7 +96,10 @@ class CoordinatorStream:
         async for response in call:
             kind = response.WhichOneof("kind")
             if kind == "welcome" and not welcomed.done():
-                log("connected to the coordinator")
+                await self._followed.follow(term := wire.decode_term(response.welcome.term))
+                log("connected to the coordinator", term=term and str(term))
+                if has_missed_purges(self._cache.node.directory.catalog, response.welcome.purge_horizon):
+                    self._cache.drop_unverified()  # before the inventory offers them to peers
                 self._counts.connected = True
                 tokens = peer_tokens.decode(response.welcome.peer_tokens, response.welcome.peer_token)
                 self._cache.set_peer_tokens(tokens)
@@ -107,6 +123,7 @@ class CoordinatorStream:
         if self._known is None:
             self._known = resuming.encode_known(node.directory)
         hello.MergeFrom(pb.Hello(version=wire.encode_version(node.version), known=self._known))
+        hello.MergeFrom(pb.Hello(newest=wire.encode_term(self._followed.newest)))
         try:
             await call.write(pb.SyncRequest(hello=hello))
             columns = (await welcomed).takes_columns  # The inventory waits for admission.

@@ -13,10 +13,10 @@ from random import Random
 from typing import Any, NamedTuple
 
 from nearcopy.errors import InputError
-from nearcopy.fleet.addresses import Address, AllowedHost, check_agent_url
+from nearcopy.fleet.addresses import Address, AllowedHost, check_agent_url, parse_coordinators
 from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate
 from nearcopy.fleet.runtime import daemon
-from nearcopy.fleet.runtime.grpc_channels import open_async_channel
+from nearcopy.fleet.runtime.leader_channels import open_async_leader_channel
 from nearcopy.fleet.security.access import Gate, client_tls, uses_tls
 from nearcopy.model.checks import check_name
 from nearcopy_agent.caching.audit import audit, scrub
@@ -39,10 +39,12 @@ from nearcopy_agent.mirrors.table import MirrorTable
 from nearcopy_agent.serving.access_log import AccessLog
 from nearcopy_agent.serving.routes import HttpRoutes
 from nearcopy_agent.storage.files import Files
+from nearcopy_agent.storage.followed_term import FollowedTerm
 from nearcopy_agent.storage.index import CacheIndex
 
 _OTHER_FILES = 2 * MAX_KEPT_CONNECTIONS + 64  # open apart from requests
 _FILES_PER_REQUEST = 4  # its connection, its source's and its file, and one idle connection
+_LEADER_SECONDS = 15.0  # without a leader, after which the log says why there is none
 _MOST_FILES = 1 << 20
 _OBJECTS_PER_COLLECTION = (
     20_000  # At Python's 700, a burst of fills walks every copy's record again and again.
@@ -126,7 +128,9 @@ async def _restart_on_renewal(gate: Gate, stream: Callable[[], Coroutine[Any, An
 async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
     credentials, counts = settings.gate.credentials, Counts()
     async with AsyncExitStack() as stack:
-        channel = await stack.enter_async_context(open_async_channel(settings.coordinator, credentials))
+        followed = FollowedTerm(settings.cache, addresses := parse_coordinators(settings.coordinator))
+        channel = open_async_leader_channel(addresses, credentials, _LEADER_SECONDS, followed.newest)
+        stack.push_async_callback(channel.close)
         stack.enter_context(daemon.exclusive(settings.cache, "agent"))
         index = stack.enter_context(closing(CacheIndex(settings.cache)))
         node = NodeState(index.copies(), settings.limits, Random(), settings.node)
@@ -165,7 +169,9 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
         bound = await stack.enter_async_context(server.listening(settings.listen, settings.shutdown_grace))
         url = settings.advertise or bound
         # The stream ends first, so that peers are told to go elsewhere while the last answers finish.
-        stream = partial(CoordinatorStream(channel, credentials, cache, counts).run, settings.node, url)
+        stream = partial(
+            CoordinatorStream(channel, credentials, cache, counts, followed).run, settings.node, url
+        )
         await stack.enter_async_context(
             daemon.running(_restart_on_renewal(settings.gate, stream), settings.gate.follow_files())
         )

@@ -55,6 +55,10 @@ class SimulatedAgent:
         self._totals["snapshots"] += update.snapshot
         self.node.update_directory(update)
 
+    def drop_unverified(self) -> None:
+        self.node.drop_unverified()
+        self._step()
+
     def assign(self, assignment: Assignment) -> None:
         self.node.assign(assignment)
         self._step()

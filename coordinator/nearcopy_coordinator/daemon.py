@@ -20,7 +20,6 @@ from nearcopy.fleet.addresses import Address
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.fleet.protocol.sync_messages import Term
 from nearcopy.fleet.runtime import daemon
-from nearcopy.fleet.runtime.http_listener import listening
 from nearcopy.fleet.security.access import Gate
 from nearcopy.model import Demand, Topology
 from nearcopy.model.pools import PoolDemand
@@ -35,6 +34,7 @@ from nearcopy_coordinator.planning.process_handle import Planner, PlannerSetting
 from nearcopy_coordinator.rollout.decisions import RolloutPolicy
 from nearcopy_coordinator.services.call_guard import CallCounts
 from nearcopy_coordinator.services.grpc_port import GrpcPort, check_free
+from nearcopy_coordinator.services.http_listener import listening
 from nearcopy_coordinator.services.http_pages import Pages
 from nearcopy_coordinator.storage.backend import DamagedStoreError
 from nearcopy_coordinator.storage.backups import remove_scratch_folders

@@ -14,6 +14,11 @@ def revision(reason="", **fields):
     return Revision(PlanSummary(reason=reason, created=0), b"{}", **fields)
 
 
+def on(database):
+    """The settings of a coordinator on the fixture ``database``."""
+    return {"database": DatabaseUrl(database), "lease": 30} if database else {}
+
+
 @contextmanager
 def standing(election, name="a"):
     with closing(election):

@@ -9,6 +9,7 @@ from contextlib import asynccontextmanager, suppress
 from functools import partial
 
 from nearcopy.fleet.protocol.peer_tokens import PeerTokens
+from nearcopy.fleet.protocol.purges import HORIZON, has_missed_purges, horizon_of
 from nearcopy.fleet.protocol.sync_messages import Assignment, DirectoryUpdate, Mode
 from nearcopy.fleet.runtime.daemon import running, warn
 from nearcopy_agent.caching.fills import Fill, admit
@@ -89,11 +90,19 @@ class Cache:
 
     def update_directory(self, update: DirectoryUpdate) -> None:
         changed = (update.catalog != self.node.directory.catalog) if update.snapshot else update.catalog
-        if changed:
-            self._disk.later(self._index.save_catalog, update.catalog, update.snapshot)
+        if update.snapshot and has_missed_purges(self.node.directory.catalog, horizon_of(update.catalog)):
+            self.drop_unverified()
         self.node.update_directory(update)
         if changed:
+            is_whole = update.snapshot or HORIZON in update.catalog
+            entries = dict(self.node.directory.catalog) if is_whole else update.catalog
+            self._disk.later(self._index.save_catalog, entries, is_whole)
             self.transfers.discard_outdated()
+        self._step()
+
+    def drop_unverified(self) -> None:
+        warn("purges were missed; dropping every copy whose digest is not on record")
+        self.node.drop_unverified()
         self._step()
 
     def set_mode(self, mode: Mode) -> None:

@@ -123,6 +123,17 @@ class NodeState:
                 self._forget_trouble(name)
                 self._enqueue(name)
 
+    def drop_unverified(self) -> None:
+        """Purges were missed, so only a copy whose digest is on record is known to be current."""
+        space = self.space
+        for name in sorted({*space.held, *space.drafts, *space.loose}):
+            if name in space.drafts:
+                self._cancel(name)
+            elif name not in space.held:
+                self.loose.trim(name, 0)
+            elif not self.directory.info(name).sha256:
+                self._drop(name)
+
     def assign(self, assignment: Assignment) -> None:
         if assignment.serial <= self._answered:
             return

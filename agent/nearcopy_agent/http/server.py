@@ -2,15 +2,13 @@
 
 import asyncio
 import errno
-import os
 import socket
 import time
 from collections import OrderedDict
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
-from nearcopy.errors import InputError
-from nearcopy.fleet.addresses import Address
+from nearcopy.fleet.addresses import Address, binding
 from nearcopy.fleet.runtime.daemon import running, warn
 from nearcopy.fleet.security.access import Gate
 from nearcopy_agent.http.connection import Connection, Handler
@@ -48,7 +46,8 @@ class HttpServer:
     @asynccontextmanager
     async def listening(self, address: Address, grace: float) -> AsyncIterator[str]:
         """Yields the URL, with the port that was bound. Afterwards, answers get ``grace`` seconds to end."""
-        listeners, loop = _bind(address), asyncio.get_running_loop()
+        with binding(address):
+            listeners, loop = _bind(address), asyncio.get_running_loop()
         try:
             for listener in listeners:
                 self._listen(listener)
@@ -137,9 +136,8 @@ def _bind(address: Address) -> list[socket.socket]:
             listeners.append(bound)
         if not listeners:
             raise OSError(errno.EADDRNOTAVAIL, "")
-    except OSError as error:
+    except OSError:
         for listener in listeners:
             listener.close()
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
-        raise InputError(f"cannot listen on {address} ({cause})", "choose another address") from error
+        raise
     return listeners

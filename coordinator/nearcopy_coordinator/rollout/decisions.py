@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from nearcopy.errors import NearcopyError, quoted
 from nearcopy.fleet.protocol.pool_messages import Routes
+from nearcopy.fleet.protocol.purges import forgotten
 from nearcopy.fleet.protocol.sync_messages import (
     UNKNOWN,
     Assignment,
@@ -125,6 +126,8 @@ class Fleet:
         }
         self._catalog.update(entries)
         self._new_catalog.update(entries)
+        for name in forgotten(self._catalog, entries):
+            del self._catalog[name]
         for node in self.nodes.values():
             for name in node.present.keys() & purged:
                 node.lose(name)

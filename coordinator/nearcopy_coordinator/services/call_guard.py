@@ -17,6 +17,7 @@ from prometheus_client.registry import Collector
 from nearcopy.errors import InputError, NearcopyError
 from nearcopy.fleet.protocol.sync_messages import ProtocolError
 from nearcopy.fleet.runtime.daemon import running
+from nearcopy.fleet.runtime.grpc_channels import REFUSAL
 from nearcopy.fleet.security.access import Gate, Identity
 from nearcopy_coordinator import errors
 from nearcopy_coordinator.changes.commit import Coordinator
@@ -120,7 +121,7 @@ def rpc(*roles: str) -> Callable[[_Method], _Method]:
             except NearcopyError as error:
                 code = next((_CODES[kind] for kind in type(error).__mro__ if kind in _CODES), None)
                 outcome = (code := code or grpc.StatusCode.INTERNAL).name
-                await context.abort(code, str(error)[:_MAX_DETAILS])
+                await context.abort(code, str(error)[:_MAX_DETAILS], (REFUSAL,))
             except asyncio.CancelledError:
                 outcome = "CANCELLED"
                 raise

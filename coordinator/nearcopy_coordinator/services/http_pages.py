@@ -14,7 +14,6 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from nearcopy.fleet.protocol.status_messages import Status
-from nearcopy.fleet.runtime.http_listener import metrics_response, unauthorized
 from nearcopy.fleet.security.access import Gate
 from nearcopy.fleet.security.metrics import CredentialsCollector
 from nearcopy.model import Disk, Topology
@@ -25,6 +24,7 @@ from nearcopy_coordinator.errors import UnavailableError
 from nearcopy_coordinator.rollout.node_records import NodeRecord
 from nearcopy_coordinator.rollout.status import StatusCollector
 from nearcopy_coordinator.services.call_guard import CallCounts
+from nearcopy_coordinator.services.http_listener import metrics_response, unauthorized
 
 FRESH_SECONDS = 1.0  # Readers within this time share one rendering, so that many cost no more than one.
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY"}

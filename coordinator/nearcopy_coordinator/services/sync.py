@@ -7,6 +7,7 @@ from functools import partial
 from nearcopy.errors import InputError, quoted
 from nearcopy.fleet.addresses import check_agent_url
 from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.purges import horizon_of
 from nearcopy.fleet.protocol.resuming import decode_known
 from nearcopy.fleet.protocol.sync_messages import ProtocolError
 from nearcopy.v1 import sync_pb2 as pb
@@ -45,6 +46,7 @@ class SyncService(Service):
         async with hub.agent(hello.node, hello.url, wire.decode_version(hello.version), known) as stream:
             check()  # Its token may have been struck while it waited.
             tokens.fill(welcome)
+            welcome.purge_horizon = horizon_of(hub.directory.catalog)
             loops = self.while_admitted(check), tokens.run(stream.outbox, check), read(), write()
             await stream_until_ended(stream.outbox, *loops)
 

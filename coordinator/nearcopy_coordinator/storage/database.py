@@ -10,6 +10,7 @@ from io import BytesIO
 from itertools import islice
 from typing import Any
 
+from nearcopy.fleet.protocol import purges
 from nearcopy.fleet.protocol.pool_messages import PoolSummary
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
@@ -95,8 +96,7 @@ class Store:
     def set_notes(self, notes: Mapping[str, str]) -> None:
         """All of them or none."""
         with self.backend.transaction() as db:
-            db.execute_many("DELETE FROM meta WHERE key = ?", [(key,) for key in notes])
-            db.execute_many(insertion("meta"), notes.items())
+            _write_notes(db, notes)
 
     def _secret(self, key: str, size: int) -> str:
         if (value := self.note(key)) is None:
@@ -238,9 +238,8 @@ class Store:
         return {name: ObjectInfo(*info) for name, *info in self.backend.read(selection("catalog"))}
 
     def update_catalog(self, entries: Mapping[str, ObjectInfo], *, purge: bool) -> dict[str, ObjectInfo]:
-        """Record digests and sizes, and return the entries with their generations."""
-        # Generations are random, so that none can come back after a restore.
-        fresh = secrets.token_hex(8)
+        """Record digests and sizes, and return the entries with their generations, and any new horizon."""
+        fresh = purges.new_generation(serial := later_than(int(self.note("last_purge") or 0)))
         with self.backend.transaction() as db:
             before = _delete_entries(db, entries)
             stored = {
@@ -248,6 +247,9 @@ class Store:
                 for name, info in entries.items()
             }
             db.execute_many(insertion("catalog"), [(name, *info) for name, info in stored.items()])
+            if purge:
+                _write_notes(db, {"last_purge": str(serial)})
+                stored |= _forget_old_purges(db)
         return stored
 
     # Volumes
@@ -264,6 +266,24 @@ class Store:
     def remove_volume(self, request: str) -> None:
         with self.backend.transaction() as db:
             db.execute("DELETE FROM volumes WHERE request = ?", (request,))
+
+
+def _write_notes(db: Transaction, notes: Mapping[str, str]) -> None:
+    db.execute_many("DELETE FROM meta WHERE key = ?", [(key,) for key in notes])
+    db.execute_many(insertion("meta"), notes.items())
+
+
+def _forget_old_purges(db: Transaction) -> dict[str, ObjectInfo]:
+    """Returns the catalog's new entry for the horizon, if there were too many."""
+    bare = "FROM catalog WHERE sha256 = '' AND size IS NULL AND name <> ''"
+    if db.execute(f"SELECT count(*) {bare}")[0][0] <= purges.MAX_PURGES:
+        return {}
+    generations = dict[str, str](db.execute(f"SELECT name, generation {bare}"))
+    update = {purges.HORIZON: purges.next_horizon(generations.values(), purges.MAX_PURGES)}
+    catalog = {name: ObjectInfo(generation) for name, generation in generations.items()}
+    _delete_entries(db, [purges.HORIZON, *purges.forgotten(catalog, update)])
+    db.execute(insertion("catalog"), (purges.HORIZON, *update[purges.HORIZON]))
+    return update
 
 
 def _delete_unused_blobs(db: Transaction) -> None:

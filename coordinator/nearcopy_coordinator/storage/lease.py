@@ -21,7 +21,7 @@ from nearcopy_coordinator.storage.postgres_link import BlockedError, DatabaseUrl
 from nearcopy_coordinator.storage.sqlite_file import FILE_NAME
 
 _LOOK_SECONDS = 0.1  # between a standby's looks at the lease
-_RENEWALS_PER_LEASE = 8
+_RENEWALS_PER_LEASE, _LONGEST_PAUSE_SECONDS = 8, 1.0
 _LOCK_SECONDS = 0.5  # that a takeover gives the last leader's writes
 _START_SECONDS = 10.0  # that a start waits for a database which is not up yet
 _CLOSE_SECONDS = 2.0
@@ -158,7 +158,7 @@ class Lease:
 
     @property
     def _pause(self) -> float:
-        return self._seconds / _RENEWALS_PER_LEASE
+        return min(self._seconds / _RENEWALS_PER_LEASE, _LONGEST_PAUSE_SECONDS)
 
     def _try_turn(self, tenure: Tenure | None) -> None:
         try:

@@ -7,7 +7,8 @@ from typing import Any
 import grpc
 
 from nearcopy.errors import InputError, NearcopyError
-from nearcopy.fleet.runtime.grpc_channels import call_metadata
+from nearcopy.fleet.runtime.grpc_channels import call_metadata, cause_of, is_refusal
+from nearcopy.fleet.runtime.leader_channels import LeaderError
 from nearcopy.fleet.security.access import Credentials
 
 DEFAULT_TIMEOUT = 10.0
@@ -32,7 +33,8 @@ def translated(error: grpc.RpcError, address: str) -> CoordinatorError:
     if code in (grpc.StatusCode.INVALID_ARGUMENT, grpc.StatusCode.NOT_FOUND):
         return _RefusedInput(details, code.name)
     if code is grpc.StatusCode.UNAVAILABLE:
-        details = f"cannot reach the coordinator at {address} ({details.rpartition('last error: ')[2]})"
+        if not (isinstance(error, LeaderError) or is_refusal(error)):
+            details = f"cannot reach the coordinator at {address} ({cause_of(error)})"
     elif code is grpc.StatusCode.DEADLINE_EXCEEDED:
         details = f"the coordinator at {address} did not answer in time"
     return CoordinatorError(details or code.name, code.name)
@@ -52,7 +54,9 @@ class Attempts:
         """How long to wait before the next attempt. Raises if there is to be none."""
         pause = self._pause * random.uniform(0.75, 1.25)
         self._retries, self._pause = self._retries - 1, min(2 * self._pause, _LAST_PAUSE_SECONDS)
-        passing = error.code() is grpc.StatusCode.UNAVAILABLE
+        passing = error.code() is grpc.StatusCode.UNAVAILABLE and not (
+            isinstance(error, LeaderError) and error.waited
+        )
         if not passing or self._retries < 0 or time.monotonic() + pause >= self._deadline:
             raise translated(error, self._address) from None
         return pause

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Sequence
 from functools import partial
 from typing import Self, TypeVar
 
@@ -10,11 +10,11 @@ import grpc
 
 from nearcopy.client import answers
 from nearcopy.client.calls import DEFAULT_RETRIES, DEFAULT_TIMEOUT, Attempts
-from nearcopy.fleet.addresses import DEFAULT_COORDINATOR
+from nearcopy.fleet.addresses import DEFAULT_COORDINATOR, parse_coordinators
 from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, DiskShare, Holder
 from nearcopy.fleet.protocol.status_messages import PlanSummary, Status
 from nearcopy.fleet.protocol.wire import decode_topology
-from nearcopy.fleet.runtime.grpc_channels import open_async_channel, open_channel
+from nearcopy.fleet.runtime.leader_channels import open_async_leader_channel, open_leader_channel
 from nearcopy.fleet.security.access import Credentials
 from nearcopy.model import Plan, Topology
 from nearcopy.model.pools import PoolPlan
@@ -27,21 +27,23 @@ _T = TypeVar("_T")
 class Client:
     """Asks a coordinator. Threads may share one.
 
+    ``address`` may name several, as a list or with commas. Calls then go to the one that leads.
+
     Each call has ``timeout`` seconds in all, within which it is tried again up to ``retries``
     times while the coordinator is out of reach. A failure raises CoordinatorError.
     """
 
     def __init__(
         self,
-        address: str = DEFAULT_COORDINATOR,
+        address: str | Sequence[str] = DEFAULT_COORDINATOR,
         credentials: Credentials | None = None,
         *,
         timeout: float = DEFAULT_TIMEOUT,
         retries: int = DEFAULT_RETRIES,
     ) -> None:
-        credentials = credentials or Credentials()
+        credentials, address = credentials or Credentials(), ",".join(parse_coordinators(address))
         self._attempts = partial(Attempts, address, credentials, timeout=timeout, retries=retries)
-        self._channel = open_channel(address, credentials)
+        self._channel = open_leader_channel(address, credentials, timeout)
         self._query = QueryServiceStub(self._channel)
 
     def lookup(self, name: str, *, node: str = "", limit: int = DEFAULT_HOLDERS) -> list[Holder]:
@@ -117,15 +119,15 @@ class AsyncClient:
 
     def __init__(
         self,
-        address: str = DEFAULT_COORDINATOR,
+        address: str | Sequence[str] = DEFAULT_COORDINATOR,
         credentials: Credentials | None = None,
         *,
         timeout: float = DEFAULT_TIMEOUT,
         retries: int = DEFAULT_RETRIES,
     ) -> None:
-        credentials = credentials or Credentials()
+        credentials, address = credentials or Credentials(), ",".join(parse_coordinators(address))
         self._attempts = partial(Attempts, address, credentials, timeout=timeout, retries=retries)
-        self._channel = open_async_channel(address, credentials)
+        self._channel = open_async_leader_channel(address, credentials, timeout)
         self._query = QueryServiceStub(self._channel)
 
     async def lookup(self, name: str, *, node: str = "", limit: int = DEFAULT_HOLDERS) -> list[Holder]:

@@ -2,16 +2,18 @@
 
 import random
 import threading
+from collections.abc import Sequence
 from typing import Self
 
 import grpc
 
 from nearcopy.client.answers import check_limit
 from nearcopy.client.calls import DEFAULT_TIMEOUT, CoordinatorError, translated
-from nearcopy.fleet.addresses import DEFAULT_COORDINATOR
+from nearcopy.fleet.addresses import DEFAULT_COORDINATOR, parse_coordinators
 from nearcopy.fleet.protocol import wire
 from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Directory, DiskShare, Holder
-from nearcopy.fleet.runtime.grpc_channels import call_metadata, open_channel
+from nearcopy.fleet.runtime.grpc_channels import call_metadata
+from nearcopy.fleet.runtime.leader_channels import open_leader_channel
 from nearcopy.fleet.security.access import Credentials
 from nearcopy.v1 import common_pb2, query_pb2
 from nearcopy.v1.query_pb2_grpc import QueryServiceStub
@@ -29,14 +31,14 @@ class WatchingClient:
 
     def __init__(
         self,
-        address: str = DEFAULT_COORDINATOR,
+        address: str | Sequence[str] = DEFAULT_COORDINATOR,
         credentials: Credentials | None = None,
         *,
         timeout: float = DEFAULT_TIMEOUT,
     ) -> None:
-        credentials = credentials or Credentials()
+        credentials, address = credentials or Credentials(), ",".join(parse_coordinators(address))
         self._address, self._credentials = address, credentials
-        self._channel = open_channel(address, credentials)
+        self._channel = open_leader_channel(address, credentials, timeout)
         self._directory, self._lock = Directory(), threading.Lock()
         self._answered, self._closed = threading.Event(), threading.Event()
         self._error: CoordinatorError | None = CoordinatorError(

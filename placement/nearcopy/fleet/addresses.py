@@ -44,6 +44,12 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+def parse_coordinators(given: str | Iterable[str]) -> tuple[str, ...]:
+    """One HOST:PORT or several, as a list or with commas between them."""
+    text = given if isinstance(given, str) else ",".join(given)
+    return tuple(dict.fromkeys(str(Address.parse(part.strip())) for part in text.split(",")))
+
+
 @contextmanager
 def binding(address: Address) -> Iterator[None]:
     """Turn a failure to listen on ``address`` into an error that says why. gRPC's is a RuntimeError."""

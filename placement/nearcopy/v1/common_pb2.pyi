@@ -90,7 +90,10 @@ class ObjectInfo(_message.Message):
     name: _builtins.str
     """The object's name."""
     generation: _builtins.str
-    """Changes with each purge; empty if there was none. A copy of another generation is stale."""
+    """Changes with each purge; empty if there was none. A copy of another generation is stale.
+    It begins with the purge's serial and a dash. An entry with the empty name tells its receiver to
+    forget every purge up to its own serial, unless a digest or a size is on record with it.
+    """
     sha256: _builtins.str
     """The content's SHA-256 in lower-case hex, or empty if it is not known."""
     size: _builtins.int

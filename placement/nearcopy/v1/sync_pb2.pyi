@@ -185,10 +185,15 @@ class Welcome(_message.Message):
     PEER_TOKENS_FIELD_NUMBER: _builtins.int
     TAKES_COLUMNS_FIELD_NUMBER: _builtins.int
     TERM_FIELD_NUMBER: _builtins.int
+    PURGE_HORIZON_FIELD_NUMBER: _builtins.int
     peer_token: _builtins.str
     """The bearer token with which agents read from each other. It grants nothing else."""
     takes_columns: _builtins.bool
     """Whether reports may use columns, which cost less than `copies` and `asked` do."""
+    purge_horizon: _builtins.int
+    """The serial up to which purges have been forgotten, as in the catalog's entry with the empty name.
+    An agent that has seen none so late drops its copies, but for those whose digests are on record.
+    """
     @_builtins.property
     def peer_tokens(self) -> Global___PeerTokens:
         """Takes the place of `peer_token`, for agents that can hold two during a rotation."""
@@ -204,10 +209,11 @@ class Welcome(_message.Message):
         peer_tokens: Global___PeerTokens | None = ...,
         takes_columns: _builtins.bool = ...,
         term: _common_pb2.Term | None = ...,
+        purge_horizon: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["peer_tokens", b"peer_tokens", "term", b"term"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["peer_token", b"peer_token", "peer_tokens", b"peer_tokens", "takes_columns", b"takes_columns", "term", b"term"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["peer_token", b"peer_token", "peer_tokens", b"peer_tokens", "purge_horizon", b"purge_horizon", "takes_columns", b"takes_columns", "term", b"term"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

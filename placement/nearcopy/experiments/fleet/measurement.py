@@ -25,10 +25,7 @@ from nearcopy.experiments.fleet.workload import (
     FleetWorkload,
     name_of,
 )
-from nearcopy.fleet.addresses import Address
 from nearcopy.fleet.runtime.daemon import running
-from nearcopy.fleet.runtime.http_listener import listening
-from nearcopy.fleet.security.access import Gate
 from nearcopy.formats import write_topology
 
 Row = dict[str, Any]
@@ -76,9 +73,10 @@ class _Run:
     async def set_up(self) -> None:
         workload, numbers = self.workload, self.workload.simulated_numbers
         write_topology(self._folder / "topology.json", topology := workload.topology())
-        self._url = await self._stack.enter_async_context(
-            listening(Address("127.0.0.1", 0), Gate(), _stand_in)
-        )
+        await (origin := web.ServerRunner(web.Server(_stand_in, access_log=None), shutdown_timeout=3)).setup()
+        self._stack.push_async_callback(origin.cleanup)
+        await web.TCPSite(origin, "127.0.0.1", 0, backlog=1024).start()
+        self._url = f"http://127.0.0.1:{origin.addresses[0][1]}"
         for index in range(count := min(os.cpu_count() or 1, _MOST_CROWDS, len(numbers))):
             self._crowds.append(await self._start(f"simulation-{index}", "nearcopy_agent.simulation"))
             self._crowds[-1].tell({"workload": asdict(workload), "numbers": numbers[index::count]})

@@ -13,6 +13,7 @@ from xxhash import xxh3_64_intdigest
 
 from nearcopy.arrays import Flags, Floats, Ids, Ints
 from nearcopy.fleet.protocol.pool_messages import NO_ROUTES, Routes, members, pool_named
+from nearcopy.fleet.protocol.purges import forgotten
 from nearcopy.fleet.protocol.sync_messages import UNKNOWN, DirectoryUpdate, Holdings, Member, ObjectInfo
 from nearcopy.holders.coverage import Coverage, coverage_of
 from nearcopy.holders.entries import (
@@ -107,6 +108,8 @@ class Directory:
                     self.catalog_digest ^= _digest(name, old)
                 self.catalog_digest ^= _digest(name, info)
                 self.catalog[name] = info
+            for name in forgotten(self.catalog, update.catalog):
+                self.catalog_digest ^= _digest(name, self.catalog.pop(name))
         self.routes.update(update.routes)
         changes = self._changes(update.holdings) if update.holdings else EntryChanges()
         for part in (changes, update.entries):

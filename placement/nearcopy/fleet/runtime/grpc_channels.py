@@ -10,9 +10,12 @@ from nearcopy.fleet.runtime.renewing_channels import AsyncRenewingChannel, Renew
 from nearcopy.fleet.security.access import Credentials, Gate, current_token, uses_tls
 from nearcopy.fleet.security.tls import TlsMaterial
 
+REFUSAL = ("nearcopy-refusal", "1")  # in the trailers of an error that the coordinator itself gave
+
 _KEEPALIVE = (("grpc.keepalive_time_ms", 10_000), ("grpc.keepalive_timeout_ms", 10_000))
 _CHANNEL_OPTIONS = (
     *_KEEPALIVE,
+    ("grpc.http2.ping_timeout_ms", 8_000),  # This, and not the above, limits the wait for a frozen server.
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.enable_http_proxy", 0),  # or even loopback calls would go to `http_proxy`
     ("grpc.initial_reconnect_backoff_ms", 100),
@@ -49,6 +52,15 @@ def open_async_channel(address: str, credentials: Credentials) -> grpc.aio.Chann
 def call_metadata(credentials: Credentials) -> tuple[tuple[str, str], ...]:
     """For one call, since the token may be renewed."""
     return (("authorization", f"Bearer {token}"),) if (token := current_token(credentials)) else ()
+
+
+def is_refusal(error: grpc.RpcError) -> bool:
+    trailers: Any = error.trailing_metadata() or ()
+    return any(key == REFUSAL[0] for key, _ in trailers)
+
+
+def cause_of(error: grpc.RpcError) -> str:
+    return (error.details() or error.code().name).rpartition("last error: ")[2]
 
 
 def server_credentials(gate: Gate) -> grpc.ServerCredentials | None:

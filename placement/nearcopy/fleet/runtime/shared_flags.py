@@ -66,7 +66,11 @@ def _load_config(context: typer.Context, path: Path | None) -> None:
     try:
         document = yaml.load(path.read_bytes(), yaml.BaseLoader) or {}
     except (OSError, yaml.YAMLError) as error:
-        raise InputError(f"cannot read the settings ({' '.join(str(error).split())})", path=path) from error
+        mark = getattr(error, "problem_mark", None)  # Its text would repeat the line, and any password there.
+        cause = " ".join(str(getattr(error, "problem", None) or error).split())
+        raise InputError(
+            f"cannot read the settings ({cause})", path=path, line=mark and mark.line + 1
+        ) from None
     if not isinstance(document, dict):
         raise InputError("the settings are not `name: value` pairs", "name each as its flag is named", path)
     known = {flag[2:]: option for option in context.command.params for flag in option.opts}
@@ -94,7 +98,9 @@ ConfigFile = Annotated[
     Path | None, setting("config", "A YAML file of settings.", callback=_load_config, is_eager=True)
 ]
 LogLevelOption = Annotated[LogLevel, setting("log-level", "The least severe events to log.")]
-CoordinatorAddress = Annotated[str, setting("coordinator", "The coordinator's HOST:PORT.")]
+CoordinatorAddress = Annotated[
+    str, setting("coordinator", "The coordinator's HOST:PORT, or several with commas.")
+]
 OriginOption = Annotated[
     str | None,
     setting("origin", "The directory, HTTP(S) URL or s3:// bucket that has every object. Mirrors need none."),

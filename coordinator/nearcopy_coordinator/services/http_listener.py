@@ -1,14 +1,12 @@
 """An HTTP port on aiohttp, for pages and metrics."""
 
-import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
-from nearcopy.errors import InputError
-from nearcopy.fleet.addresses import Address
+from nearcopy.fleet.addresses import Address, binding
 from nearcopy.fleet.security.access import Gate
 from nearcopy.model.checks import MAX_NAME_LENGTH
 
@@ -39,11 +37,8 @@ async def listening(
     runner = web.ServerRunner(server, shutdown_timeout=_SHUTDOWN_SECONDS)
     await runner.setup()
     try:
-        try:
+        with binding(address):
             await web.TCPSite(runner, address.host, address.port, ssl_context=tls, backlog=1024).start()
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
-            raise InputError(f"cannot listen on {address} ({cause})", "choose another address") from error
         yield f"{'https' if tls else 'http'}://{Address(address.host, runner.addresses[0][1])}"
     finally:
         await runner.cleanup()
