@@ -42,7 +42,7 @@ def many_objects():
 
         def metric(name):
             text = get(f"{fleet.urls['a']}/metrics").decode()
-            time.sleep(0.1)
+            time.sleep(0.5)  # A scrape costs the agent as much as ten fills.
             return float(re.search(rf"^nearcopy_agent_{name} (.*)", text, re.MULTILINE)[1])
 
         with Admin(fleet.address, timeout=120) as admin:

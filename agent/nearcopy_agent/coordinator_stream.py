@@ -28,6 +28,7 @@ from nearcopy_agent.metrics import Counts
 from nearcopy_agent.storage.followed_term import FollowedTerm
 
 _FIRST_PAUSE_SECONDS, _LAST_PAUSE_SECONDS = 0.1, 1.0
+_FEW_COPIES, _BULK_SECONDS = 16, 0.2  # A burst of fills is reported in fewer, larger messages.
 
 
 class Follower(Protocol):
@@ -128,10 +129,13 @@ class CoordinatorStream:
             await call.write(pb.SyncRequest(hello=hello))
             columns = (await welcomed).takes_columns  # The inventory waits for admission.
             while True:
-                for chunk in wire.encode_report(node.report(), columns=columns):
+                for chunk in wire.encode_report(report := node.report(), columns=columns):
                     chunk.peer_token_updates = self._token_updates
                     await call.write(pb.SyncRequest(report=chunk))
-                await asyncio.sleep(gathering := gathering_seconds(len(node.directory.names)))
+                gathering = gathering_seconds(len(node.directory.names))
+                if report.serial > 1 and len(report.present) > _FEW_COPIES:
+                    gathering = max(gathering, min(_BULK_SECONDS, HEARTBEAT_SECONDS))
+                await asyncio.sleep(gathering)
                 await wait_for_event(self._cache.news, HEARTBEAT_SECONDS - gathering)
         except (grpc.aio.BaseError, asyncio.InvalidStateError):
             pass  # The stream has ended, and the listener learns why.

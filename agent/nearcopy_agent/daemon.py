@@ -46,9 +46,8 @@ _OTHER_FILES = 2 * MAX_KEPT_CONNECTIONS + 64  # open apart from requests
 _FILES_PER_REQUEST = 4  # its connection, its source's and its file, and one idle connection
 _LEADER_SECONDS = 15.0  # without a leader, after which the log says why there is none
 _MOST_FILES = 1 << 20
-_OBJECTS_PER_COLLECTION = (
-    20_000  # At Python's 700, a burst of fills walks every copy's record again and again.
-)
+# At Python's 700, a burst of fills walks every copy's record again and again.
+_OBJECTS_PER_COLLECTION = 20_000
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -60,7 +60,7 @@ class Cache:
         self._admitting: set[str] = set()  # fills that are past cancelling
         self._hits: Counter[str] = Counter()  # that the policy has yet to hear of
         self._progress = Signal()  # a fill has ended, or a plan has arrived
-        self._disk_paused_until, self._stopping = 0.0, False
+        self._disk_paused_until, self._stopping, self._step_is_due = 0.0, False, False
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -143,7 +143,8 @@ class Cache:
         if size <= self.node.space.drafts.get(name, -1):
             return True
         granted = self.node.reserve(name, size, displace=displace)
-        self._step()
+        if self.node.has_instructions:
+            self._step()
         return granted
 
     def settle(self, name: str) -> None:
@@ -206,7 +207,14 @@ class Cache:
             self.node.hit(name, self.peers.own_saving(name), count)
         self._hits.clear()
 
+    def _step_soon(self) -> None:
+        """Small fills end in batches, which one step can follow up."""
+        if not self._step_is_due:
+            self._step_is_due = True
+            asyncio.get_running_loop().call_soon(self._step)
+
     def _step(self) -> None:
+        self._step_is_due = False
         if self._stopping:
             return
         for instruction in self.node.step(time.monotonic()):
@@ -241,12 +249,9 @@ class Cache:
         if (content := progress.draft.file if data is None else data) is None or not progress.current:
             raise BusyError("it was purged meanwhile")
         self._admitting.add(name)
-        if data is None:  # From here on the file is the copy's, and nothing may cut into it.
-            progress.current = False
-            self._drafts.take(name)
-        else:
-            progress.retire()  # Any pieces of it go first, to stay within the quota.
-        progress.is_becoming_a_copy = True
+        self.node.downloaded(name)
+        self._step_soon()
+        progress.begin_becoming_a_copy(with_its_file=data is None)
         try:
             copy = await self._disk.run(admit, self._files, self._index, name, fill.copy(), content)
         except OSError:
@@ -260,7 +265,7 @@ class Cache:
     def _fill_ended(self, name: str, fill: Fill, task: asyncio.Task[Copy]) -> None:
         del self._fills[name]
         self._admitting.discard(name)
-        fill.reader.progress.is_becoming_a_copy = False
+        fill.reader.progress.end_becoming_a_copy()
         fill.reader.close()
         self.transfers.discard_if_outdated(name)
         error, now, left = (
@@ -278,7 +283,7 @@ class Cache:
                 warn("fill failed", object=name, reason=reason)
             self._outcomes(name)["none"] += 1
             self.node.failed(name, reason, now, disk_full=_is_full(error), left=left)
-        self._step()
+        self._step_soon()
         self._progress.notify()
 
     def _outcomes(self, name: str) -> Counter[str]:

@@ -23,7 +23,7 @@ def rounds(directory: Directory, node: str, name: str) -> list[list[Question]]:
     The copy may be held under either spelling of its name, so a round asks for both at once.
     """
     coverage, member = directory.coverage, directory.numbers.get(node)
-    if coverage is None or member is None:
+    if coverage is None or member is None or not coverage.asks[member]:
         return []
     keys = {spelling: key_of(spelling) for spelling in spellings(name) if len(spelling) <= MAX_NAME_LENGTH}
     return [

@@ -54,7 +54,8 @@ class LoosePieces:
         """Someone has begun to read an object's pieces, or the last reader has left."""
         space = self._space
         (space.in_use.add if in_use else space.in_use.discard)(name)
-        space.set_loose(name, space.loose_size(name), self.now)
+        if name in space.loose:
+            space.set_loose(name, space.loose_size(name), self.now)
 
     def give_way(self, name: str, objects: int = 0, size: int = 0) -> None:
         """Give up as many pieces as ``objects`` and ``size`` more need."""

@@ -58,6 +58,7 @@ class NodeState:
         self._limits, self._queue = limits, FillQueue(limits.first_retry, limits.last_retry, random)
         self.failures = self._queue.failures
         self._cancelled: set[str] = set()
+        self._downloaded: set[str] = set()  # planned drafts that only wait for the disk
         self._instructions: list[Instruction] = []
         self.loose = LoosePieces(self.space, self._instructions.append)
         self._unreported: set[str] = set()
@@ -232,6 +233,10 @@ class NodeState:
         for name, size in loose.items():
             self.loose.leave(name, size)
 
+    @property
+    def has_instructions(self) -> bool:
+        return bool(self._instructions)
+
     def reserve(self, name: str, size: int, *, displace: bool = True) -> bool:
         """Whether an object's pieces may take ``size`` bytes in all. Carry out ``step`` before they do.
 
@@ -245,6 +250,11 @@ class NodeState:
                 self._promise(name, size)
             return True
         return self.loose.reserve(name, size, displace=displace, drop=self._drop if self.version else None)
+
+    def downloaded(self, name: str) -> None:
+        """The source's part is over, so the next fill may start while this one is written."""
+        if name not in self.incoming and len(self._downloaded) < self._limits.concurrency:
+            self._downloaded.add(name)
 
     def fetched(self, name: str, copy: Copy) -> None:
         reactive = name in self.incoming and name not in self._cancelled
@@ -307,7 +317,8 @@ class NodeState:
             if not self._reactive:
                 self.loose.expire(but=self.planned)
         self._queue.wake(now)
-        while self._queue.due and len(self.space.drafts) - len(self.incoming) < self._limits.concurrency:
+        most = self._limits.concurrency + len(self._downloaded)
+        while self._queue.due and len(self.space.drafts) - len(self.incoming) < most:
             wanted = self.planned[name := next(iter(self._queue.due))]
             fits = self.space.could_fit(1, wanted.size)
             for rival in () if fits else sorted(self.incoming):
@@ -356,6 +367,7 @@ class NodeState:
         """Returns whether the fetch had been cancelled."""
         self.space.release(name)
         self.incoming.discard(name)
+        self._downloaded.discard(name)
         if not arrived:
             self._disown(name)
         cancelled = name in self._cancelled

@@ -88,10 +88,13 @@ class Space:
         return count + objects - self.quota.objects, self.bytes + size - self.quota.bytes
 
     def fits(self, objects: int = 0, size: int = 0) -> bool:
-        return max(self.lacking(objects, size)) <= 0
+        lacking_objects, lacking_bytes = self.lacking(objects, size)
+        return lacking_objects <= 0 and lacking_bytes <= 0
 
     def could_fit(self, objects: int, size: int) -> bool:
         """Whether it would fit once every spare copy and loose piece was gone."""
+        if self.fits(objects, size):
+            return True
         spare_objects = self._spare_objects + len(self.loose)
         return self.fits(objects - spare_objects, size - self._spare_bytes - self.loose_bytes)
 
@@ -139,8 +142,9 @@ class Space:
 
     def promise(self, name: str, size: int) -> None:
         """Loose pieces of the object become part of its draft."""
-        size = max(size, self.loose_size(name))
-        self.set_loose(name, 0)
+        if name in self.loose:
+            size = max(size, self.loose_size(name))
+            self.set_loose(name, 0)
         self.bytes += size - self.drafts.get(name, 0)
         self.drafts[name] = size
 

@@ -22,7 +22,7 @@ _PAUSE_SECONDS = 1.0  # after a 429 that names none
 
 def relative_name(name: str) -> str:
     """A name without the leading slash that logs give it."""
-    if ".." in re.split(r"[/\\;]", name.partition("?")[0]) or "\0" in name:
+    if (".." in name and ".." in re.split(r"[/\\;]", name.partition("?")[0])) or "\0" in name:
         raise MissingError("the name would lead outside the origin")
     return name.removeprefix("/")
 

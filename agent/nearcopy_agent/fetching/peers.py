@@ -177,6 +177,8 @@ class Peers:
         holders = await self.find_holders(name)
         if seeder and seeder.holder not in holders:
             holders = sorted([*holders, seeder.holder], key=lambda holder: holder.latency)
+        if not holders:
+            return Candidates([], [])
         peers, avoids = [Peer(self, holder) for holder in holders], self.node.health.avoids
         return Candidates(
             [peer for peer in peers if not avoids(peer.holder.node)],

@@ -124,9 +124,8 @@ class Drafts:
         about, generation = pieces.about, pieces.info.generation
         if not about.size or about.size <= SMALL_BYTES:
             return
-        if (
-            with_checksums
-        ):  # Where a digest is on record, without them each range would need the whole object again.
+        # Where a digest is on record, without them each range would need the whole object again.
+        if with_checksums:
             self._verified.pop(name, None)
             self._verified[name] = PieceMap(pieces.info, about, bytearray(pieces.checksums))
             total = sum(len(each.checksums) + _ENTRY_BYTES for each in self._verified.values())

@@ -56,7 +56,7 @@ def draft_row(name: str, file_name: str, pieces: PieceMap) -> DraftRow:
 
 class CacheIndex:
     def __init__(self, folder: Path) -> None:
-        path = folder / FILE_NAME
+        path, self._statement, self._waiting = folder / FILE_NAME, "", list[Sequence[object]]()
         try:
             try:
                 self._open(path)
@@ -148,18 +148,29 @@ class CacheIndex:
         self.save_note("quota", json.dumps(quota))
 
     def commit(self) -> None:
+        self._flush()
         try:
             self._db.commit()
         except sqlite3.Error as error:
             self._give_up(error)
 
     def _write(self, statement: str, rows: Iterable[Sequence[object]]) -> None:
+        """A run of rows for one statement goes to SQLite in one call."""
+        if statement != self._statement:
+            self._flush()
+        self._statement = statement
+        self._waiting += rows
+
+    def _flush(self) -> None:
+        rows, self._waiting = self._waiting, []
+        if not rows:
+            return
         try:
             while self._version < len(_MIGRATIONS):
                 steps = f"{_MIGRATIONS[self._version]} PRAGMA user_version = {self._version + 1};"
                 self._db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {steps} COMMIT;")
                 self._version += 1
-            self._db.executemany(statement, rows)
+            self._db.executemany(self._statement, rows)
         except sqlite3.Error as error:
             self._give_up(error)
 

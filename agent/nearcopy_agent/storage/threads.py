@@ -1,4 +1,4 @@
-"""Threads for work on files. Unlike in an executor, what has queued up shares one wake of the loop."""
+"""Threads for work on files. Unlike in an executor, a batch shares one wake in each direction."""
 
 import asyncio
 import errno
@@ -28,19 +28,20 @@ class FileThread:
     def __init__(self, commit: Callable[[], None] = lambda: None) -> None:
         self._commit, self._loop = commit, asyncio.get_running_loop()
         self._queue: SimpleQueue[_Task | None] = SimpleQueue()
+        self._gathered: list[_Task | None] = []  # in this turn of the loop
         self._awaited: set[asyncio.Future[Any]] = set()
         self._busy_since: float | None = None
         self._thread = threading.Thread(target=self._work, name="files", daemon=True)
         self._thread.start()
 
     def later(self, action: Callable[..., object], *arguments: object) -> None:
-        self._queue.put(_Task(action, arguments, None))
+        self._gather(_Task(action, arguments, None))
 
     def run(self, action: Callable[..., _T], *arguments: object) -> asyncio.Future[_T]:
         """The action runs even if the future is cancelled."""
         done: asyncio.Future[_T] = self._loop.create_future()
         self._awaited.add(done)
-        self._queue.put(_Task(action, arguments, done))
+        self._gather(_Task(action, arguments, done))
         return done
 
     @property
@@ -62,11 +63,23 @@ class FileThread:
 
     def stop(self) -> None:
         """It ends once it has done what was asked."""
-        self._queue.put(None)
+        self._gathered.append(None)
+        self._hand_over()
 
     async def close(self) -> None:
         self.stop()
         await asyncio.to_thread(self._thread.join, 3 * HUNG_SECONDS)
+
+    def _gather(self, task: _Task) -> None:
+        if not self._gathered:
+            self._loop.call_soon(self._hand_over)
+        self._gathered.append(task)
+
+    def _hand_over(self) -> None:
+        """Waking a thread costs more than writing a small file."""
+        gathered, self._gathered = self._gathered, []
+        for task in gathered:
+            self._queue.put(task)
 
     def _work(self) -> None:
         while self._run_batch():

@@ -55,12 +55,18 @@ class Cursor:
 
 
 class Progress:
-    def __init__(self, name: str, info: ObjectInfo, draft: Draft | None, shared: Shared) -> None:
+    pieces: PieceMap  # the draft's, once there is one
+
+    def __init__(
+        self, name: str, info: ObjectInfo, draft: Draft | None, shared: Shared, *, alone: bool = False
+    ) -> None:
         self.name, self.info, self.draft, self.shared = name, info, draft, shared
+        if draft:
+            self.pieces = draft.pieces
         self.cursors: list[Cursor] = []
         self.arrived, self.moved = Signal(), Signal()  # for readers, and for flights
-        self.current = True  # New readers may join it, and it may use the disk.
-        self.is_becoming_a_copy = False  # It is not current, but until the copy is held, readers may join.
+        self.current = not alone  # It may use the disk.
+        self._is_becoming_a_copy = False
         self.error: FetchError | None = None  # why nothing of it can be trusted
         self.disk_error: OSError | QuotaError | None = None  # why its pieces only pass through memory
         self.assumed_size = 0  # by the plan
@@ -76,9 +82,9 @@ class Progress:
         self.is_rangeless = False  # Its source can only send it from the start.
 
     @property
-    def pieces(self) -> PieceMap:
-        assert self.draft
-        return self.draft.pieces
+    def is_open(self) -> bool:
+        """Whether new readers may join it."""
+        return self.current or self._is_becoming_a_copy
 
     @property
     def is_small(self) -> bool:
@@ -116,7 +122,8 @@ class Progress:
             sha256 = (
                 offered.sha256 or info.sha256 or self.shared.drafts.recall_digest(self.name, offered, info)
             )
-            self.draft = Draft(PieceMap(info, offered._replace(sha256=sha256)))
+            self.pieces = PieceMap(info, offered._replace(sha256=sha256) if sha256 else offered)
+            self.draft = Draft(self.pieces)
             if body.start and not self.is_identified:
                 self.retire()
         else:
@@ -228,11 +235,22 @@ class Progress:
 
     def retire(self) -> None:
         """Give up the disk. Those who are reading go on through memory."""
-        self.is_becoming_a_copy = False
+        self._is_becoming_a_copy = False
         if self.current:
             self.current = False
             self.shared.drafts.delete(self.name)
             self.shared.room.settle(self.name)
+
+    def begin_becoming_a_copy(self, *, with_its_file: bool) -> None:
+        if with_its_file:  # From here on the file is the copy's, and nothing may cut into it.
+            self.current = False
+            self.shared.drafts.take(self.name)
+        else:
+            self.retire()  # Any pieces of it go first, to stay within the quota.
+        self._is_becoming_a_copy = True
+
+    def end_becoming_a_copy(self) -> None:
+        self._is_becoming_a_copy = False
 
     def claim(self, index: int, size: int) -> bool:
         """Get room on the disk for ``size`` bytes of a piece."""

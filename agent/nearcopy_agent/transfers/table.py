@@ -24,14 +24,13 @@ class Transfers:
 
     def __contains__(self, name: str) -> bool:
         transfer = self._by_name.get(name)
-        return transfer is not None and (transfer.progress.current or transfer.progress.is_becoming_a_copy)
+        return transfer is not None and transfer.progress.is_open
 
     def reader(self, name: str, role: Role, *, alone: bool = False) -> Reader:
         """``alone`` gives it a transfer of its own, which neither joins nor leaves anything."""
         shared, info = self._shared, self._node.directory.info(name)
         if alone:
-            (progress := Progress(name, info, None, shared)).current = False
-            return Reader(Transfer(progress), role, self._left)
+            return Reader(Transfer(Progress(name, info, None, shared, alone=True)), role, self._left)
         self.discard_if_outdated(name)
         if name not in self:
             self._by_name[name] = self._revived(name, info) or Transfer(

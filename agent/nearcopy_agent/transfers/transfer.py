@@ -128,6 +128,9 @@ class Transfer:
             found = await peers.candidates(progress.name, self.seeder)
             self._candidates = time.monotonic() + _CANDIDATES_SECONDS, found
         holders, avoided = self._candidates[1]
+        if cursor.role is Role.FILL and not holders:
+            progress.width, self._striped = 1, False
+            return [progress.shared.origin, *avoided]
         holders = [peer for peer in holders if not peers.node.health.avoids(peer.holder.node)]
         if is_first and cursor.role is not Role.FILL:
             holders = peers.with_savings(holders)
