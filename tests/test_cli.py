@@ -6,10 +6,11 @@ from pathlib import Path
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
-def test_help_the_agent_and_the_client_load_nothing_heavy():
+def test_help_the_daemons_and_the_client_load_nothing_heavy():
     probe = (
         "import sys, nearcopy.client, nearcopy_agent.daemon, nearcopy.cli.main as cli;"
         "cli.build_app()(['--help'], standalone_mode=False);"
+        "import nearcopy_coordinator.daemon; from nearcopy.formats import read_topology;"
         "print(sorted({'ray', 'numba', 'polars'} & sys.modules.keys()))"
     )
     out = subprocess.check_output([sys.executable, "-c", probe], text=True)

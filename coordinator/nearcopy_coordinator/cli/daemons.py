@@ -112,10 +112,10 @@ def _embedded_planner(
 def _inputs(topology: Path | None, demand: Path | None) -> tuple["Topology | None", "Demand | None"]:
     if topology is None and demand is None:
         return None, None
-    from nearcopy.formats import read_demand, read_topology
+    from nearcopy import formats
 
-    fleet = None if topology is None else read_topology(topology)
-    return fleet, None if demand is None else read_demand(demand, fleet, drop_unsized=True)
+    fleet = None if topology is None else formats.read_topology(topology)
+    return fleet, None if demand is None else formats.read_demand(demand, fleet, drop_unsized=True)
 
 
 def _database(store: str | None, state: Path | None) -> "DatabaseUrl | None":

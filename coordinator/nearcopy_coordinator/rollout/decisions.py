@@ -291,7 +291,7 @@ class Fleet:
             if name in target.lost or not (node.accepted is None or self.rollout.admits(name)):
                 continue
             if node.accepted != target.version or self._keeps_too_much(node, session, now):
-                keep = [*filter(self._awaited.__contains__, node.unplanned)]
+                keep = [*filter(self._awaited.__contains__, node.unplanned)] if self._awaited else []
                 session.offers, session.keep_checked = session.offers + 1, now
                 session.offer = Offer(target.version, node.share, keep, now + self._policy.answer)
                 yield Push(session, self._assignment(name, session.offers, keep))

@@ -1,6 +1,6 @@
 """What the coordinator knows about one node."""
 
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Collection, Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass, field
 from itertools import filterfalse
 from typing import NamedTuple
@@ -61,8 +61,7 @@ class NodeRecord:
     peer_hits: float = 0.0
     counted: float = 0.0  # when they last faded
     _missing: dict[str, None] = field(default_factory=dict)
-    _unplanned: dict[str, None] = field(default_factory=dict)
-    is_compared: bool = True  # whether those two have followed the last change of the share
+    is_compared: bool = True  # whether that has followed the last change of the share
 
     @property
     def missing(self) -> Set[str]:
@@ -71,19 +70,18 @@ class NodeRecord:
         return self._missing.keys()
 
     @property
-    def unplanned(self) -> Set[str]:
+    def unplanned(self) -> Collection[str]:
         """Present, but not planned."""
-        self.compare()
-        return self._unplanned.keys()
+        return _Unplanned(self)
 
     def published(self) -> list[str]:
         """The copies that the directory shows."""
         return [*(self.present.keys() ^ self.changed if self.changed else self.present)]
 
     @property
-    def extra(self) -> Set[str]:
+    def extra(self) -> Collection[str]:
         """The copies that are yet to go."""
-        return frozenset() if self.mode.reactive else self.unplanned
+        return () if self.mode.reactive else self.unplanned
 
     @property
     def hit_rate(self) -> float | None:
@@ -114,7 +112,6 @@ class NodeRecord:
             self.is_compared = True
             self._stop_missing([*self._missing])
             self._start_missing(filterfalse(self.present.__contains__, self.share))
-            self._unplanned = dict.fromkeys(filterfalse(self.share.__contains__, self.present))
 
     def gain(self, name: str) -> None:
         self.failed.pop(name, None)
@@ -122,15 +119,12 @@ class NodeRecord:
             self.present[name] = None
             if name in self._missing:
                 self._stop_missing((name,))
-            if name not in self.share:
-                self._unplanned[name] = None
             self._toggle(name)
 
     def lose(self, name: str) -> None:
         self.failed.pop(name, None)
         if name in self.present:
             del self.present[name]
-            self._unplanned.pop(name, None)
             if name in self.share:
                 self._start_missing((name,))
             self._toggle(name)
@@ -151,3 +145,19 @@ class NodeRecord:
             self.changed.remove(name)
         else:
             self.changed.add(name)
+
+
+class _Unplanned(Collection[str]):
+    """A view: most copies may be reactive, and a table of them would be as large as ``present``."""
+
+    def __init__(self, node: NodeRecord) -> None:
+        self._node = node
+
+    def __len__(self) -> int:
+        return len(self._node.present) - len(self._node.share) + len(self._node.missing)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._node.present and name not in self._node.share
+
+    def __iter__(self) -> Iterator[str]:
+        return filterfalse(self._node.share.__contains__, self._node.present)

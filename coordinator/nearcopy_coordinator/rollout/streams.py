@@ -171,11 +171,12 @@ class Hub:
                 )
                 log("agent disconnected", node=node, reason=str(reason or "the stream ended"))
 
-    async def report(self, stream: AgentStream, message: sync_pb2.Report) -> None:
+    async def report(self, stream: AgentStream, chunks: bytearray) -> None:
+        """Serialized chunks, one after another, read as the whole message."""
         session, before = stream.session, stream.session.reports
         session.is_waiting = True
         async with self._slices:
-            report = wire.decode_report(message)
+            report = wire.decode_report(sync_pb2.Report.FromString(bytes(chunks)))
             for changes in self.fleet.read_report(session, report, time.monotonic()):
                 self._changes += changes
                 if self._changes > _CHANGES_PER_STEP:

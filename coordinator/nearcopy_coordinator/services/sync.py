@@ -27,13 +27,18 @@ class SyncService(Service):
         welcome = pb.Welcome(takes_columns=True, term=term)
 
         async def read() -> None:
-            reports = wire.Assembler[pb.Report]()
+            # A report may wait long for its turn, and serialized it takes a fifth of the memory.
+            chunks = bytearray()
             async for request in requests:
                 if not request.HasField("report"):
                     raise ProtocolError("only reports may follow the hello")
-                if report := reports.add(request.report):
-                    tokens.note(report)
-                    await hub.report(stream, report)
+                chunks += request.report.SerializeToString()
+                wire.check_run_of_chunks(len(chunks))
+                if not request.report.more:
+                    tokens.note(request.report)
+                    del request
+                    await hub.report(stream, chunks)
+                    chunks = bytearray()
 
         async def write() -> None:
             await context.write(pb.SyncResponse(welcome=welcome))

@@ -4,7 +4,6 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-import polars as pl
 import yaml
 
 from nearcopy.errors import InputError, located, quoted
@@ -52,6 +51,8 @@ def _refuse_too_many(text: str) -> None:
     """Parsing a million entries takes many seconds, so count the keys that only groups and nodes have."""
     if text.count(":") <= MAX_VERTICES:
         return
+    import polars as pl
+
     code = pl.Series([text])
     if "#" in text:
         code = code.str.replace_all(r"(?m)(?:^|[ \t])#[^\r\n]*", "")

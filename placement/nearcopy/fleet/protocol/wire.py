@@ -90,6 +90,11 @@ class _Chunker(Generic[_Chunked]):
         return self.chunks[-1]
 
 
+def check_run_of_chunks(size: int) -> None:
+    if size > MAX_TRANSFER_BYTES:
+        raise ProtocolError(f"a run of chunks exceeds {MAX_TRANSFER_BYTES:,} bytes")
+
+
 class Assembler(Generic[_Chunked]):
     """Puts chunks together again."""
 
@@ -103,8 +108,7 @@ class Assembler(Generic[_Chunked]):
             self._whole, self._size = chunk, 0
         else:
             self._size += chunk.ByteSize()
-            if self._size > MAX_TRANSFER_BYTES:
-                raise ProtocolError(f"a run of chunks exceeds {MAX_TRANSFER_BYTES:,} bytes")
+            check_run_of_chunks(self._size)
             self._whole.MergeFrom(chunk)
         if chunk.more:
             return None
