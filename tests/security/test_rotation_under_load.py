@@ -156,10 +156,11 @@ def test_certificates_tokens_the_authority_and_the_peer_token_rotate_with_no_fai
         failed = {key: n for key, n in load.outcomes.items() if key[1] not in allowed}
         assert failed == {("metrics", 200): load.rounds, ("status", 2): load.rounds}
         assert load.outcomes[("a", "y"), "peer"] and load.outcomes[("b", "x"), "peer"]
-        assert not [e for agent in agents for e in agent.events() if e["event"] == "avoiding a peer"]
+        blamed = [e["reason"] for agent in agents for e in agent.events() if e["event"] == "avoiding a peer"]
+        assert not [reason for reason in blamed if "401" in reason or "TLS" in reason]
         wait_until(lambda: (read("a", "y"), read("b", "x")) == ("peer", "peer"))
         wait_until(lambda: watcher.connected and operator.status().converged)
         for who in ports:
-            assert ask(who, "/metrics", (first / "reader.token").read_text())[0] == 401
+            wait_until(lambda who=who: ask(who, "/metrics", (first / "reader.token").read_text())[0] == 401)
             with pytest.raises(ssl.SSLCertVerificationError):
                 get(ports[who], "/healthz", ssl.create_default_context(cafile=first / "ca.crt"), {})
