@@ -1,6 +1,7 @@
 """What the peer token opens, and how it is replaced."""
 
 import asyncio
+from dataclasses import replace
 from itertools import pairwise, product
 
 import pytest
@@ -13,6 +14,7 @@ from nearcopy_agent.decisions.herds import Owners
 from nearcopy_agent.fetching.peer_protocol import PEER, RELAY
 from nearcopy_coordinator.changes import peer_token_rotation
 from nearcopy_coordinator.changes.peer_token_rotation import PeerTokenRotation, RotationState, Stage
+from nearcopy_coordinator.rollout.decisions import RolloutPolicy
 from nearcopy_coordinator.rollout.outbox import Outbox
 from tests.system.harness import flat, until, wants
 
@@ -168,7 +170,7 @@ async def test_a_strike_while_no_coordinator_runs_is_rotated_through_a_restart_a
         allowed.clear()
 
     monkeypatch.setattr(PeerTokenRotation, "_save", save_once)
-    announced = set()
+    announced, rig.settings = set(), replace(rig.settings, policy=RolloutPolicy(inventory_wait=0))
     for stage in (Stage.ACCEPTED, Stage.PRESENTED, Stage.EVERYWHERE, Stage.STEADY):
         await rig.stop()
         fleet.list("ab")

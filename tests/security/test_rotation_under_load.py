@@ -18,6 +18,7 @@ from nearcopy.fleet.runtime.grpc_channels import call_metadata
 from nearcopy.fleet.security.access import client_tls, current_tls, current_token
 from nearcopy.fleet.security.credentials_folder import write_credentials
 from nearcopy.fleet.security.rotation_steps import RotationStep
+from nearcopy.formats import write_demand
 from tests.system.harness import content, flat, wants
 from tests.system.processes import Processes, free_port, wait_until
 
@@ -109,7 +110,10 @@ def test_certificates_tokens_the_authority_and_the_peer_token_rotate_with_no_fai
     with ExitStack() as stack:
         processes = stack.enter_context(Processes(tmp_path))
         port = f"--http=127.0.0.1:{ports['coordinator']}"
-        hub = processes.coordinator(flat(NODES, 1), *flags("coordinator"), port, "--replan=off")
+        write_demand(demand := tmp_path / "demand.csv", wants(**HELD))
+        hub = processes.coordinator(
+            flat(NODES, 1), *flags("coordinator"), port, "--replan=off", "--demand", demand
+        )
         agents = [
             processes.agent(
                 n, origin, *flags(f"agents/{n}"), f"--token-file={folder}/agents/{n}.token", port=ports[n]
@@ -119,7 +123,6 @@ def test_certificates_tokens_the_authority_and_the_peer_token_rotate_with_no_fai
         for daemon in (hub, *agents):
             daemon.wait_until_listening()
         operator = stack.enter_context(Admin(processes.address, admin, timeout=60))
-        operator.propose(demand=wants(**HELD), apply=True)
         wait_until(lambda: operator.status().converged)
         wait_until(lambda: (read("a", "y"), read("b", "x")) == ("peer", "peer"))
         old_peer_token = peer_token_in(tmp_path / "state")
