@@ -114,6 +114,8 @@ def test_certificates_tokens_the_authority_and_the_peer_token_rotate_with_no_fai
         hub = processes.coordinator(
             flat(NODES, 1), *flags("coordinator"), port, "--replan=off", "--demand", demand
         )
+        # With several addresses, agents and clients also have to follow the leader through each renewal.
+        processes.address += f",127.0.0.1:{free_port()}"
         agents = [
             processes.agent(
                 n, origin, *flags(f"agents/{n}"), f"--token-file={folder}/agents/{n}.token", port=ports[n]
