@@ -128,7 +128,9 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
     credentials, counts = settings.gate.credentials, Counts()
     async with AsyncExitStack() as stack:
         followed = FollowedTerm(settings.cache, addresses := parse_coordinators(settings.coordinator))
-        channel = open_async_leader_channel(addresses, credentials, _LEADER_SECONDS, followed.newest)
+        channel = open_async_leader_channel(
+            addresses, credentials, _LEADER_SECONDS, followed.newest, is_agent=True
+        )
         stack.push_async_callback(channel.close)
         stack.enter_context(daemon.exclusive(settings.cache, "agent"))
         index = stack.enter_context(closing(CacheIndex(settings.cache)))

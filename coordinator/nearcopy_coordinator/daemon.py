@@ -25,7 +25,7 @@ from nearcopy.model import Demand, Topology
 from nearcopy.model.pools import PoolDemand
 from nearcopy_coordinator.changes.commit import Coordinator, StoredState
 from nearcopy_coordinator.changes.given_inputs import GivenInputs
-from nearcopy_coordinator.changes.leadership import Leadership
+from nearcopy_coordinator.changes.leadership import POLL_SECONDS, Leadership
 from nearcopy_coordinator.changes.next_revision import Change
 from nearcopy_coordinator.changes.traffic_loop import Learner, Learning
 from nearcopy_coordinator.errors import UnavailableError
@@ -45,7 +45,7 @@ from nearcopy_coordinator.storage.volume_ledger import Allocating, Ledger, load_
 if TYPE_CHECKING:
     from nearcopy_coordinator.storage.postgres_link import DatabaseUrl
 
-_POLL_SECONDS = 0.02
+_MAKE_WAY_SECONDS = 0.5  # before a coordinator that has stopped leading stands again
 _SWITCH_SECONDS = 0.0002
 _YOUNG_COLLECTIONS_PER_FULL = 300
 
@@ -83,6 +83,7 @@ class RunningCoordinator:
     async def run(self) -> None:
         while True:
             await self._stand_and_lead()
+            await asyncio.sleep(_MAKE_WAY_SECONDS)
 
     async def _stand_and_lead(self) -> None:
         """Nothing in memory outlasts a time as leader, so the next begins from what the store holds."""
@@ -109,8 +110,7 @@ class RunningCoordinator:
             )
             async with daemon.running(hub.run(), coordinator.run(), self.learner.run(), rotation):
                 self.is_up.set()
-                while not (reason := self._election.why_lost()):
-                    await asyncio.sleep(_POLL_SECONDS)
+                reason = await self.leadership.until_lost()
             daemon.warn("no longer leading", reason=reason)
 
     async def _stand_by(self, planner: Planner, state: AsyncExitStack) -> None:
@@ -123,7 +123,7 @@ class RunningCoordinator:
                 self.is_up.set()
                 warming = asyncio.create_task(asyncio.to_thread(self._warm_up, planner))
                 state.callback(warming.cancel)
-            await asyncio.sleep(_POLL_SECONDS)
+            await asyncio.sleep(POLL_SECONDS)
 
     def _warm_up(self, planner: Planner) -> None:
         """Loading the planner and the allocator takes seconds, which a takeover should not."""

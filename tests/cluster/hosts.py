@@ -105,7 +105,7 @@ for process in psutil.process_iter(["cmdline"]):
 
 class Network:
     def __init__(self, stack):
-        self._stack, self._hosts = stack, 0
+        self._stack, self._hosts, self._ports = stack, 0, {}
         self._switch = Host("switch")
         stack.callback(self._switch.close)
         self._switch.ip("link add bridge0 type bridge", "link set bridge0 up")
@@ -119,7 +119,24 @@ class Network:
         subprocess.run(["nsenter", f"--target={self._switch.pid}", "--net", *veth.split()], check=True)
         self._switch.ip(f"link set {port} master bridge0 up")
         host.ip(f"address add {host.address}/24 dev eth0", "link set eth0 up")
+        self._ports[host] = port
         return host
+
+    @contextmanager
+    def cut_off(self, host, *others):
+        """Packets between ``host`` and the ``others``, or else all hosts, vanish without a word."""
+        routes = [f"blackhole {other.address}" for other in others]
+        if routes:
+            host.ip(*(f"route add {route}" for route in routes))
+        else:
+            self._switch.ip(f"link set {self._ports[host]} nomaster")
+        try:
+            yield
+        finally:
+            if routes:
+                host.ip(*(f"route delete {route}" for route in routes))
+            else:
+                self._switch.ip(f"link set {self._ports[host]} master bridge0")
 
 
 @contextmanager

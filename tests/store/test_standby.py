@@ -15,6 +15,7 @@ from nearcopy.fleet.runtime import grpc_channels
 from nearcopy.model import LatencyMatrix
 from nearcopy.v1 import query_pb2, query_pb2_grpc
 from nearcopy_coordinator import daemon
+from nearcopy_coordinator.changes import leadership
 from nearcopy_coordinator.storage import backups
 from nearcopy_coordinator.storage.postgres_link import DatabaseUrl
 from nearcopy_coordinator.storage.volume_ledger import Allocating
@@ -134,6 +135,15 @@ async def test_a_leader_that_loses_only_the_database_is_replaced_and_told_so(pai
     await pair.daemons["b"].stop()
     await pair.led_by("a")
     assert (await rig.client.plan()).objects == ("q", "r")
+
+
+async def test_a_leader_that_no_agent_reaches_makes_way(pair, rig, monkeypatch):
+    first, second = await pair.start("a"), await pair.start("b")
+    monkeypatch.setattr(leadership, "_SILENT_SECONDS", 0.5)
+    rig.address = f"127.0.0.1:{free_port()},{second.address}"
+    await rig.start_agent("x")
+    await until(lambda: rig.agents["x"].counts.connected and second.leadership.leads)
+    assert not first.leadership.leads
 
 
 async def test_without_the_database_lookups_go_on_and_changes_are_refused(pair, rig, postgres):

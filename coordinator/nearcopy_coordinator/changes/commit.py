@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import Callable, Coroutine, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -252,5 +253,10 @@ class Coordinator:
     async def _run_uncancelled(self, write: Coroutine[Any, Any, _T]) -> _T:
         """A caller who hangs up must not leave a write stored but unpublished."""
         self._uncancelled.add(task := asyncio.create_task(write))
-        task.add_done_callback(self._uncancelled.discard)
+        task.add_done_callback(self._forget)
         return await asyncio.shield(task)
+
+    def _forget(self, task: asyncio.Task[Any]) -> None:
+        self._uncancelled.discard(task)
+        with suppress(NearcopyError, asyncio.CancelledError):  # Its caller has been told, or has gone.
+            task.result()

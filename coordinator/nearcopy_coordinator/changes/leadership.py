@@ -2,17 +2,20 @@
 
 import asyncio
 
-from nearcopy.fleet.protocol.sync_messages import Term
+from nearcopy.fleet.protocol.sync_messages import HEARTBEAT_SECONDS, Term
 from nearcopy.fleet.runtime.daemon import warn
 from nearcopy_coordinator.changes.commit import Coordinator
 from nearcopy_coordinator.errors import UnavailableError
 from nearcopy_coordinator.storage.election import Election
 from nearcopy_coordinator.storage.volume_ledger import Ledger
 
+POLL_SECONDS = 0.02
+_SILENT_SECONDS = 4 * HEARTBEAT_SECONDS  # from all agents, after which the leader is taken to be cut off
+
 
 class Leadership:
     def __init__(self, election: Election) -> None:
-        self.election = election
+        self.election, self._silence = election, 0.0
         self.ledger: Ledger | None = None
         self.changed = asyncio.Event()  # set once, and then replaced
         self._coordinator: Coordinator | None = None
@@ -37,6 +40,19 @@ class Leadership:
     def begin(self, coordinator: Coordinator, ledger: Ledger | None) -> None:
         self._coordinator, self.ledger = coordinator, ledger
         self._notify()
+
+    async def until_lost(self) -> str:
+        """Wait until it must stop leading, and say why."""
+        self._silence = 0.0
+        while not (reason := self.election.why_lost()):
+            if self._silence > _SILENT_SECONDS and self.election.standby_has_agents:
+                return "the agents reach a standby, and not this coordinator"
+            await asyncio.sleep(POLL_SECONDS)
+            self._silence += POLL_SECONDS  # not by the clock: a busy leader is slow to read, but not cut off
+        return reason
+
+    def hear_an_agent(self) -> None:
+        self._silence = 0.0
 
     def end(self) -> None:
         if self._coordinator:

@@ -10,9 +10,18 @@ from nearcopy_coordinator.services.call_guard import Context, Service, rpc
 class LeaderService(Service):
     @rpc(*ROLES)
     async def WatchLeader(self, request: pb.WatchLeaderRequest, context: Context) -> None:
-        leadership, caller = self.leadership, self.caller(context, ROLES)
-        if caller is None or caller.role != "reader":
-            leadership.hear_of(wire.decode_term(request.newest))
+        caller = self.caller(context, ROLES)
+        is_trusted = caller is None or caller.role != "reader"
+        if is_trusted:
+            self.leadership.hear_of(wire.decode_term(request.newest))
+        self.leadership.election.watching_agents += (is_agent := is_trusted and request.is_agent)
+        try:
+            await self._tell(context)
+        finally:
+            self.leadership.election.watching_agents -= is_agent
+
+    async def _tell(self, context: Context) -> None:
+        leadership = self.leadership
         while True:
             changed, term = leadership.changed, self.coordinator.term if leadership.leads else None
             await context.write(pb.WatchLeaderResponse(term=wire.encode_term(term)))

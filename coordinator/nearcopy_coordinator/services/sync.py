@@ -22,6 +22,7 @@ class SyncService(Service):
     @rpc("agent")
     async def Sync(self, requests: AsyncIterator[pb.SyncRequest], context: Context) -> None:
         hello = await self._hello(requests, context)
+        self.leadership.hear_an_agent()
         self.leadership.hear_of(wire.decode_term(hello.newest))
         hub, term = self.coordinator.hub, wire.encode_term(self.coordinator.term)
         welcome = pb.Welcome(takes_columns=True, term=term)
@@ -30,6 +31,7 @@ class SyncService(Service):
             # A report may wait long for its turn, and serialized it takes a fifth of the memory.
             chunks = bytearray()
             async for request in requests:
+                self.leadership.hear_an_agent()
                 if not request.HasField("report"):
                     raise ProtocolError("only reports may follow the hello")
                 chunks += request.report.SerializeToString()

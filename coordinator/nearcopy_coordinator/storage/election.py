@@ -16,6 +16,8 @@ class Election(Protocol):
     """Only ``open``, ``take_store`` and ``close`` block."""
 
     is_shared: bool  # whether the store can have several coordinators
+    watching_agents: int  # that have a call open to this coordinator
+    standby_has_agents: bool  # whether any do to another
 
     @property
     def scratch(self) -> Path | None:
@@ -60,6 +62,7 @@ class SoleCoordinator:
     """Whoever has locked the folder leads, for as long as it runs."""
 
     is_shared, store_error, is_outvoted = False, "", False
+    watching_agents, standby_has_agents = 0, False
 
     def __init__(self, folder: Path) -> None:
         self.coordinators: tuple[CoordinatorStatus, ...] = ()

@@ -38,11 +38,11 @@ _TAKE_OVER = f"""
 _RENEW = f"UPDATE leader SET expires = {_EXPIRY} WHERE epoch = ? AND holder = ? RETURNING epoch"
 _RELEASE = "UPDATE leader SET holder = '', expires = '-infinity' WHERE holder = ?"
 _ANNOUNCE = f"""
-    INSERT INTO coordinators VALUES (?, ?, {_EXPIRY})
-    ON CONFLICT (id) DO UPDATE SET expires = excluded.expires
+    INSERT INTO coordinators VALUES (?, ?, ?, {_EXPIRY})
+    ON CONFLICT (id) DO UPDATE SET agents = excluded.agents, expires = excluded.expires
 """
 _SURVEY = """
-    SELECT epoch, holder, leader.expires < clock_timestamp(), id, name
+    SELECT epoch, holder, leader.expires < clock_timestamp(), agents, id, name
     FROM leader LEFT JOIN coordinators ON coordinators.expires > clock_timestamp()
 """
 # The server's timeouts miss a client that froze in the middle of a statement.
@@ -60,7 +60,7 @@ class Lease:
 
     def __init__(self, url: DatabaseUrl, seconds: float, state: Path | None = None) -> None:
         self.coordinators: tuple[CoordinatorStatus, ...] = ()
-        self.store_error = ""
+        self.store_error, self.watching_agents, self.standby_has_agents = "", 0, False
         self.scratch, self._url, self._seconds = state, url, seconds
         self._id, self._name = secrets.token_hex(8), ""
         self._link = PostgresLink(url, max(seconds / 2, 2 * _LOCK_SECONDS), lock_timeout=_LOCK_SECONDS)
@@ -164,9 +164,10 @@ class Lease:
         try:
             self._turn(tenure)
         except NearcopyError as error:
+            self._link.close()  # Its server may have become a replica.
             if str(error) != self.store_error:
                 warn("cannot use the database", error=str(error))
-            self.store_error = str(error)
+            self.store_error, self.standby_has_agents = str(error), False
             # After an outage the leader gets time to renew first, so that the fleet need not move.
             self._take_over_from = time.monotonic() + 3 * self._pause
         else:
@@ -179,7 +180,7 @@ class Lease:
         if tenure and tenure.epoch is not None and not tenure.ended:
             self._renew(tenure, began)
         if began >= self._announce_at:
-            self._link.begin(_ANNOUNCE, (self._id, self._name, self._seconds))
+            self._link.begin(_ANNOUNCE, (self._id, self._name, self.watching_agents, self._seconds))
             self._link.begin("DELETE FROM coordinators WHERE expires < clock_timestamp()")
             self._announce_at = began + self._pause
         epoch, holder, expired = self._survey()
@@ -214,6 +215,7 @@ class Lease:
             if member is not None
         )
         self.coordinators = tuple(sorted(found, key=lambda each: (not each.leads, each.name)))
+        self.standby_has_agents = any(agents and member != self._id for *_, agents, member, _ in rows)
         return epoch, holder, expired
 
     def _take_over(self, tenure: Tenure, last_epoch: int) -> None:

@@ -45,7 +45,9 @@ _TABLES = f"""
     );
 
     CREATE TABLE schema_version AS SELECT {SCHEMA_VERSION} AS version;
-    CREATE TABLE coordinators (id text PRIMARY KEY, name text NOT NULL, expires timestamptz NOT NULL);
+    CREATE TABLE coordinators (
+        id text PRIMARY KEY, name text NOT NULL, agents integer NOT NULL, expires timestamptz NOT NULL
+    );
     CREATE TABLE leader (epoch bigint PRIMARY KEY, holder text NOT NULL, expires timestamptz NOT NULL);
     INSERT INTO leader VALUES (0, '', '-infinity');
 """
@@ -142,7 +144,7 @@ def has_store(link: PostgresLink) -> bool:
 @contextmanager
 def creating(url: DatabaseUrl) -> Iterator[PostgresLink]:
     """A transaction in which nobody else makes the tables."""
-    with closing(PostgresLink(url, _PATIENCE_SECONDS)) as link:
+    with closing(PostgresLink(url, _PATIENCE_SECONDS, idle_in_transaction_session_timeout=60)) as link:
         link.begin("BEGIN")
         link.execute("SELECT 1 FROM pg_advisory_xact_lock(?)", (_CREATION_LOCK,))
         yield link

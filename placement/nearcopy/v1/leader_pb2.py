@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from nearcopy.v1 import common_pb2 as nearcopy_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18nearcopy/v1/leader.proto\x12\x0bnearcopy.v1\x1a\x18nearcopy/v1/common.proto\"7\n\x12WatchLeaderRequest\x12!\n\x06newest\x18\x01 \x01(\x0b\x32\x11.nearcopy.v1.Term\"6\n\x13WatchLeaderResponse\x12\x1f\n\x04term\x18\x01 \x01(\x0b\x32\x11.nearcopy.v1.Term2c\n\rLeaderService\x12R\n\x0bWatchLeader\x12\x1f.nearcopy.v1.WatchLeaderRequest\x1a .nearcopy.v1.WatchLeaderResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18nearcopy/v1/leader.proto\x12\x0bnearcopy.v1\x1a\x18nearcopy/v1/common.proto\"I\n\x12WatchLeaderRequest\x12!\n\x06newest\x18\x01 \x01(\x0b\x32\x11.nearcopy.v1.Term\x12\x10\n\x08is_agent\x18\x02 \x01(\x08\"6\n\x13WatchLeaderResponse\x12\x1f\n\x04term\x18\x01 \x01(\x0b\x32\x11.nearcopy.v1.Term2c\n\rLeaderService\x12R\n\x0bWatchLeader\x12\x1f.nearcopy.v1.WatchLeaderRequest\x1a .nearcopy.v1.WatchLeaderResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,9 +33,9 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'nearcopy.v1.leader_pb2', _g
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_WATCHLEADERREQUEST']._serialized_start=67
-  _globals['_WATCHLEADERREQUEST']._serialized_end=122
-  _globals['_WATCHLEADERRESPONSE']._serialized_start=124
-  _globals['_WATCHLEADERRESPONSE']._serialized_end=178
-  _globals['_LEADERSERVICE']._serialized_start=180
-  _globals['_LEADERSERVICE']._serialized_end=279
+  _globals['_WATCHLEADERREQUEST']._serialized_end=140
+  _globals['_WATCHLEADERRESPONSE']._serialized_start=142
+  _globals['_WATCHLEADERRESPONSE']._serialized_end=196
+  _globals['_LEADERSERVICE']._serialized_start=198
+  _globals['_LEADERSERVICE']._serialized_end=297
 # @@protoc_insertion_point(module_scope)

@@ -24,6 +24,9 @@ class WatchLeaderRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     NEWEST_FIELD_NUMBER: _builtins.int
+    IS_AGENT_FIELD_NUMBER: _builtins.int
+    is_agent: _builtins.bool
+    """Whether the caller is an agent. A leader that hears from no agent makes way for a standby that does."""
     @_builtins.property
     def newest(self) -> _common_pb2.Term:
         """The newest term that the caller has seen. A leader that cannot reach its database stops
@@ -34,10 +37,11 @@ class WatchLeaderRequest(_message.Message):
         self,
         *,
         newest: _common_pb2.Term | None = ...,
+        is_agent: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["newest", b"newest"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["newest", b"newest"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["is_agent", b"is_agent", "newest", b"newest"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

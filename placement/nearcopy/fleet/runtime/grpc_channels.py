@@ -12,10 +12,13 @@ from nearcopy.fleet.security.tls import TlsMaterial
 
 REFUSAL = ("nearcopy-refusal", "1")  # in the trailers of an error that the coordinator itself gave
 
-_KEEPALIVE = (("grpc.keepalive_time_ms", 10_000), ("grpc.keepalive_timeout_ms", 10_000))
+_KEEPALIVE = (
+    ("grpc.keepalive_time_ms", 10_000),
+    ("grpc.keepalive_timeout_ms", 10_000),
+    ("grpc.http2.ping_timeout_ms", 8_000),  # This, and not the above, limits the wait for a frozen peer.
+)
 _CHANNEL_OPTIONS = (
     *_KEEPALIVE,
-    ("grpc.http2.ping_timeout_ms", 8_000),  # This, and not the above, limits the wait for a frozen server.
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.enable_http_proxy", 0),  # or even loopback calls would go to `http_proxy`
     ("grpc.initial_reconnect_backoff_ms", 100),

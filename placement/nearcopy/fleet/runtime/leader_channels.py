@@ -47,12 +47,17 @@ def open_leader_channel(
 
 
 def open_async_leader_channel(
-    address: str | Sequence[str], credentials: Credentials, patience: float, newest: Term | None = None
+    address: str | Sequence[str],
+    credentials: Credentials,
+    patience: float,
+    newest: Term | None = None,
+    *,
+    is_agent: bool = False,
 ) -> grpc.aio.Channel:
     """As ``open_leader_channel``. For a stream of requests use ``to_leader``."""
     if len(addresses := parse_coordinators(address)) == 1:
         return open_async_channel(addresses[0], credentials)
-    return cast(grpc.aio.Channel, _AsyncLeaderChannel(addresses, credentials, patience, newest))
+    return cast(grpc.aio.Channel, _AsyncLeaderChannel(addresses, credentials, patience, newest, is_agent))
 
 
 @asynccontextmanager
@@ -141,12 +146,17 @@ class _AsyncLeaderChannel:
     """As much of a channel as the query service's stub uses."""
 
     def __init__(
-        self, addresses: Sequence[str], credentials: Credentials, patience: float, newest: Term | None
+        self,
+        addresses: Sequence[str],
+        credentials: Credentials,
+        patience: float,
+        newest: Term | None,
+        is_agent: bool,
     ) -> None:
         self._channels = {address: open_async_channel(address, credentials) for address in addresses}
         self._patience, self._loop, self._changed = patience, asyncio.get_running_loop(), asyncio.Event()
         self._under_way: dict[asyncio.Timeout, str] = {}  # with the address that each calls
-        self._watch = LeaderWatch(addresses, credentials, self._note_change_soon, newest)
+        self._watch = LeaderWatch(addresses, credentials, self._note_change_soon, newest, is_agent=is_agent)
 
     def _note_change_soon(self) -> None:
         with suppress(RuntimeError):  # The loop has ended, and nobody closed the channel.

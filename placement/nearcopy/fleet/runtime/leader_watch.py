@@ -35,7 +35,10 @@ class LeaderWatch:
         credentials: Credentials,
         on_change: Callable[[], object],
         newest: Term | None = None,
+        *,
+        is_agent: bool = False,
     ) -> None:
+        self._is_agent = is_agent
         self.leader: str | None = None
         self._credentials, self._on_change, self._newest = credentials, on_change, newest or _UNTOLD
         self._claims: dict[str, Term | str] = dict.fromkeys(addresses, "no answer")  # or why it makes none
@@ -70,7 +73,7 @@ class LeaderWatch:
             with self._lock:
                 if self._closed.is_set():
                     return
-                request = WatchLeaderRequest(newest=wire.encode_term(self._newest))
+                request = WatchLeaderRequest(newest=wire.encode_term(self._newest), is_agent=self._is_agent)
                 call = self._calls[address] = stub.WatchLeader(
                     request, metadata=call_metadata(self._credentials)
                 )

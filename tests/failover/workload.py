@@ -1,0 +1,162 @@
+"""Clients of a fleet whose leaders fail. Each call is one line of JSON: what, when, and how it ended.
+
+    python -m tests.failover.workload MODE ADDRESSES SEED
+
+`changes` allocates volumes, purges and applies plans. `probes` repeats the same few calls, with the clients'
+default settings. Both read through the agents, and run until SIGTERM or for two hours.
+"""
+
+import hashlib
+import json
+import signal
+import sys
+import threading
+import time
+from contextlib import closing
+from http.client import HTTPConnection, HTTPException
+from itertools import count
+from random import Random
+
+from nearcopy.client import Admin, CoordinatorError, Credentials, Volumes
+from nearcopy.model import Demand
+
+NODES, AGENT_PORT = ("a", "b", "c"), 7610
+OBJECTS = [f"object-{number}" for number in range(16)]
+SITES = {"east": 60, "west": 40}
+_MOST_PLANS = 990  # The store is told to keep 1,000 versions, and the checker wants to see them all.
+_CREDENTIALS = Credentials(insecure=True)
+
+_stop, _printing = threading.Event(), threading.Lock()
+
+
+def content(name):
+    return hashlib.shake_128(name.encode()).digest(2000)
+
+
+def record(event, call, **fields):
+    """Returns the line: with a `result` if the call was acknowledged, else with the `error`'s code."""
+    line = {"event": event, "began": time.monotonic(), **fields}
+    try:
+        line["result"] = call()
+    except (CoordinatorError, OSError, HTTPException) as error:
+        line["error"] = getattr(error, "code", repr(error))
+    line["ended"] = time.monotonic()
+    with _printing:
+        print(json.dumps(line), flush=True)
+    if line.get("error") not in (None, "RESOURCE_EXHAUSTED"):
+        time.sleep(0.05)
+    return line
+
+
+def _parts(allocation):
+    return allocation and allocation.parts
+
+
+def _get(node, path):
+    with closing(HTTPConnection("127.0.0.1", AGENT_PORT + NODES.index(node), timeout=60)) as connection:
+        connection.request("GET", path)
+        return connection.getresponse().read()
+
+
+def read(rng, names):
+    while not _stop.wait(0.03):
+        node, name = rng.choice(NODES), rng.choice(names)
+        record("read", lambda node=node, name=name: _get(node, f"/objects/{name}") == content(name))
+
+
+def allocate(rng, address, prefix):
+    """Keeps the sites nearly full, so that room which is given out twice shows."""
+    held, numbers = [], count()
+    with Volumes(address, _CREDENTIALS, timeout=3, retries=0) as volumes:
+
+        def settle(event, request, call):
+            """Repeat the call until its outcome is known."""
+            while True:
+                line = record(event, lambda: _parts(call()), request=request)
+                if "result" in line or line["error"] == "RESOURCE_EXHAUSTED" or _stop.is_set():
+                    return "result" in line
+
+        while not _stop.wait(0.01):
+            request, size = f"{prefix}-{next(numbers)}", rng.randint(5, 20)
+            if settle("allocate", request, lambda r=request, s=size: volumes.allocate(r, "home", s)):
+                held.append(request)
+            elif held:
+                settle("release", request := held.pop(0), lambda r=request: volumes.release(r))
+            if len(held) > 3:
+                settle("release", request := held.pop(0), lambda r=request: volumes.release(r))
+
+
+def purge(rng, address, prefix):
+    with Admin(address, _CREDENTIALS, timeout=3, retries=0) as admin:
+        for number in count():
+            if _stop.wait(0.2):
+                return
+            name = rng.choice(OBJECTS) if rng.random() < 0.05 else f"{prefix}-{number}"
+            record("purge", lambda name=name: admin.purge(name), name=name)
+
+
+def plan(rng, address, most):
+    with Admin(address, _CREDENTIALS, timeout=3, retries=0) as admin:
+
+        def apply():
+            rows = [(node, name, rng.randint(1, 1000)) for node in NODES for name in OBJECTS]
+            proposal = admin.propose(demand=Demand.from_rows(rows), timeout=60).proposal
+            return admin.apply(proposal, timeout=3).version, proposal
+
+        while most and not _stop.wait(rng.uniform(0.5, 3)):
+            most -= "result" in record("plan", apply)
+
+
+def changes(addresses, rng):
+    """Some clients stay with one coordinator each, so that a leader which was replaced still gets calls."""
+    loops = [(read, OBJECTS), *[(plan, addresses, _MOST_PLANS // 3)] * 2]
+    for number, address in enumerate((addresses, *addresses.split(","))):
+        loops += [(allocate, address, f"volume-{number}"), (purge, address, f"purged-{number}")]
+    _run([threading.Thread(target=loop, args=(Random(rng.random()), *rest)) for loop, *rest in loops])
+
+
+def probes(addresses, rng):
+    held, weights = OBJECTS[: len(OBJECTS) * len(NODES) // 4], count(1)
+    with Admin(addresses, _CREDENTIALS) as admin, Volumes(addresses, _CREDENTIALS) as volumes:
+
+        def replan():
+            """A new version that moves nothing."""
+            weight = next(weights)
+            rows = [(NODES[number % len(NODES)], name, weight) for number, name in enumerate(held)]
+            return admin.propose(demand=Demand.from_rows(rows), apply=True).version
+
+        def fetched():
+            lines = (line for node in NODES for line in _get(node, "/metrics").decode().splitlines())
+            origin = 'nearcopy_agent_fetched_bytes_total{source="origin"}'
+            return sum(float(line.split()[1]) for line in lines if line.startswith(origin))
+
+        def repeat(event, call):
+            while not _stop.wait(0.05):
+                record(event, call)
+
+        replan()
+        while not admin.status().converged and not _stop.wait(0.2):
+            pass
+        calls = {
+            "lookup": lambda: all(admin.lookup_many(held)),
+            "allocate": lambda: volumes.allocate(f"probe-{next(weights)}", "home", 0) is not None,
+            "plan": replan,
+        }
+        record("fetched", fetched)
+        threads = [threading.Thread(target=repeat, args=call) for call in calls.items()]
+        _run([*threads, threading.Thread(target=read, args=(rng, held))])
+        record("fetched", fetched)
+
+
+def _run(threads):
+    for thread in threads:
+        thread.start()
+    _stop.wait(7200)
+    _stop.set()
+    for thread in threads:
+        thread.join()
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, lambda *_: _stop.set())
+    {"changes": changes, "probes": probes}[sys.argv[1]](sys.argv[2], Random(int(sys.argv[3])))
