@@ -46,7 +46,7 @@ def tool(name: str) -> str:
 
 def _run(*command: str | Path, silent: bool = False) -> str:
     """``silent`` is for tools that warn of mistakes and still exit 0."""
-    variables = os.environ | {"PATH": _PATH, "KUBECONFIG": os.devnull}
+    variables = os.environ | {"PATH": _PATH, "KUBECONFIG": os.devnull, "DATABASE_PASSWORD": launches.LATER}
     done = subprocess.run(command, capture_output=True, text=True, env=variables, timeout=120)
     if done.returncode or (silent and (done.stdout or done.stderr)):
         raise RejectedError(f"{Path(command[0]).name}: {done.stdout}{done.stderr}".strip())
@@ -89,17 +89,24 @@ def check_compose(deploy: Path, scratch: Path) -> Iterator[str]:
     for secret in compose["secrets"].values():
         if not (scratch / secret["file"]).exists():
             yield f"compose.yaml: `nearcopy credentials` makes no {secret['file']}"
-    for name, service in compose["services"].items():
-        if not service.get("read_only"):
-            yield f"compose.yaml: {name} can write to its root"
-    for launch in launches.compose_launches(compose, _image(deploy)):
-        yield from check_launch(launch)
+    files = (f"--file={deploy / 'compose' / name}" for name in ("compose.yaml", "standby.yaml"))
+    with_standby = yaml.safe_load(_run(tool("docker-compose"), *files, "config"))
+    for each in (compose, with_standby):
+        for name, service in each["services"].items():
+            if not service.get("read_only"):
+                yield f"compose.yaml: {name} can write to its root"
+        for launch in launches.compose_launches(each, _image(deploy)):
+            yield from check_launch(launch)
 
 
 def check_kubernetes(deploy: Path, scratch: Path) -> Iterator[str]:
-    folder = deploy / "kubernetes"
+    """The files with their standby are validated, and those without it only for what they start."""
+    folder = shutil.copytree(deploy / "kubernetes", scratch / "kubernetes")
+    alone = list(yaml.safe_load_all(_run(tool("kubectl"), "kustomize", folder)))
+    _relocated(folder / "kustomization.yaml", folder / "kustomization.yaml", {"#components": "components"})
     documents = list(yaml.safe_load_all(_run(tool("kubectl"), "kustomize", folder)))
     credentials = _credentials(scratch, folder / "topology.yaml")
+    (credentials / "store.url").write_text("postgresql://database.example/nearcopy")
     secrets = list(yaml.safe_load_all(_run(folder / "secrets.sh", credentials)))
     pods = list(launches.pods(documents))
     # KubeRay's schema comes only with its operator, so of a RayCluster the pods are validated.
@@ -116,8 +123,9 @@ def check_kubernetes(deploy: Path, scratch: Path) -> Iterator[str]:
         for container in pod.template["spec"]["containers"]:
             for complaint in _check_container(container, pod.template["spec"], keys, node):
                 yield f"kubernetes: {pod.name}/{container['name']}: {complaint}"
-    for launch in launches.kubernetes_launches(documents, _image(deploy)):
-        yield from check_launch(launch)
+    for each in (alone, documents):
+        for launch in launches.kubernetes_launches(each, _image(deploy)):
+            yield from check_launch(launch)
 
 
 def _check_container(
@@ -198,7 +206,12 @@ def check_prometheus(deploy: Path, scratch: Path) -> Iterator[str]:
 
 
 def check_variables(deploy: Path, scratch: Path) -> Iterator[str]:
-    files = [*deploy.glob("*/*"), *deploy.glob("*/*.d/*"), ROOT / "docs/deployment.md"]
+    files = [
+        *deploy.glob("*/*"),
+        *deploy.glob("*/*.d/*"),
+        *deploy.glob("*/standby/*"),
+        ROOT / "docs/deployment.md",
+    ]
     return check_mentions(path for path in files if path.is_file())
 
 
@@ -216,7 +229,7 @@ CHECKS: dict[str, Callable[[Path, Path], Iterator[str]]] = {
 def complaints(check: str, deploy: Path) -> list[str]:
     with TemporaryDirectory() as scratch:
         try:
-            return list(CHECKS[check](deploy, Path(scratch)))
+            return list(dict.fromkeys(CHECKS[check](deploy, Path(scratch))))
         except (RejectedError, InputError) as error:
             return [str(error)]
 

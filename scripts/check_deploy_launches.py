@@ -97,11 +97,15 @@ def _in_image(
     return Launch(where, command, image.variables | variables, image.prepared, tuple(mounts))
 
 
+def _mount_point(volume: str | Document) -> str:
+    return volume.split(":")[1] if isinstance(volume, str) else volume["target"]
+
+
 def compose_launches(compose: Document, image: Launch) -> Iterator[Launch]:
     for name, service in compose["services"].items():
         if _is_ours(service["image"]):
             command = [*service.get("entrypoint", image.command), *service["command"]]
-            mounts = [*service.get("tmpfs", ()), *(v.split(":")[1] for v in service.get("volumes", ()))]
+            mounts = [*service.get("tmpfs", ()), *map(_mount_point, service.get("volumes", ()))]
             yield _in_image(image, f"compose.yaml: {name}", command, service.get("environment", {}), mounts)
 
 

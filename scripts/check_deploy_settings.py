@@ -69,6 +69,8 @@ def _check_daemon(launch: Launch) -> Iterator[str]:
     for setting in _CREDENTIALS[name]:
         if not settings[setting]:
             yield f"credentials are off without --{setting.replace('_', '-')}"
+    if name == "coordinator" and not (settings["state"] or settings["store"]):
+        yield "has neither --state nor --store"
     if settings["insecure"]:
         yield "credentials are off with --insecure"
     if settings.get("ray_address"):

@@ -67,7 +67,6 @@ spec:
           args:
             - agent
             - --node=$(NODE)
-            - --coordinator=coordinator:7600
             - --cache=/var/cache/nearcopy
             - --listen=0.0.0.0:7610
             - --advertise=https://$(NODE_IP):7610

@@ -11,3 +11,6 @@ secret() {
 secret nearcopy-coordinator --from-file=ca.crt,tokens.yaml,coordinator.crt,coordinator.key
 secret nearcopy-agents --from-file=ca.crt,tokens.yaml,agents
 secret nearcopy-ray --from-file=ray.token
+if [ -e store.url ]; then
+  secret nearcopy-store --from-file=url=store.url
+fi

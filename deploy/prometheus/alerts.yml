@@ -4,9 +4,31 @@ groups:
       - alert: NearcopyCoordinatorDown
         expr: up{job="nearcopy-coordinator"} == 0 or absent(up{job="nearcopy-coordinator"})
         for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A coordinator does not answer."
+
+      - alert: NearcopyNoLeader
+        expr: absent(nearcopy_leader == 1)
+        for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "The coordinator does not answer. Agents keep serving, but the plan cannot change."
+          summary: "No coordinator leads. Agents keep serving, but lookups and changes fail."
+
+      # Only a coordinator on PostgreSQL has this series.
+      - alert: NearcopyNoStandby
+        expr: max(nearcopy_standbys) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "No coordinator stands by to replace the leader."
+
+      - alert: NearcopyStoreOutOfReach
+        expr: nearcopy_store_reachable == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use the database, so it can neither make changes nor take over."
 
       - alert: NearcopyAgentDown
         expr: up{job="nearcopy-agent"} == 0

@@ -10,9 +10,46 @@ tests:
       - alertname: NearcopyCoordinatorDown
         eval_time: 80m
         exp_alerts:
-          - exp_labels: {severity: critical, job: nearcopy-coordinator}
+          - exp_labels: {severity: warning, job: nearcopy-coordinator}
             exp_annotations:
-              summary: "The coordinator does not answer. Agents keep serving, but the plan cannot change."
+              summary: "A coordinator does not answer."
+
+  - interval: 1m
+    input_series:
+      - {series: 'nearcopy_leader{instance="a"}', values: 1x15 0x75}
+      - {series: 'nearcopy_leader{instance="b"}', values: 0x15 1x15 _x60}
+    alert_rule_test:
+      - {alertname: NearcopyNoLeader, eval_time: 30m}
+      - alertname: NearcopyNoLeader
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "No coordinator leads. Agents keep serving, but lookups and changes fail."
+
+  - interval: 1m
+    input_series:
+      - {series: 'nearcopy_standbys{instance="a"}', values: 1x30 0x60}
+    alert_rule_test:
+      - {alertname: NearcopyNoStandby, eval_time: 30m}
+      - alertname: NearcopyNoStandby
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "No coordinator stands by to replace the leader."
+
+  - interval: 1m
+    input_series:
+      - {series: 'nearcopy_store_reachable{instance="a"}', values: 1x30 0x60}
+    alert_rule_test:
+      - {alertname: NearcopyStoreOutOfReach, eval_time: 30m}
+      - alertname: NearcopyStoreOutOfReach
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: "a cannot use the database, so it can neither make changes nor take over."
 
   - interval: 1m
     input_series:

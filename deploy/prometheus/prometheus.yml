@@ -12,6 +12,9 @@ scrape_configs:
     authorization: {credentials_file: /etc/nearcopy/credentials/reader.token}
     static_configs:
       - targets: ["coordinator:7601"]
+    # Standbys, each by its own address and not through a load balancer.
+    file_sd_configs:
+      - files: [/etc/nearcopy/coordinators/*.yml]
 
   - job_name: nearcopy-agent
     scheme: https

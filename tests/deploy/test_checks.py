@@ -47,11 +47,13 @@ MISTAKES = {
         ("compose/compose.yaml", "--node=fra-1", "--node=fra-1, --insecure", "off with --insecure"),
         ("compose/compose.yaml", "--node=nyc-1, ", "", "nyc-1: Missing option '--node'"),
         ("compose/compose.yaml", "agents/sfo-1.key", "sfo-1.key", "makes no ./credentials/sfo-1.key"),
+        ("compose/standby.yaml", "NEARCOPY_TOKENS", "TOKENS", "coordinator-2: credentials are off"),
         ("compose/compose.yaml", "read_only: true", "read_only: false", "can write to its root"),
     ],
     "kubernetes": [
         ("kubernetes/coordinator.yaml", "--engine=ray", "--engine=spark", "'spark' is not one of"),
         ("kubernetes/coordinator.yaml", "/coordinator.key", "/tls.key", "puts no tls.key"),
+        ("kubernetes/standby/kustomization.yaml", "key: url", "key: uri", "puts no uri"),
         ("kubernetes/agents.yaml", "- --tokens=", "# ", "credentials are off without --tokens"),
         ("kubernetes/agents.yaml", "livenessProbe", "# ", "agent/agent: has no livenessProbe"),
         ("kubernetes/ray.yaml", "num-cpus", "cpus", "`ray start` has no flag --cpus"),

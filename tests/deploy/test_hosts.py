@@ -1,8 +1,9 @@
-"""The systemd units' command lines on three hosts, with TLS and tokens from `nearcopy credentials`."""
+"""The systemd units' command lines on three hosts, with two coordinators on PostgreSQL, TLS and tokens."""
 
 import json
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -12,6 +13,7 @@ from nearcopy import formats
 from nearcopy.model import Demand, Group, Node, Topology
 from tests.cluster.hosts import eventually, network, terminate
 from tests.deploy.units import Machine
+from tests.store.postgres import postgres_server
 
 NODES = ("east", "west")
 # Together the nodes hold both objects. Alone, east does better to hold west's.
@@ -27,10 +29,13 @@ print(json.dumps([answer.status, answer.getheader("Nearcopy-Source"), answer.rea
 
 
 class Fleet:
-    def __init__(self, lan, folder):
+    def __init__(self, lan, folder, stack):
         self.folder, self.credentials = folder, folder / "credentials"
         hosts = {name: lan.host(name) for name in ("hub", *NODES)}
         self.address = hosts["hub"].address
+        self.coordinators = f"{hosts['east'].address}:7600,{self.address}:7600"
+        database = stack.enter_context(postgres_server(hosts["hub"]))
+        (folder / "store.env").write_text(f"NEARCOPY_STORE={database.url()}\n")
         formats.write_topology(
             folder / "topology.yaml", Topology(Group("all", 10, tuple(Node(n, 1) for n in NODES)), 200)
         )
@@ -38,7 +43,11 @@ class Fleet:
         for name in ("hot", "mild"):
             (folder / "origin" / name).write_text(f"all of {name}")
         command = [sys.executable, "-m", "nearcopy", "credentials", folder / "topology.yaml"]
-        command += ["-o", self.credentials, "--coordinator-host", self.address]
+        command += [
+            "-o",
+            self.credentials,
+            *(f"--coordinator-host={hosts[n].address}" for n in ("hub", "east")),
+        ]
         subprocess.run([*command, *(f"--host={n}={hosts[n].address}" for n in NODES)], check=True)
 
         self.hub, self.east, self.west = (
@@ -46,7 +55,9 @@ class Fleet:
                 host,
                 folder,
                 etc=folder,
-                NEARCOPY_COORDINATOR=f"{self.address}:7600",
+                NEARCOPY_COORDINATOR=self.coordinators,
+                NEARCOPY_NAME=host.name,
+                NEARCOPY_LEASE="60",
                 NEARCOPY_ADVERTISE=f"https://{host.address}:7610",
                 NEARCOPY_ORIGIN=str(folder / "origin"),
                 NEARCOPY_GRACE="3",
@@ -56,7 +67,8 @@ class Fleet:
         )
         self.coordinator = self.hub.start("nearcopy-coordinator")
         self.agents = [m.start(f"nearcopy-agent@{m.host.name}") for m in (self.east, self.west)]
-        self.await_log(self.hub, "nearcopy-coordinator", '"listening"')
+        self.await_log(self.hub, "nearcopy-coordinator", '"leading"')
+        self.standby = self.east.start("nearcopy-coordinator")
 
     def await_log(self, machine, unit, text):
         try:
@@ -65,7 +77,7 @@ class Fleet:
             pytest.fail(machine.log(unit).read_text())
 
     def ask(self, *command, role="admin", check=True):
-        flags = ("--coordinator", f"{self.address}:7600", "--tls-ca", self.credentials / "ca.crt")
+        flags = ("--coordinator", self.coordinators, "--tls-ca", self.credentials / "ca.crt")
         token = ("--token-file", self.credentials / f"{role}.token") if role else ()
         return self.hub.host.run("nearcopy", *command, *flags, *token, "--json", check=check)
 
@@ -76,6 +88,10 @@ class Fleet:
     def converged(self):
         status = json.loads(self.ask("status", "--wait", 100).stdout)
         return {node["name"]: node["state"] for node in status["nodes"]}
+
+    def roles(self):
+        """Whether each coordinator leads."""
+        return {each["name"]: each["leads"] for each in json.loads(self.ask("status").stdout)["coordinators"]}
 
     def get(self, machine, port, path, token=None):
         token = token or (self.credentials / "reader.token").read_text()
@@ -94,8 +110,8 @@ class Fleet:
 @pytest.fixture(scope="module")
 def fleet():
     # Ray's sockets need a shorter path than pytest's.
-    with TemporaryDirectory(dir="/tmp", prefix="") as folder, network() as lan:
-        fleet = Fleet(lan, Path(folder))
+    with TemporaryDirectory(dir="/tmp", prefix="") as folder, network() as lan, ExitStack() as stack:
+        fleet = Fleet(lan, Path(folder), stack)
         fleet.upload(DEMAND)
         assert fleet.converged() == {"east": "ready", "west": "ready"}
         # Ray starts while the first test waits. The running coordinator does not use it.
@@ -142,13 +158,18 @@ def test_a_host_is_cut_off_and_planned_around_and_rejoins(fleet):
     assert [agent.poll() for agent in fleet.agents] == [None, None]
 
 
-def test_the_coordinator_stops_cleanly_and_with_the_drop_in_plans_on_the_ray_units(fleet):
+def test_the_coordinators_hand_over_and_with_the_drop_in_plan_on_the_ray_units(fleet):
     fleet.await_log(fleet.east, "nearcopy-ray-worker", "Ray runtime started")
+    fleet.await_metric("nearcopy_standbys 1.0")
+    assert fleet.roles() == {"hub": True, "east": False}
     terminate(fleet.coordinator)
     assert fleet.coordinator.wait(30) == 0
+    assert fleet.converged() == {"east": "ready", "west": "ready"} and fleet.roles()["east"]
     fleet.hub.log("nearcopy-coordinator").unlink()
     fleet.hub.start("nearcopy-coordinator", "plan-on-ray.conf")
     fleet.await_log(fleet.hub, "nearcopy-coordinator", '"listening"')
+    terminate(fleet.standby)
+    assert fleet.standby.wait(30) == 0
     fleet.upload([("east", "hot", 10), ("west", "mild", 10)])
     fleet.converged()
     assert (fleet.source(fleet.east, "hot"), fleet.source(fleet.west, "mild")) == ("local", "local")

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import time
 from contextlib import ExitStack, contextmanager
 
 import psutil
@@ -68,7 +69,6 @@ class HostedProcess:
         yield
         assert self.wait() == 0 or number == signal.SIGKILL, self.log.read_text()[-3000:]
         self.start()
-        wait_until(self.is_up, 120)
 
     @contextmanager
     def frozen(self):
@@ -79,6 +79,31 @@ class HostedProcess:
             yield
         finally:
             self._entered.send_signal(signal.SIGCONT)
+
+
+class Progress:
+    """Reads the clients' log as it grows."""
+
+    def __init__(self, clients):
+        self._clients, self._offset = clients, 0
+
+    def wait_for(self, *events):
+        """Until a call of each kind that begins after now has been acknowledged."""
+        since, awaited = time.monotonic(), set(events)
+
+        def is_done():
+            assert self._clients.is_running, self._clients.log.read_text()[-3000:]
+            with self._clients.log.open("rb") as file:
+                file.seek(self._offset)
+                lines = [line for line in file if line.endswith(b"\n")]
+            self._offset += sum(map(len, lines))
+            calls = (json.loads(line) for line in lines if line.startswith(b"{"))
+            awaited.difference_update(
+                c["event"] for c in calls if "result" in c and c["result"] is not False and c["began"] > since
+            )
+            return not awaited
+
+        wait_until(is_done, 240)
 
 
 class HostedFleet:

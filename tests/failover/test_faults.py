@@ -10,7 +10,7 @@ from random import Random
 import pytest
 
 from tests.failover.checker import Outcome, violations
-from tests.failover.fleet import WITHOUT_FENCE, hosted_fleet, read_events
+from tests.failover.fleet import WITHOUT_FENCE, Progress, hosted_fleet, read_events
 from tests.failover.workload import NODES, SITES
 from tests.store.postgres import PASSWORD
 from tests.system.processes import wait_until
@@ -25,29 +25,6 @@ with psycopg.connect(sys.argv[1], options="-c search_path=nearcopy") as db:
     queries = ("request, parts::json FROM volumes", "name FROM catalog", "sequence, proposal FROM revisions")
     print(json.dumps([db.execute(f"SELECT {query}").fetchall() for query in queries]))
 """
-
-
-class Progress:
-    """Reads the clients' log as it grows."""
-
-    def __init__(self, clients):
-        self._clients, self._offset = clients, 0
-
-    def wait_for(self, *events):
-        """Until a call of each kind that begins after now has been acknowledged."""
-        since, awaited = time.monotonic(), set(events)
-
-        def is_done():
-            assert self._clients.is_running, self._clients.log.read_text()[-3000:]
-            with self._clients.log.open("rb") as file:
-                file.seek(self._offset)
-                lines = [line for line in file if line.endswith(b"\n")]
-            self._offset += sum(map(len, lines))
-            calls = map(json.loads, lines)
-            awaited.difference_update(c["event"] for c in calls if "result" in c and c["began"] > since)
-            return not awaited
-
-        wait_until(is_done, 240)
 
 
 def run_faults(folder, kinds, rng, *, coordinators, brief_share=0.0, **options):

@@ -1,6 +1,7 @@
 """Whether this coordinator leads. The services reach the fleet's state only through this."""
 
 import asyncio
+import time
 
 from nearcopy.fleet.protocol.sync_messages import HEARTBEAT_SECONDS, Term
 from nearcopy.fleet.runtime.daemon import warn
@@ -11,6 +12,7 @@ from nearcopy_coordinator.storage.volume_ledger import Ledger
 
 POLL_SECONDS = 0.02
 _SILENT_SECONDS = 4 * HEARTBEAT_SECONDS  # from all agents, after which the leader is taken to be cut off
+_STALL_SECONDS = 0.5  # the most that a stall counts for: a busy leader is slow to read, but is not cut off
 
 
 class Leadership:
@@ -47,8 +49,9 @@ class Leadership:
         while not (reason := self.election.why_lost()):
             if self._silence > _SILENT_SECONDS and self.election.standby_has_agents:
                 return "the agents reach a standby, and not this coordinator"
+            before = time.monotonic()
             await asyncio.sleep(POLL_SECONDS)
-            self._silence += POLL_SECONDS  # not by the clock: a busy leader is slow to read, but not cut off
+            self._silence += min(time.monotonic() - before, _STALL_SECONDS)
         return reason
 
     def hear_an_agent(self) -> None:

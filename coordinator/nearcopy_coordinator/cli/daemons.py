@@ -125,7 +125,7 @@ def _database(store: str | None, state: Path | None) -> "DatabaseUrl | None":
         return None
     from nearcopy_coordinator.storage.postgres_link import DatabaseUrl
 
-    return DatabaseUrl(store)
+    return DatabaseUrl(store.strip())
 
 
 _SHARED: dict[str, Callable[..., object]] = {

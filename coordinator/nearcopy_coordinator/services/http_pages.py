@@ -45,9 +45,10 @@ class _LeadershipCollector(Collector):
             ("store_reachable", "Whether this coordinator can use its store.", not election.store_error),
         ):
             yield GaugeMetricFamily(f"nearcopy_{name}", text, value)
-        if election.is_shared:
-            standbys = sum(not each.leads for each in election.coordinators)
-            yield GaugeMetricFamily("nearcopy_standbys", "The coordinators that stand by.", standbys)
+        standbys = sum(not each.leads for each in election.coordinators) if election.is_shared else None
+        yield GaugeMetricFamily(
+            "nearcopy_standbys", "The coordinators that stand by, on PostgreSQL.", standbys
+        )
 
 
 class Pages:

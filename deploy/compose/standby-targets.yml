@@ -1,0 +1,2 @@
+# For Prometheus, with standby.yaml.
+- targets: ["coordinator-2:7601"]
