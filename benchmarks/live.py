@@ -1,6 +1,6 @@
 """Send a trace whose favourites shift to a real `up` fleet, and compare its hit rates with replay's.
 
-python -m benchmarks.live [--requests N] [--rate PER_SECOND] [--engine ray] [--bytes]
+python -m benchmarks.live [--requests N] [--rate PER_SECOND] [--engine ray] [--bytes] [--objective bytes]
 """
 
 import argparse
@@ -17,10 +17,13 @@ import numpy as np
 import psutil
 
 from benchmarks.replay_traces import zipf
+from nearcopy.adaptive.goal import FleetGoal
+from nearcopy.adaptive.routing import ORIGIN
 from nearcopy.client import Client
 from nearcopy.formats import write_topology
 from nearcopy.model import Group, Node, Topology, Trace
-from nearcopy.replay import replay
+from nearcopy.replay.fleet import ReplayedFleet
+from nearcopy.replay.workload import workload_of
 from tests.system.harness import content
 from tests.system.processes import Processes, wait_until
 
@@ -29,7 +32,7 @@ OBJECTS, WARM_UP = 300, 0.25
 
 
 class Run(NamedTuple):
-    live: dict  # the share of the requests after the warm-up, by source
+    live: dict  # the share of the requests after the warm-up, by source; and of their bytes
     replayed: dict
     periods: int
     plans: list  # the plan at the end of each era
@@ -67,18 +70,31 @@ async def send(urls, rows, rate):
     return sources
 
 
-def replayed(topology, rows, periods):
+def shares(rows, sources):
+    """After the warm-up."""
+    start, requests, sent = int(len(rows) * WARM_UP), Counter(), Counter()
+    for (_, name), source in zip(rows[start:], sources[start:], strict=True):
+        requests[source] += 1
+        sent[source] += len(body(name))
+    by_bytes = {f"{source} bytes": sent[source] / sent.total() for source in SOURCES}
+    return {source: requests[source] / requests.total() for source in SOURCES} | by_bytes
+
+
+def replayed(topology, rows, periods, objective):
     """Replay's shares when its periods end after the same numbers of requests as the fleet's did."""
     times = np.searchsorted(np.cumsum(periods), np.arange(len(rows)), side="right")
     nodes, objects = zip(*rows, strict=True)
     everything = np.arange(len(rows))
     sizes = [len(body(name)) for name in objects]
     trace = Trace.from_ids(nodes, objects, everything, everything, sizes=sizes, times=times)
-    outcome = replay(topology, trace, policies=["nearcopy"], interval=1, warm_up=WARM_UP)["nearcopy"]
-    return {source: getattr(outcome, f"{source}_share") for source in SOURCES}
+    workload = workload_of(topology, trace, FleetGoal(objective), interval=1)
+    servers = ReplayedFleet(workload).run(lambda _: None).server
+    return shares(
+        rows, np.select([servers == workload.nodes, servers == ORIGIN], ["local", "origin"], "peer")
+    )
 
 
-def run(folder, requests, rate, *, engine="local", by_bytes=False, interval=1.0):
+def run(folder, requests, rate, *, engine="local", by_bytes=False, objective="requests", interval=1.0):
     topology, halves = fleet(by_bytes), list(eras(requests))
     rows = [row for half in halves for row in half]
     write_topology(folder / "topology.yaml", topology)
@@ -95,6 +111,8 @@ def run(folder, requests, rate, *, engine="local", by_bytes=False, interval=1.0)
                 engine,
                 "--interval",
                 interval,
+                "--objective",
+                objective,
                 "--log-level",
                 "info",
             ),
@@ -117,9 +135,9 @@ def run(folder, requests, rate, *, engine="local", by_bytes=False, interval=1.0)
         agents = [child for child in psutil.Process(up.popen.pid).children() if "agent" in child.cmdline()]
         agent_bytes = max(agent.memory_info().rss for agent in agents)
         assert not logged("planning failed") and up.terminate() == 0, up.log.read_text()
-    measured = Counter(sources[int(len(rows) * WARM_UP) :])
-    live = {source: measured[source] / measured.total() for source in SOURCES}
-    return Run(live, replayed(topology, rows, periods), len(periods), plans, agent_bytes)
+    return Run(
+        shares(rows, sources), replayed(topology, rows, periods, objective), len(periods), plans, agent_bytes
+    )
 
 
 def main():
@@ -128,10 +146,16 @@ def main():
     parser.add_argument("--rate", type=float, default=200)
     parser.add_argument("--engine", default="local")
     parser.add_argument("--bytes", action="store_true", help="count capacities in bytes")
+    parser.add_argument("--objective", default="requests")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         result = run(
-            Path(folder), options.requests, options.rate, engine=options.engine, by_bytes=options.bytes
+            Path(folder),
+            options.requests,
+            options.rate,
+            engine=options.engine,
+            by_bytes=options.bytes,
+            objective=options.objective,
         )
     planned = [Counter(name[:3] for _, name in plan) for plan in result.plans]
     print(json.dumps(result._asdict() | {"plans": planned}))

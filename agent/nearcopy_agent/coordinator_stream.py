@@ -111,7 +111,8 @@ class CoordinatorStream:
                 self._token_updates += 1
                 self._cache.news.set()
             elif kind == "mode":
-                self._cache.set_mode(Mode(response.mode.reactive, response.mode.counting))
+                mode = response.mode
+                self._cache.set_mode(Mode(mode.reactive, mode.counting, mode.weighs_bytes))
             elif kind == "directory" and (update := updates.add(response.directory)):
                 self._known = None
                 self._cache.update_directory(resuming.decode_update(update, self._cache.node.directory))

@@ -1,3 +1,4 @@
+import math
 import random
 import subprocess
 import sys
@@ -5,7 +6,9 @@ from collections import Counter
 
 import pytest
 
+from nearcopy.adaptive import scores as scoring
 from nearcopy.adaptive.cache import Margins, NodeCache
+from nearcopy.adaptive.ranking import Ranking
 from nearcopy.adaptive.routing import ORIGIN, Router
 from nearcopy.model import Exclude, Group, Node, Topology
 
@@ -45,18 +48,20 @@ def test_equally_near_holders_share_evenly_even_across_groups(stride):
 
 
 def test_an_only_copy_outlasts_a_duplicate_until_it_fades():
-    cache = cache_of(2)
+    cache = cache_of(22)
+    cache.assign({f"planned{i}": 1 for i in range(20)})
     cache.miss("only", 1, 200)
     cache.miss("duplicate", 1, 10)
     assert cache.miss("new", 1, 200) == ["duplicate"]
     assert cache.miss("duplicate", 1, 10) is None
-    for _ in range(10):
+    for _ in range(15):
         cache.miss("duplicate", 1, 10)
     assert "duplicate" in cache
 
 
 def test_a_large_object_must_outscore_all_that_it_displaces():
-    cache = cache_of(100, "bytes")
+    cache = cache_of(150, "bytes")
+    cache.assign({f"planned{i}": 1 for i in range(50)})
     for name in "abcd":
         cache.miss(name, 25, 10)
     assert cache.miss("huge", 101, 1e9) == cache.miss("large", 60, 10) is None
@@ -75,14 +80,62 @@ def test_planned_copies_stay_and_former_ones_compete():
 
 def test_margins_count_only_the_weakest_copies():
     cache = cache_of(4)
+    for name, latency in (("p", 10), ("q", 1000), ("weak", 10), ("strong", 1000)):
+        cache.miss(name, 1, latency)
     cache.assign({"p": 1, "q": 1})
-    cache.miss("strong", 1, 200)
-    cache.miss("weak", 1, 10)
-    cache.hit("strong", 200)
-    cache.hit("weak", 7)
-    cache.hit("p", 5)
-    cache.hit("p", 50)
+    for name, saving in (("weak", 7), ("p", 5), ("strong", 200), ("q", 50)):
+        cache.hit(name, saving)
     assert (cache.take_margins(), cache.take_margins()) == (Margins(5, 7), Margins())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_ranking_yields_the_weakest_copy_as_a_scan_does(seed, monkeypatch):
+    monkeypatch.setattr(scoring, "_LARGEST_SCALE", 2.0**30)
+    rng, fading, scores = random.Random(seed), scoring.Fading(), {}
+    ranking = Ranking(fading, scores)
+    for _ in range(3000):
+        name, luck = f"o{int(40 ** rng.random())}", rng.random()
+        fading.advance(rng.random() / 8)
+        if fading.near_overflow:
+            values = {name: max(fading.parts(score)) for name, score in scores.items()}
+            fading.rescale([*scores.values()])
+            ranking.rebuild()
+            assert {name: max(fading.parts(score)) for name, score in scores.items()} == pytest.approx(values)
+        values = {name: max(fading.parts(score)) for name, score in scores.items()}
+        if luck < 0.2 and scores:
+            weakest = min(values, key=values.get)
+            assert ranking.take_weakest(values[weakest]) is None
+            assert ranking.take_weakest(math.inf) == weakest
+            del scores[weakest]
+        elif name not in scores:
+            fading.credit(scores.setdefault(name, scoring.Score()), rng.random())
+            ranking.add(name)
+        elif luck < 0.3:
+            ranking.remove(name)
+            del scores[name]
+        else:
+            fading.credit(scores[name], rng.random())
+
+
+def test_scores_fade_slowly_under_steady_traffic_and_quickly_under_bursts():
+    def requests_to_displace_a_favourite(names):
+        cache = cache_of(20)
+        for name in [*names, *["favourite"] * 5]:
+            cache.miss(name, 1, 100)
+        return next(turn for turn in range(5000) if "favourite" in (cache.miss(f"new{turn}", 1, 100) or ()))
+
+    rng = random.Random(0)
+    steady = requests_to_displace_a_favourite(f"o{rng.randrange(100)}" for _ in range(5000))
+    assert steady > 2 * requests_to_displace_a_favourite(f"o{turn // 3}" for turn in range(5000))
+
+
+@pytest.mark.parametrize(("read", "kept"), [(10, "new"), (1000, "old")])
+def test_for_bytes_a_hit_counts_by_what_was_read(read, kept):
+    cache = NodeCache(Topology(Group("g", 1, (Node("n", 1000),)), 200, "bytes"), "n", weighs_bytes=True)
+    cache.restore("old", 1000)
+    cache.hit("old", 5000, 1, read)
+    cache.miss("new", 1000, 200)
+    assert [*cache] == [kept]
 
 
 def test_an_excluded_object_is_neither_admitted_nor_kept():

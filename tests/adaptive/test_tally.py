@@ -7,7 +7,7 @@ def test_counts_add_up_until_they_are_taken():
     tally = Tally(1 << 20)
     for name, requests, size in [("a", 1, 5), ("b", 2, 7), ("a", 3, 4)]:
         tally.add(name, requests, size)
-    assert tally.take() == {"a": (4, 5), "b": (2, 7)}
+    assert tally.take() == {"a": (4, 5, 0), "b": (2, 7, 0)}
     assert tally.take() == {}
 
 

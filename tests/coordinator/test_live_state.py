@@ -29,7 +29,9 @@ def test_a_period_stays_within_its_budget_and_keeps_the_most_requested():
         period.add("a", Traffic(asked=asked), FLEET_BYTES // budget)
     taken = period.take("a")
     assert (
-        taken.size <= budget and taken.requests == 200 * 23 and tallied(taken.packed["a"])["hot"] == (600, 1)
+        taken.size <= budget
+        and taken.requests == 200 * 23
+        and tallied(taken.packed["a"])["hot"] == (600, 1, 0)
     )
 
 
@@ -74,6 +76,7 @@ async def test_versions_store_their_changes_and_outlast_a_restart_a_drain_and_a_
     await rig.start_coordinator(FLEET, learning=Learning(1e6))
     plans, rng = [await period(rig, range(200))], Random(0)
     for turn in range(3):
+        report(rig, range(200))
         plans.append(await period(rig, [f"new{turn}/{i}" for i in range(rng.randint(1, 5))], 5000))
     stored = rig.running.coordinator.current.plan
     assert len(stored.changes) == 3 and 10 * max(map(len, stored.changes)) < len(stored.table)
@@ -85,15 +88,17 @@ async def test_versions_store_their_changes_and_outlast_a_restart_a_drain_and_a_
     for version in (4, 2):
         await rig.admin.rollback(version)
         assert await rig.client.plan() == plans[version - 1]
-    assert "a/last" in (await period(rig, ["last"], 5000)).objects
+    report(rig, range(200))
+    assert await period(rig, ["last"], 5000) == plans[1]
 
 
-async def test_a_planning_process_that_dies_is_told_everything_again_and_the_plan_stands(rig):
+async def test_a_planning_process_that_dies_gets_the_stored_forecast_and_is_told_everything_again(rig):
     await rig.start_coordinator(FLEET, learning=Learning(1e6))
     before = await period(rig, range(200))
     rig.running.coordinator.planner._worker[0].kill()
-    assert await period(rig, ["new"], 100) == before
-    assert "a/new" in (await period(rig, ["new"], 5000)).objects
+    report(rig, range(100))
+    after = await period(rig, ["new"], 5000)
+    assert "a/new" in after.objects and len(set(after.objects) & set(before.objects)) > 300
 
 
 async def test_periods_end_by_the_clock_while_a_turn_is_slow(rig, monkeypatch):

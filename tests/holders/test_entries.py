@@ -1,11 +1,15 @@
 """The table of entries and each agent's coverage, against plain sets."""
 
+from collections import Counter
 from itertools import count
 from random import Random
 
 import numpy as np
+import pytest
 
+from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.resuming import difference
+from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate, Holdings, Member
 from nearcopy.holders.coverage import MAX_REACH, Coverage, EntryPicker, reach_for
 from nearcopy.holders.entries import (
     MEMBER_MASK,
@@ -96,3 +100,18 @@ def test_the_reach_shrinks_for_full_nodes_and_does_not_flap():
     reach = reach_for(500_000)
     assert reach * 500_000 <= 6_000_000 and reach_for(480_000, reach) == reach_for(520_000, reach) == reach
     assert reach_for(10**9, reach) == 2 and reach_for(2000, reach) == MAX_REACH
+
+
+def test_lookups_share_evenly_between_equally_near_holders_and_batches_agree():
+    topology, directory, names = regions(2, 6, 1), Directory(), [f"o{i}" for i in range(1500)]
+    members = {node: Member(f"http://{node}", True) for node in topology.nodes}
+    holdings = [Holdings(node, names) for node in ("r0n1", "r0n2", "r0n3", "r1n0")]
+    directory.apply(DirectoryUpdate(True, topology, members, holdings))
+    _, indexes, holders = directory.nearest_of_all("r0n0", names, 4)
+    answers = [directory.nearest("r0n0", name, 4) for name in names]
+    assert [holders[index] for index in indexes] == [holder for answer in answers for holder in answer]
+    in_turn = [directory.nearest("r0n0", "o0", 1, turn) for turn in range(1500)]
+    for found in (answers, in_turn):
+        firsts = Counter(answer[0].node for answer in found)
+        assert firsts == pytest.approx(dict.fromkeys(("r0n1", "r0n2", "r0n3"), 500), abs=50)
+    assert directory.nearest("r0n2", "o0")[0].node == "r0n2"

@@ -65,7 +65,7 @@ def test_prefetches_are_counted_and_load_the_origin():
     assert (outcome.busiest_node, outcome.busiest_egress, outcome.egress_ratio) == ("b", 0.5, 2)
 
 
-@pytest.mark.parametrize("replans", [0])
+@pytest.mark.parametrize("replans", [0, 5])
 def test_the_objective_of_bytes_keeps_the_large_object_and_that_of_requests_the_small_ones(replans):
     topology = replace(PAIR, unit="bytes").with_capacities({"a": 1000, "b": 0})
     sizes = {"large": 900} | {f"s{i}": 100 for i in range(8)}

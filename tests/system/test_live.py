@@ -7,11 +7,16 @@ import pytest
 from aiohttp import web
 
 from benchmarks import live
+from nearcopy import hierarchy
+from nearcopy.adaptive.goal import FleetGoal
+from nearcopy.adaptive.tally import Asked
 from nearcopy.errors import NearcopyError
+from nearcopy.fleet.protocol.sync_messages import Traffic
 from nearcopy.model import Pin
 from nearcopy_agent.caching.cache import Cache
 from nearcopy_agent.decisions.pieces import SMALL_BYTES
 from nearcopy_coordinator.changes.traffic_loop import Learning
+from nearcopy_coordinator.planning.process_handle import Planner, PlannerSettings
 from nearcopy_coordinator.rollout.observations import tallied
 from tests.system.harness import content, flat, sha256, until, wants
 
@@ -19,8 +24,8 @@ NEVER = 1e6
 LARGE = content("large", 2 * SMALL_BYTES + 1)
 
 
-async def start(rig, topology, demand=None, manual=False):
-    await rig.start_coordinator(topology, learning=Learning(NEVER, manual))
+async def start(rig, topology, demand=None, manual=False, **settings):
+    await rig.start_coordinator(topology, learning=Learning(NEVER, manual), **settings)
     for node in topology.nodes:
         await rig.start_agent(node)
     await until(lambda: all(agent.node.directory.topology for agent in rig.agents.values()))
@@ -39,6 +44,11 @@ async def ask(rig, node, names):
     made = rig.agents[node].node._reports
     await until(lambda: record.session.reports > made and not record.session.is_waiting)
     return sources
+
+
+def count(rig, name, requests):
+    """As if node `a` had reported them."""
+    rig.running.coordinator.hub.period.add("a", Traffic(asked={name: Asked(requests, 1000)}), 1)
 
 
 async def end_period(rig):
@@ -71,7 +81,7 @@ async def test_a_miss_is_fetched_once_kept_and_found_by_peers(rig):
     hub = rig.running.coordinator.hub
     packed, margins, _ = hub.period.take("ab")
     asked = {node: tallied(counts) for node, counts in packed.items()}
-    assert asked == {"a": {"x": (2, 1000)}, "b": {"x": (1, 1000)}}
+    assert asked == {"a": {"x": (2, 1000, 0)}, "b": {"x": (1, 1000, 0)}}
     assert margins["a"] == (0, 100 + (100 - 10))
     a, b = hub.fleet.nodes.values()
     assert (a.hit_rate, a.reactive, b.peer_rate, b.reactive) == (pytest.approx(0.5, abs=0.05), 1, 1, 0)
@@ -159,7 +169,65 @@ async def test_a_restart_costs_neither_the_plan_nor_the_reactive_copies(rig):
     await start(rig, flat("a", 4))
     await rig.converged()
     assert await ask(rig, "a", "z") == ["local"]
-    assert (await end_period(rig)).version == version == 1 and rig.holds("a", "xyzw")
+    assert (await rig.client.status()).version == version == 1 and rig.holds("a", "xyzw")
+
+
+@pytest.mark.parametrize("stored", [None, b"nonsense"])
+async def test_the_forecast_outlasts_a_restart_unless_it_is_damaged(rig, stored):
+    await start(rig, flat("a", 4), manual=True)
+    await ask(rig, "a", "xxxyy")
+    assert (await end_period(rig)).proposal.copies == 2
+    if stored:
+        coordinator = rig.running.coordinator
+        await coordinator.stored(lambda: coordinator.store.set_value("forecast", stored))
+    await rig.stop()
+    await rig.stop("a")
+    await start(rig, flat("a", 4))
+    await ask(rig, "a", "z")
+    assert not (await end_period(rig)).planning_error
+    assert (await rig.client.plan()).objects == (("z",) if stored else ("x", "y"))
+
+
+async def test_a_rollback_stands_and_plans_from_traffic_leave_an_operators_versions_alone(rig, monkeypatch):
+    monkeypatch.setattr("nearcopy_coordinator.changes.standing_plans.ROLLBACK_PERIODS", 1)
+    await start(rig, flat("a", 2), wants(a="pq"), retain=2)
+    for version, name in enumerate("wxyz", 2):
+        count(rig, name, 100**version)
+        assert (await end_period(rig)).version == version
+    assert [plan.version for plan in await rig.client.history()] == [5, 4, 1, 0]
+    await rig.admin.rollback(4)
+    for version in (6, 7):
+        count(rig, "z", 100**6)
+        assert (await end_period(rig)).version == version
+
+
+async def test_for_bytes_agents_count_what_clients_read(rig, monkeypatch):
+    planner = Planner(PlannerSettings(goal=FleetGoal("bytes")))  # It is never started.
+    monkeypatch.setattr("nearcopy_coordinator.daemon.Planner", lambda _: planner)
+    await start(rig, flat("a", 1000, unit="bytes"))
+    await until(lambda: rig.agents["a"].node.weighs_bytes)
+    for headers in ({}, {"Range": "bytes=0-9"}, {"Range": "bytes=-100"}):
+        await rig.get("a", "x", headers=headers)
+    await ask(rig, "a", "x")
+    period = rig.running.coordinator.hub.period
+    await until(lambda: period._requests["a"] == 4)
+    assert tallied(period.take("a").packed["a"]) == {"x": (4, 1000, 990 + 900)}
+
+
+async def test_equally_near_holders_share_reads_so_the_fleet_has_the_planned_egress(rig):
+    topology = flat("abcde", 1).with_capacities({"a": 0})
+    demand = wants(a="x", b="x", c="x", d="x", e="y")
+    await rig.start(topology, demand)
+    await until(lambda: len(rig.agents["a"].node.directory.nearest("a", "x", 9)) == 3)
+    planned = hierarchy.evaluate(topology, demand, await rig.client.plan()).egress
+    counts = {node: agent.counts.peer_requests for node, agent in rig.agents.items()}
+    before = {node: count["local"] for node, count in counts.items()}
+    for _ in range(150):
+        await rig.get("a", "x")
+    sent = {node: count["local"] - before[node] for node, count in counts.items()}
+    assert sent == pytest.approx(
+        {node: 150 * share / sum(planned.values()) for node, share in planned.items()}, abs=15
+    )
 
 
 async def test_a_period_that_cannot_be_planned_is_reported_and_the_next_is_tried(rig, monkeypatch):

@@ -59,6 +59,7 @@ class Cache:
         self._fills: dict[str, asyncio.Task[Copy]] = {}
         self._admitting: set[str] = set()  # fills that are past cancelling
         self._hits: Counter[str] = Counter()  # that the policy has yet to hear of
+        self._bytes_read: Counter[str] = Counter()  # by those hits, if the objective is bytes
         self._progress = Signal()  # a fill has ended, or a plan has arrived
         self._disk_paused_until, self._stopping, self._step_is_due = 0.0, False, False
 
@@ -114,9 +115,11 @@ class Cache:
             self.peers.tokens = tokens
             self._disk.later(self._index.save_peer_tokens, tokens)
 
-    def hit(self, name: str) -> None:
+    def hit(self, name: str, read: int = 0) -> None:
         """A copy served a client. The policy hears of hits in batches, but always before it decides."""
         self._hits[name] += 1
+        if read:
+            self._bytes_read[name] += read
 
     def missed(self, name: str, size: int, latency: float) -> None:
         """A client is being served a whole object from elsewhere."""
@@ -204,8 +207,9 @@ class Cache:
 
     def _credit_hits(self) -> None:
         for name, count in self._hits.items():
-            self.node.hit(name, self.peers.own_saving(name), count)
+            self.node.hit(name, self.peers.own_saving(name), count, self._bytes_read[name])
         self._hits.clear()
+        self._bytes_read.clear()
 
     def _step_soon(self) -> None:
         """Small fills end in batches, which one step can follow up."""

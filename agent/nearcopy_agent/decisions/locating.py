@@ -38,14 +38,14 @@ def rounds(directory: Directory, node: str, name: str) -> list[list[Question]]:
     ]
 
 
-def answer(directory: Directory, home: str, asker: str, name: str) -> list[str] | None:
+def answer(directory: Directory, home: str, asker: str, name: str, turn: int = 0) -> list[str] | None:
     """The holders nearest to ``asker``, or None if ``home`` does not know the copies around it."""
     if directory.topology is None or not all(map(directory.topology.has_node, (home, asker))):
         return None
     key, numbers = key_of(name), directory.numbers
     if directory.coverage and numbers[asker] not in directory.coverage.known(numbers[home], key):
         return None
-    holders = directory.nearest_to_key(asker, key, MAX_HOLDERS + 1)
+    holders = directory.nearest_to_key(asker, key, MAX_HOLDERS + 1, turn)
     return [holder.node for holder in holders if holder.node != asker][:MAX_HOLDERS]
 
 

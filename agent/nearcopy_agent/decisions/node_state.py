@@ -49,7 +49,7 @@ class NodeState:
         self.name, self.directory, self.request_counts = name, Directory(), RequestCounter()
         self.health = PeerHealth()
         self.incoming: set[str] = set()  # the drafts that no plan asked for
-        self._reactive = False
+        self._reactive = self.weighs_bytes = False
         self._policy: NodeCache | None = None
         self._keep: Sequence[str] = ()
         self.space = Space(held, Quota(bytes=limits.max_bytes))
@@ -96,8 +96,9 @@ class NodeState:
 
     def set_mode(self, mode: Mode) -> None:
         self.request_counts.by_object = mode.counting
-        if mode.reactive != self._reactive:
+        if (mode.reactive, mode.weighs_bytes) != (self._reactive, self.weighs_bytes):
             self._reactive = mode.reactive
+            self.weighs_bytes = self.request_counts.weighs_bytes = mode.weighs_bytes
             self._start_policy()
 
     def update_directory(self, update: DirectoryUpdate) -> None:
@@ -163,10 +164,10 @@ class NodeState:
 
     # The reactive share
 
-    def hit(self, name: str, saving: float, count: int = 1) -> None:
-        """A held copy served a client or a peer, ``count`` times."""
+    def hit(self, name: str, saving: float, count: int = 1, read: int | None = None) -> None:
+        """A held copy served a client or a peer ``count`` times: ``read`` bytes in all, or else whole."""
         if self._policy is not None:
-            self._policy.hit(name, saving, count)
+            self._policy.hit(name, saving, count, read)
 
     def missed(self, name: str, size: int, latency: float) -> None:
         """A client paid ``latency`` for an object from elsewhere. ``step`` may then fetch it."""
@@ -201,7 +202,7 @@ class NodeState:
         self._policy, topology = None, self.directory.topology
         if not (self._reactive and topology and topology.has_node(self.name)):
             return
-        self._policy = new_policy(topology, self.name, self.space)
+        self._policy = new_policy(topology, self.name, self.space, self.weighs_bytes)
         if self.version is None:
             self.space.set_spare((), self.space.held, ())
         else:

@@ -29,8 +29,8 @@ def within(topology: Topology, node: str, quota: Quota) -> Topology:
     )
 
 
-def new_policy(topology: Topology, node: str, space: Space) -> NodeCache:
-    policy = NodeCache(within(topology, node, space.quota), node)
+def new_policy(topology: Topology, node: str, space: Space, weighs_bytes: bool) -> NodeCache:
+    policy = NodeCache(within(topology, node, space.quota), node, weighs_bytes)
     for name, copy in space.held.items():
         policy.restore(name, copy.size)
     return policy

@@ -6,7 +6,7 @@ import time
 from collections.abc import Coroutine, Iterable, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain, count, islice
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
@@ -129,6 +129,7 @@ class Peers:
     def __init__(self, node: NodeState, client: HttpClient, fetch_timeout: float) -> None:
         self.node, self.client, self.tokens, self.herds = node, client, PeerTokens(), HerdWatch()
         self.patience = fetch_timeout + 2 * _PROBE_SECONDS  # An owner gives up on the origin first.
+        self.next_turn = count(1).__next__  # Each read takes one, so that equally near holders share them.
         self._view: tuple[Topology, Router, Owners] | None = None
         self._background: set[asyncio.Task[None]] = set()
 
@@ -149,7 +150,7 @@ class Peers:
 
     async def find_holders(self, name: str) -> list[Holder]:
         """The other live nodes that hold a copy, nearest first. Homes are asked if none is known."""
-        node, holders = self.node, self.near_holders(name)
+        node, holders = self.node, self.near_holders(name, turn=self.next_turn())
         for questions in locating.rounds(node.directory, node.name, name):
             if not all(node.health.avoids(holder.node) for holder in holders):
                 break
@@ -166,11 +167,11 @@ class Peers:
                 self.blame(home, str(error))
         return []
 
-    def near_holders(self, name: str, limit: int = DEFAULT_HOLDERS + 1) -> list[Holder]:
+    def near_holders(self, name: str, limit: int = DEFAULT_HOLDERS + 1, turn: int = 0) -> list[Holder]:
         """Those of them that this agent knows of without asking."""
         if not self._is_member():
             return []
-        holders = self.node.directory.nearest(self.node.name, name, limit + 1)
+        holders = self.node.directory.nearest(self.node.name, name, limit + 1, turn)
         return [holder for holder in holders if holder.node != self.node.name][:limit]
 
     async def candidates(self, name: str, seeder: Peer | None = None) -> Candidates:

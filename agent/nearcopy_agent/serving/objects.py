@@ -104,11 +104,10 @@ class Objects:
             return Served(head.response, source, about.size)
         head.response.body = self._transfer_parts(name, reader, head)
 
-        def ended(_: int) -> None:
+        def ended(sent: int) -> None:
             if role is Role.CLIENT and about.size is None and reader.about.size is not None:
-                self._node.request_counts.count_object(
-                    name, reader.about.size
-                )  # Only its end has told the size.
+                # Only its end has told the size.
+                self._node.request_counts.count_object(name, reader.about.size, sent)
                 self._offer(name, reader, head)
             reader.close()
 

@@ -140,18 +140,30 @@ class HttpRoutes:
         response, source, size = served
         self._counts.requests[source] += 1
         if request.method == "GET" and source not in ("none", "busy"):
-            self._node.request_counts.count(name, size, source)
-            if source == "local" and name in self._node.space.held:
-                self._cache.hit(name)
+            is_hit = source == "local" and name in self._node.space.held
+            if self._node.weighs_bytes and size is not None:
+                self._node.request_counts.count(name, None, source)
+                response.at_end(partial(self._count_bytes, name, size, is_hit))
+            else:
+                self._node.request_counts.count(name, size, source)
+                if is_hit:
+                    self._cache.hit(name)
         if self._access_log:
             access = Access(began, request.client, request.method, name, response.status, size, source)
             response.at_end(partial(self._access_log.add, access))
         return response
 
+    def _count_bytes(self, name: str, size: int, is_hit: bool, sent: int) -> None:
+        self._node.request_counts.count_object(name, size, sent)
+        if is_hit:
+            self._cache.hit(name, sent)
+
     # Peers
 
     def _answer_as_home(self, asker: str, name: str) -> Response:
-        holders = locating.answer(self._node.directory, self._node.name, asker, name)
+        holders = locating.answer(
+            self._node.directory, self._node.name, asker, name, self._cache.peers.next_turn()
+        )
         return Response(204, {} if holders is None else {protocol.HOLDERS: protocol.listed(holders)})
 
     async def _answer_peer(self, request: HttpRequest, name: str) -> Response:
@@ -169,7 +181,7 @@ class HttpRoutes:
                 served.source == "local"
                 and 0 <= (saving := float(request.headers.get(protocol.SAVING, "nan"))) <= MAX_LATENCY
             ):
-                self._node.hit(name, saving)
+                served.response.at_end(partial(self._node.hit, name, saving, 1))
         if herd:
             served.response.headers[protocol.HERD] = "1"
         return served.response

@@ -132,7 +132,7 @@ class Transfer:
             progress.width, self._striped = 1, False
             return [progress.shared.origin, *avoided]
         holders = [peer for peer in holders if not peers.node.health.avoids(peer.holder.node)]
-        if is_first and cursor.role is not Role.FILL:
+        if (is_first or peers.node.weighs_bytes) and cursor.role is not Role.FILL:
             holders = peers.with_savings(holders)
         near = [peer for peer in holders if peer.holder.latency <= _NEAR * holders[0].holder.latency]
         progress.width, self._striped = min(max(len(near), 1), _MAX_STRIPES), len(near) > 1

@@ -71,7 +71,14 @@ class Coordinator:
     ) -> None:
         self.store, self.current, self._history = stored.store, stored.current, stored.history
         self.term, self.election, self.planner = term, election, planner
-        fleet = Fleet(stored.target, stored.catalog, policy, time.monotonic(), adaptive=adaptive)
+        fleet = Fleet(
+            stored.target,
+            stored.catalog,
+            policy,
+            time.monotonic(),
+            adaptive=adaptive,
+            weighs_bytes=planner.settings.goal.weighs_bytes,
+        )
         self._router = PoolRerouter(fleet, planner, lambda: self.current)
         self.hub, self.peer_token = Hub(fleet), stored.peer_token
         self._store_thread = ThreadPoolExecutor(1, "store")

@@ -9,19 +9,24 @@ from nearcopy.errors import NearcopyError
 from nearcopy.fleet.runtime.daemon import log, running, warn
 from nearcopy_coordinator.changes.commit import Coordinator
 from nearcopy_coordinator.changes.next_revision import unchanged_summary
+from nearcopy_coordinator.changes.standing_plans import Standing
 from nearcopy_coordinator.planning.messages import (
     CurrentPlan,
+    ForecastRequest,
     TrafficJob,
     TrafficOutcome,
     WarmUp,
     WorthwhilePlan,
 )
 from nearcopy_coordinator.rollout.observations import FLEET_BYTES, PeriodCounts
-from nearcopy_coordinator.storage.database import Revision
+from nearcopy_coordinator.storage.backend import DamagedStoreError
+from nearcopy_coordinator.storage.database import FROM_TRAFFIC, Revision
 from nearcopy_coordinator.storage.table_encoding import StoredPlan
 
 _MOST_WAITING_PERIODS = 1000
 _POLL_SECONDS = 0.1
+_FORECAST = "forecast"  # its name in the store
+_SMALL_BYTES, _STORED_BYTES_PER_SECOND = 1 << 20, 100_000
 
 
 @dataclass(frozen=True)
@@ -45,9 +50,9 @@ class Learner:
         self._ended: list[tuple[float, PeriodCounts]] = []  # with when they ended; not yet learned from
         self._due = asyncio.Event()
         self._told: _Told | None = None  # None if it must be told everything
-        # A plan that rests on demand which the forecast has not seen, be it uploaded or from before a
-        # restart, stands until there has been a request for each of its copies.
-        self._demand, self._requests_due = coordinator.current.demand, coordinator.current.summary.copies
+        self._standing = Standing()
+        self._has_begun = False  # whether the planning process has this loop's forecast, as far as is known
+        self._store_again_at = 0.0
 
     async def run(self) -> None:
         if self._settings is None:
@@ -97,14 +102,20 @@ class Learner:
         if not ended:
             return
         periods = [period for _, period in ended]
+        self._standing.follow(coordinator.current, await coordinator.history())
+        self._standing.count(len(periods), sum(period.requests for period in periods))
         try:
-            base, lost, answer = await self._ask(periods)
+            base, lost, answer = await self._ask(periods, await self._stored_forecast(periods))
             if answer.forgotten:  # The planning process was replaced, as if the coordinator had restarted.
-                self._requests_due = base.summary.copies
-                base, lost, answer = await self._ask(periods)
+                self._has_begun = False
+                base, lost, answer = await self._ask(periods, await self._stored_forecast(periods))
+            if answer.unreadable:
+                self._start_anew(periods, answer.unreadable)
+                base, lost, answer = await self._ask(periods, None)
+            self._has_begun = True
             outcome, error = await self._act(base, answer.better, lost), answer.error
         except NearcopyError as failure:
-            outcome, error = "kept", str(failure)
+            outcome, error, self._has_begun = "kept", str(failure), False
         if error:
             warn("planning failed", error=error)
         coordinator.loop_error = error
@@ -115,8 +126,44 @@ class Learner:
             periods=len(periods),
             seconds=round(time.monotonic() - ended[0][0], 3),
         )
+        if self._has_begun and time.monotonic() >= self._store_again_at:
+            await self._store_forecast()
 
-    async def _ask(self, periods: list[PeriodCounts]) -> tuple[Revision, frozenset[str], TrafficOutcome]:
+    async def _stored_forecast(self, periods: list[PeriodCounts]) -> bytes | None:
+        """None if there is none, or if the planning process does not need it."""
+        if self._has_begun:
+            return None
+        coordinator, problem = self._coordinator, ""
+        try:
+            if blob := await coordinator.stored(lambda: coordinator.store.value(_FORECAST)):
+                return blob
+        except DamagedStoreError as error:
+            problem = str(error)
+        self._start_anew(periods, problem)
+        return None
+
+    def _start_anew(self, periods: list[PeriodCounts], problem: str) -> None:
+        if problem:
+            warn("the forecast starts anew", reason=problem)
+        self._standing.forecast_lost(self._coordinator.current, sum(period.requests for period in periods))
+
+    async def _store_forecast(self) -> None:
+        """A small one is stored every period. A large one waits, to keep the rate of writing low."""
+        coordinator = self._coordinator
+        try:
+            if blob := await asyncio.to_thread(
+                coordinator.planner.run, ForecastRequest(coordinator.loop_name)
+            ):
+                await coordinator.stored(lambda: coordinator.store.set_value(_FORECAST, blob))
+                self._store_again_at = (
+                    time.monotonic() + (len(blob) - _SMALL_BYTES) / _STORED_BYTES_PER_SECOND
+                )
+        except NearcopyError as error:
+            warn("the forecast was not stored", error=str(error))
+
+    async def _ask(
+        self, periods: list[PeriodCounts], stored_forecast: bytes | None
+    ) -> tuple[Revision, frozenset[str], TrafficOutcome]:
         """The planner's answer, after the revision and the lost nodes that it is for."""
         coordinator, hub = self._coordinator, self._coordinator.hub
         told, self._told = self._told, None
@@ -124,10 +171,9 @@ class Learner:
             hub.step()
             base, nodes = coordinator.current, hub.fleet.target.topology.nodes
             copies = hub.copy_log.take(from_nothing=told is None)
-        if base.demand != self._demand and not base.reactive:
-            self._requests_due = base.summary.copies
-        self._demand = base.demand
-        self._requests_due -= sum(period.requests for period in periods)
+            self._standing.follow(
+                base, await coordinator.history()
+            )  # It may have changed since the turn began.
         lost = hub.fleet.lost(time.monotonic()).intersection(nodes)
         plan: StoredPlan | CurrentPlan | None = base.plan
         if told and base.plan == told.current:
@@ -136,20 +182,21 @@ class Learner:
             plan = CurrentPlan.LAST_PROPOSED
         job = TrafficJob(
             loop=coordinator.loop_name,
+            stored_forecast=stored_forecast,
             periods=periods,
             copies=copies,
             plan=plan,
             room_for_change=base.plan.room_for_change if base.plan and base.reactive else 0,
-            observe_only=self._requests_due > 0,
+            observe_only=self._standing.stands,
             topology=base.topology,
             reactive=base.reactive,
-            is_uploaded=base.plan is not None and not base.reactive,
+            is_chosen=base.plan is not None and (not base.reactive or self._standing.is_rollback),
             closed=base.drained.intersection(nodes) | lost,
             absent=frozenset(n for n in nodes if n not in hub.fleet.nodes or not hub.fleet.nodes[n].live),
             ruled_sizes=self._ruled_sizes(),
         )
         answer = await asyncio.to_thread(coordinator.planner.run, job)
-        self._told = None if answer.forgotten else _Told(base.plan)
+        self._told = None if answer.forgotten or answer.unreadable else _Told(base.plan)
         return base, lost, answer
 
     async def _act(self, base: Revision, worthwhile: WorthwhilePlan | None, lost: frozenset[str]) -> str:
@@ -167,7 +214,7 @@ class Learner:
         pools = unchanged_summary(base.summary).pools
         revision = replace(
             base,
-            summary=replace(worthwhile.summary, reason="live traffic", pools=pools),
+            summary=replace(worthwhile.summary, reason=FROM_TRAFFIC, pools=pools),
             demand=demand,
             plan=plan,
             reactive=worthwhile.reactive,

@@ -74,6 +74,9 @@ def print_summary(plan: PlanSummary, json: bool) -> None:
             ("copies", f"{plan.copies:,}"),
             ("to move", f"{plan.moves:,} copies, {plan.move_bytes:,} bytes"),
         ]
+    if plan.max_egress is not None:
+        kept = "within" if plan.egress_kept else "above"
+        rows.append(("busiest node", f"{plan.egress_ratio:.2f} times the mean, {kept} {plan.max_egress:g}"))
     for pool in plan.pools:
         before = "" if pool.served_before is None else f"{pool.served_before:,} without moving; "
         served = f"serves {pool.served:,} of {pool.demand:,} clients ({before}at most {pool.upper_bound:,})"

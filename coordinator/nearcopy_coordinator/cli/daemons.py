@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from nearcopy.adaptive.goal import FleetGoal
+from nearcopy.cli.arguments import ObjectiveName
 from nearcopy.cli.durations import seconds
 from nearcopy.cli.output import JsonFlag, print_json, print_rows
 from nearcopy.errors import InputError
@@ -57,6 +59,13 @@ _Actors = Annotated[
     int | None, setting("actors", "How many Ray actors plan; else one a machine, and at least 2.", min=1)
 ]
 _MoveCost = Annotated[float, number_setting("move-cost", "What a new copy costs, in count × latency.")]
+_Objective = Annotated[
+    ObjectiveName, setting("objective", "Plan for count × latency, or count × size × latency.")
+]
+_MaxEgress = Annotated[
+    float | None,
+    number_setting("max-egress", "No node sends its peers more than this times the mean.", 1, 1e9),
+]
 _PlanTimeout = Annotated[float, number_setting("plan-timeout", "Seconds that a plan may take.", 0.001, 1e6)]
 
 
@@ -92,12 +101,16 @@ def _planner(
     ray_address: Annotated[str | None, setting("ray-address", "A Ray cluster; else one is embedded.")] = None,
     move_cost: _MoveCost = 0,
     plan_timeout: _PlanTimeout = 1800,
+    objective: _Objective = ObjectiveName.requests,
+    max_egress: _MaxEgress = None,
 ) -> "PlannerSettings":
     from nearcopy_coordinator.planning.process_handle import PlannerSettings
 
     if ray_address and engine is not EngineChoice.RAY:
         raise InputError("--ray-address has no effect on the local engine", "add --engine ray")
-    return PlannerSettings(engine.value, actors, ray_address, move_cost, plan_timeout)
+    return PlannerSettings(
+        engine.value, actors, ray_address, move_cost, plan_timeout, FleetGoal(objective.value, max_egress)
+    )
 
 
 def _embedded_planner(
@@ -105,8 +118,10 @@ def _embedded_planner(
     actors: _Actors = None,
     move_cost: _MoveCost = 0,
     plan_timeout: _PlanTimeout = 1800,
+    objective: _Objective = ObjectiveName.requests,
+    max_egress: _MaxEgress = None,
 ) -> "PlannerSettings":
-    return _planner(engine, actors, None, move_cost, plan_timeout)
+    return _planner(engine, actors, None, move_cost, plan_timeout, objective, max_egress)
 
 
 def _inputs(topology: Path | None, demand: Path | None) -> tuple["Topology | None", "Demand | None"]:

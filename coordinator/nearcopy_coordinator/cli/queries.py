@@ -48,6 +48,8 @@ def _print_status(status: Status) -> None:
         print(f"Changes are refused: {printable(status.store_error)}")
     if status.planning_error:
         print(f"Planning failed: {printable(status.planning_error)}")
+    if not (plan := status.plan).egress_kept:
+        print(f"The plan breaks the ceiling on egress: a node sends {plan.egress_ratio:.2f} times the mean.")
     if waiting := status.proposal:
         costs = f"{optional_figure(waiting.cost_before)} to {optional_figure(waiting.cost)}"
         print(f"A proposal takes the cost from {costs} with {waiting.moves:,} moves.")

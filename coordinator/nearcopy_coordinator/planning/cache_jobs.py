@@ -7,7 +7,8 @@ from itertools import chain
 from typing import TYPE_CHECKING
 
 from nearcopy import hierarchy
-from nearcopy.adaptive.replanning import replan_around
+from nearcopy.adaptive.goal import FleetGoal
+from nearcopy.adaptive.planned_room import replan_around
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.fleet.protocol.wire import decode_topology
 from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
@@ -20,15 +21,18 @@ from nearcopy.model.names import among, encode
 from nearcopy.model.plan import copies_on
 from nearcopy.v1.admin_pb2 import DemandRows
 from nearcopy_coordinator.planning.messages import Job, PlanOutcome
+from nearcopy_coordinator.planning.process_handle import PlannerSettings
 from nearcopy_coordinator.storage import table_encoding
 
 if TYPE_CHECKING:
     from nearcopy.cluster import RayEngine
 
 
-def solve(job: Job, move_cost: float, engine: "RayEngine | None", forecast: Demand | None) -> PlanOutcome:
+def solve(
+    job: Job, settings: PlannerSettings, engine: "RayEngine | None", forecast: Demand | None
+) -> PlanOutcome:
     """``forecast``, if given, is newer than the job's demand."""
-    whole = decode_topology(job.topology)
+    goal, whole = settings.goal, decode_topology(job.topology)
     topology = whole.with_capacities(dict.fromkeys(job.closed, 0))
     if job.uploads is not None:
         demand = _uploaded(job.uploads, topology)
@@ -43,13 +47,23 @@ def solve(job: Job, move_cost: float, engine: "RayEngine | None", forecast: Dema
         held = ((node, name) for node, names in job.returned.items() for name in names)
         previous = Plan.from_rows(chain(before or (), held))
     if job.reactive:
-        plan, summary, prices = _around_reactive(topology, job.reactive, demand, previous, engine)
+        plan, summary, prices = _around_reactive(topology, job.reactive, demand, previous, engine, goal)
     else:
-        result = hierarchy.plan(topology, demand, previous=previous, move_cost=move_cost, engine=engine)
+        result = hierarchy.plan(
+            topology,
+            demand,
+            previous=previous,
+            move_cost=settings.move_cost,
+            engine=engine,
+            objective=goal.objective,
+            max_egress=goal.max_egress,
+        )
         plan, prices = result.plan, result.prices
-        summary = summary_for(result, len(plan), result.moves, result.move_bytes)
+        summary = summary_for(goal, result, len(plan), result.moves, result.move_bytes)
     hierarchy.check(topology, demand, plan)
-    cost_before = None if before is None else hierarchy.cost(whole, demand, copies_on(before, whole.nodes))
+    cost_before = None
+    if before is not None:
+        cost_before = hierarchy.cost(whole, demand, copies_on(before, whole.nodes), objective=goal.objective)
     return PlanOutcome(
         replace(summary, cost_before=cost_before),
         table_encoding.encode_demand(demand),
@@ -58,7 +72,9 @@ def solve(job: Job, move_cost: float, engine: "RayEngine | None", forecast: Dema
     )
 
 
-def summary_for(evaluation: hierarchy.Evaluation, copies: int, moves: int, move_bytes: int) -> PlanSummary:
+def summary_for(
+    goal: FleetGoal, evaluation: hierarchy.Evaluation, copies: int, moves: int, move_bytes: int
+) -> PlanSummary:
     return PlanSummary(
         reason="",  # The coordinator knows it.
         created=time.time(),
@@ -68,6 +84,9 @@ def summary_for(evaluation: hierarchy.Evaluation, copies: int, moves: int, move_
         copies=copies,
         moves=int(moves),
         move_bytes=int(move_bytes),
+        objective=goal.objective,
+        max_egress=goal.max_egress,
+        egress_ratio=None if goal.max_egress is None else float(evaluation.egress_ratio),
     )
 
 
@@ -77,6 +96,7 @@ def _around_reactive(
     demand: Demand,
     previous: Plan | None,
     engine: "RayEngine | None",
+    goal: FleetGoal,
 ) -> tuple[Plan, PlanSummary, Mapping[str, float]]:
     """Plan a forecast again because the fleet has changed, and leave each node's reactive share free."""
     objects, asked = ObjectIds(demand.objects, demand.sizes).with_required(topology), demand.counts > 0
@@ -93,7 +113,7 @@ def _around_reactive(
         columns,
         current=held,
         held=held,
-        max_moves=None,
+        goal=goal,
         start=StartingPrices(),
         engine=engine,
     )
@@ -102,7 +122,7 @@ def _around_reactive(
         result.copies.object[~among_copies(result.copies, held)],
     )
     summary = summary_for(
-        result.evaluation, len(plan), len(moved), objects.sizes[moved].clip(0).sum(dtype=float)
+        goal, result.evaluation, len(plan), len(moved), objects.sizes[moved].clip(0).sum(dtype=float)
     )
     return plan, summary, result.evaluation.prices
 

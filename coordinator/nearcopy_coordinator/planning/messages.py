@@ -63,6 +63,12 @@ class WarmUp:
     """Asks the process to load what a ``TrafficJob`` needs."""
 
 
+class ForecastRequest(NamedTuple):
+    """Asks for a live loop's forecast, encoded for the store. The answer is None if the process lacks it."""
+
+    loop: str
+
+
 class CurrentPlan(Enum):
     """The plan in force is one that the planning process has."""
 
@@ -75,6 +81,7 @@ class TrafficJob:
     """What has happened since the last such job."""
 
     loop: str  # names the sender; the process forgets what any other has told it
+    stored_forecast: bytes | None  # to start from, if the process has none of this loop
     periods: Sequence[PeriodCounts]
     copies: CopyChanges
     plan: StoredPlan | CurrentPlan | None
@@ -82,7 +89,7 @@ class TrafficJob:
     observe_only: bool
     topology: bytes
     reactive: Mapping[str, float]  # the shares that the plan in force leaves
-    is_uploaded: bool  # whether that plan is for uploaded demand
+    is_chosen: bool  # whether an operator chose that plan, by an upload or a rollback
     closed: frozenset[str]  # nodes that get nothing
     absent: frozenset[str]  # nodes that are not live, whose copies do not count
     ruled_sizes: Mapping[str, int]  # of the objects that rules name, as far as they are known
@@ -106,3 +113,4 @@ class TrafficOutcome(NamedTuple):
     better: WorthwhilePlan | None = None
     error: str = ""  # why no plan could be made; the periods have been learned all the same
     forgotten: bool = False  # whether the job was ignored, because it builds on others that the process lacks
+    unreadable: str = ""  # why the job was ignored, if that is because of its stored forecast

@@ -11,10 +11,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, overload
 
+from nearcopy.adaptive.goal import DEFAULT_GOAL, FleetGoal
 from nearcopy.errors import InputError, NearcopyError
 from nearcopy.fleet.runtime.daemon import warn
 from nearcopy_coordinator.errors import UnavailableError
 from nearcopy_coordinator.planning.messages import (
+    ForecastRequest,
     Job,
     PlanOutcome,
     PoolJob,
@@ -37,6 +39,7 @@ class PlannerSettings:
     ray_address: str | None = None
     move_cost: float = 0.0
     timeout: float = 1800.0
+    goal: FleetGoal = DEFAULT_GOAL
 
 
 class Pipe:
@@ -64,7 +67,7 @@ class Planner:
     """Starts the process on first use, keeps it warm, and replaces it if it dies or overruns."""
 
     def __init__(self, settings: PlannerSettings) -> None:
-        self._settings = settings
+        self.settings = settings
         self._busy = threading.Lock()
         self._worker: tuple[subprocess.Popen[bytes], Pipe] | None = None
         self._closed = False
@@ -77,6 +80,8 @@ class Planner:
     def run(self, job: Reassignment) -> Routing: ...
     @overload
     def run(self, job: TrafficJob) -> TrafficOutcome: ...
+    @overload
+    def run(self, job: ForecastRequest) -> bytes | None: ...
     @overload
     def run(self, job: WarmUp) -> None: ...
     def run(self, job: object) -> object:
@@ -104,7 +109,7 @@ class Planner:
             answer: object = pipe.receive()
         except TimeoutError:
             self._end_worker()
-            raise NearcopyError(f"planning took more than {self._settings.timeout:g} s") from None
+            raise NearcopyError(f"planning took more than {self.settings.timeout:g} s") from None
         except (EOFError, OSError, pickle.UnpicklingError):
             return "the planning process ended"
         return answer
@@ -126,8 +131,8 @@ class Planner:
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,
             )
-        pipe = Pipe(ours, self._settings.timeout)
-        pipe.send(self._settings)
+        pipe = Pipe(ours, self.settings.timeout)
+        pipe.send(self.settings)
         return process, pipe
 
     def _end_worker(self) -> None:

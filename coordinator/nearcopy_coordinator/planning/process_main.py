@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING, Any
 from nearcopy.errors import InputError
 from nearcopy.fleet.protocol.wire import decode_topology
 from nearcopy.fleet.runtime.daemon import lower_priority
-from nearcopy_coordinator.planning.messages import Job, PoolJob, Reassignment, WarmUp
+from nearcopy_coordinator.planning.messages import ForecastRequest, Job, PoolJob, Reassignment, WarmUp
 from nearcopy_coordinator.planning.process_handle import Pipe, PlannerSettings
 
 if TYPE_CHECKING:
+    from nearcopy.adaptive.goal import FleetGoal
     from nearcopy.cluster import RayEngine
     from nearcopy_coordinator.planning.traffic_jobs import TrafficPlanner
 
@@ -35,10 +36,10 @@ def _leave_with_parent() -> None:
 
 
 @cache
-def _traffic_planner() -> "TrafficPlanner":
+def _traffic_planner(goal: "FleetGoal") -> "TrafficPlanner":
     from nearcopy_coordinator.planning.traffic_jobs import TrafficPlanner
 
-    return TrafficPlanner()
+    return TrafficPlanner(goal)
 
 
 def _answer(job: Any, settings: PlannerSettings, engine: "RayEngine | None") -> object:
@@ -51,15 +52,19 @@ def _answer(job: Any, settings: PlannerSettings, engine: "RayEngine | None") -> 
         from nearcopy_coordinator.planning.cache_jobs import solve
 
         forecast = (
-            _traffic_planner().forecast(job.loop, decode_topology(job.topology)) if job.reactive else None
+            _traffic_planner(settings.goal).forecast(job.loop, decode_topology(job.topology))
+            if job.reactive
+            else None
         )
-        return solve(job, settings.move_cost, engine, forecast)
+        return solve(job, settings, engine, forecast)
     if isinstance(job, WarmUp):
         from nearcopy_coordinator.planning.traffic_jobs import warm_up
 
         warm_up()
         return None
-    return _traffic_planner().turn(job, engine)
+    if isinstance(job, ForecastRequest):
+        return _traffic_planner(settings.goal).encoded_forecast(job.loop)
+    return _traffic_planner(settings.goal).turn(job, engine)
 
 
 def _serve(pipe: Pipe, stack: ExitStack) -> None:

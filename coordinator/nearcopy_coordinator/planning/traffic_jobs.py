@@ -5,10 +5,11 @@ from itertools import chain
 
 import numpy as np
 
+from nearcopy.adaptive.goal import FleetGoal
 from nearcopy.adaptive.replanning import Proposal, Replanner
 from nearcopy.adaptive.tally import AskedColumns
 from nearcopy.arrays import Flags
-from nearcopy.errors import InputError
+from nearcopy.errors import InputError, NearcopyError
 from nearcopy.fleet.protocol.wire import decode_topology
 from nearcopy.hierarchy.problem.tables import take
 from nearcopy.hierarchy.warm_start import DemandColumns
@@ -24,14 +25,15 @@ from nearcopy_coordinator.planning.messages import (
     WholeTables,
     WorthwhilePlan,
 )
+from nearcopy_coordinator.planning.stored_forecast import decode_forecast, encode_forecast
 from nearcopy_coordinator.rollout.observations import unpack
 from nearcopy_coordinator.storage import table_encoding
 from nearcopy_coordinator.storage.table_encoding import StoredPlan
 
 
 class TrafficPlanner:
-    def __init__(self) -> None:
-        self._loop = ""
+    def __init__(self, goal: FleetGoal) -> None:
+        self._goal, self._loop = goal, ""
         self._replanner, self._copies = Replanner(), EntryTable()
         self._proposal: Proposal | None = None
         self._has_seen_enough = False  # for the forecast to replace the demand that is stored
@@ -45,11 +47,20 @@ class TrafficPlanner:
             topology.names, objects.names.tolist(), *expected, objects.sizes[expected.object]
         )
 
+    def encoded_forecast(self, loop: str) -> bytes | None:
+        return encode_forecast(self._replanner) if loop == self._loop else None
+
     def turn(self, job: TrafficJob, engine: Engine | None) -> TrafficOutcome:
         if job.loop != self._loop:
             if isinstance(job.plan, CurrentPlan) or not job.copies.from_nothing:
                 return TrafficOutcome(forgotten=True)
-            self._loop, self._replanner = job.loop, Replanner(job.reactive)
+            self._loop, self._replanner = "", Replanner(job.reactive, self._goal)
+            if job.stored_forecast is not None:
+                try:
+                    self._replanner = decode_forecast(job.stored_forecast, self._goal)
+                except NearcopyError as error:
+                    return TrafficOutcome(unreadable=str(error))
+            self._loop = job.loop
         self._learn(job)
         try:
             return TrafficOutcome(None if job.observe_only else self._worthwhile_plan(job, engine))
@@ -81,11 +92,11 @@ class TrafficPlanner:
                 ~np.isin(present & MEMBER_MASK, np.flatnonzero(among(topology.nodes, job.absent)))
             ]
         proposal = replanner.propose(topology, present, sizes=job.ruled_sizes, engine=engine)
-        # A plan for uploaded demand leaves no reactive share, but that alone is no reason to replace it.
-        if not proposal.worthwhile or (job.is_uploaded and not proposal.pays):
+        # An operator's plan may leave no reactive share, but that alone is no reason to replace it.
+        if not proposal.worthwhile or (job.is_chosen and not proposal.pays):
             return None
         summary = summary_for(
-            proposal.evaluation, len(proposal.plan.pairs), proposal.fills, proposal.fill_bytes
+            self._goal, proposal.evaluation, len(proposal.plan.pairs), proposal.fills, proposal.fill_bytes
         )
         change = table_encoding.encode_change(replanner.changes(proposal)) if job.room_for_change else b""
         stored = change if 0 < len(change) <= job.room_for_change else self._whole(topology, proposal)
@@ -128,7 +139,10 @@ class TrafficPlanner:
 
 
 def _joined(packed: bytearray) -> AskedColumns:
-    columns = zip(*((part.names, part.requests, part.sizes) for part in unpack(packed)), strict=True)
+    parts = [*unpack(packed)]
+    columns = [*zip(*((part.names, part.requests, part.sizes) for part in parts), strict=True)]
+    if any(part.unread for part in parts):
+        columns.append(tuple(part.unread or [0] * len(part) for part in parts))
     return AskedColumns(*([*chain.from_iterable(column)] for column in columns))
 
 

@@ -76,11 +76,13 @@ class Fleet:
         now: float,
         *,
         adaptive: bool = False,
+        weighs_bytes: bool = False,
     ) -> None:
         """With ``adaptive``, nodes count requests and keep reactive copies."""
         self.nodes: dict[str, NodeRecord] = {}
         self.directory_ready = False  # until then the directory is too incomplete to hand out
         self._policy, self._started, self._adaptive = policy, now, adaptive
+        self._weighs_bytes = weighs_bytes
         self._catalog, self._new_catalog = dict(catalog), dict(catalog)
         self._routes: dict[str, Routes] = {}
         self._new_routes: dict[str, Routes] = {}
@@ -113,7 +115,8 @@ class Fleet:
         for name, node in self.nodes.items():
             node.assign(target.share(name))
             counting = self._adaptive and target.topology.has_node(name)  # A pool's disk is no node.
-            before, node.mode = node.mode, Mode(counting and name not in target.drained, counting)
+            mode = Mode(counting and name not in target.drained, counting, counting and self._weighs_bytes)
+            before, node.mode = node.mode, mode
             if node.session and node.mode != before:
                 self._modes_due[node.session] = node.mode
 

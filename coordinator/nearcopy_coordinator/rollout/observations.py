@@ -37,7 +37,7 @@ def unpack(packed: bytearray) -> Iterator[AskedColumns]:
 
 
 def _pack(asked: AskedColumns) -> bytes:
-    return bytes(msgpack.packb((asked.names, asked.requests, asked.sizes)))
+    return bytes(msgpack.packb((asked.names, asked.requests, asked.sizes, asked.unread)))
 
 
 class Period:
@@ -77,7 +77,7 @@ def tallied(packed: bytearray) -> dict[str, Asked]:
     """One count for each object."""
     tally = Tally(sys.maxsize)
     for part in unpack(packed):
-        for row in zip(part.names, part.requests, part.sizes, strict=True):
+        for row in part.rows():
             tally.add(*row)
     return tally.take()
 

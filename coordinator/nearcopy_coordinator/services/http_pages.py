@@ -13,12 +13,12 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from nearcopy.fleet.protocol.status_messages import Status
+from nearcopy.fleet.protocol.status_messages import PlanSummary, Status
 from nearcopy.fleet.security.access import Gate
 from nearcopy.fleet.security.metrics import CredentialsCollector
 from nearcopy.model import Disk, Topology
 from nearcopy.page.html import MAX_MATCHES, render
-from nearcopy.page.view import DiskView, PoolView, Usage, View
+from nearcopy.page.view import DiskView, EgressView, PoolView, Usage, View
 from nearcopy_coordinator.changes.leadership import Leadership
 from nearcopy_coordinator.errors import UnavailableError
 from nearcopy_coordinator.rollout.node_records import NodeRecord
@@ -121,6 +121,8 @@ class Pages:
                 topology=topology,
                 usage={name: _usage(nodes[name], topology) for name in topology.nodes},
                 plan=status.plan,
+                objective=status.plan.objective,
+                egress=_egress(status.plan),
                 # A node that was left out of the plan is priced as if it had no capacity.
                 prices={node: price for node, price in prices.items() if node not in closed},
                 history=history,
@@ -142,6 +144,14 @@ def _usage(node: NodeRecord, topology: Topology) -> Usage:
     if topology.unit == "bytes":
         used = sum(size for name, size in share.items() if name in node.present) + node.reactive
     return Usage(used, copies, node.requests, node.local_hits)
+
+
+def _egress(plan: PlanSummary) -> EgressView | None:
+    return (
+        None
+        if plan.egress_ratio is None
+        else EgressView(plan.egress_ratio, plan.max_egress, plan.egress_kept)
+    )
 
 
 def _pools(status: Status, disks: Mapping[str, Disk]) -> list[PoolView]:

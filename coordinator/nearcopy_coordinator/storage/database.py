@@ -4,6 +4,7 @@ import hashlib
 import json
 import secrets
 import time
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from io import BytesIO
@@ -37,6 +38,8 @@ _DIGESTS_IN_USE = " UNION ".join(
 _HISTORY = "SELECT details FROM revisions WHERE sequence IS NOT NULL ORDER BY sequence DESC"
 _NAMES_PER_STATEMENT = 500
 
+FROM_TRAFFIC = "live traffic"  # the reason of a plan that the live loop made
+
 
 @dataclass(frozen=True)
 class Revision:
@@ -59,7 +62,7 @@ def later_than(earlier: int) -> int:
 
 
 class Store:
-    """Keeps the last ``retain`` versions, and as many proposals.
+    """Keeps the last ``retain`` versions, and as many proposals. Those of the live loop are counted apart.
 
     Every write is durable when it returns, and raises UnavailableError if this coordinator no longer leads.
     """
@@ -149,15 +152,26 @@ class Store:
             db.execute("DELETE FROM revisions WHERE proposal = ?", (summary.proposal,))
             db.execute(insertion("revisions"), (number, *row))
             db.execute_many(insertion("plan_changes"), [(number, *at) for at in enumerate(change_digests)])
-            self._delete_old_revisions(db)
+            history = self._delete_old_revisions(db)
             db.execute("DELETE FROM plan_changes WHERE revision NOT IN (SELECT id FROM revisions)")
             _delete_unused_blobs(db)
-            return _summaries(db.execute(_HISTORY))
+            return history
 
-    def _delete_old_revisions(self, db: Transaction) -> None:
-        for kind in ("sequence IS NULL", "sequence IS NOT NULL"):
-            newest = f"SELECT id FROM revisions WHERE {kind} ORDER BY id DESC LIMIT ?"
-            db.execute(f"DELETE FROM revisions WHERE {kind} AND id NOT IN ({newest})", (self._retain,))
+    def _delete_old_revisions(self, db: Transaction) -> list[PlanSummary]:
+        """Returns the history that is left."""
+        history, old, counts = [], [], Counter[tuple[bool, bool]]()
+        for number, details in db.execute("SELECT id, details FROM revisions ORDER BY id DESC"):
+            summary = _summary(_parsed(details)["summary"])
+            is_version = summary.version is not None
+            # A proposal from traffic is the operator's once it is applied.
+            is_automatic = summary.reason == FROM_TRAFFIC and not (is_version and summary.proposal)
+            counts[is_version, is_automatic] += 1
+            if counts[is_version, is_automatic] > self._retain:
+                old.append((number,))
+            elif is_version:
+                history.append(summary)
+        db.execute_many("DELETE FROM revisions WHERE id = ?", old)
+        return history
 
     def latest(self) -> Revision | None:
         return self._load("sequence = (SELECT max(sequence) FROM revisions)")

@@ -8,16 +8,17 @@ So the fleet's only copy of an object outlasts one that a neighbour duplicates.
 import math
 from collections import OrderedDict
 from collections.abc import Collection, Iterator, Mapping
+from itertools import islice
 from typing import NamedTuple
 
-from sortedcontainers import SortedList
-
+from nearcopy.adaptive.ranking import Ranking
+from nearcopy.adaptive.scores import TICKS, Fading, Score
 from nearcopy.model import Exclude, Topology
 
-# Time is counted in requests, so that the policy is the same at any rate of traffic.
-HALF_LIFE = 1  # requests per copy held; it is short because the plan looks after lasting demand
 HISTORY = 8  # scores remembered of absent objects, per copy held
-MARGIN = 0.2  # the part of all copies held that is watched at the weak end of each share
+MARGIN = 0.2  # the part of the capacity that is watched at the weak end of each share
+_SAMPLES = 48  # copies by which the weak end of a share is found
+_TICKS_PER_SAMPLING = 4
 
 
 class Margins(NamedTuple):
@@ -36,13 +37,13 @@ def exclusions(topology: Topology, node: str) -> list[Exclude]:
 class _Share:
     def __init__(self) -> None:
         self.sizes: dict[str, int] = {}
-        self.ranking: SortedList[tuple[float, str]] = SortedList()  # weakest first
         self.used = 0
         self.margin = 0.0
+        self.weak_value, self.weak_space = math.inf, 0.0  # of the watched copies: the best, and their total
 
 
 class NodeCache:
-    """Sizes are given in bytes, and ignored where capacities count objects.
+    """Sizes are given in bytes. With ``weighs_bytes``, a saving counts once for each byte read.
 
     Planned and reactive copies together never exceed the capacity, unless the plan alone does.
     """
@@ -51,10 +52,11 @@ class NodeCache:
         self._node, self.weighs_bytes = node, weighs_bytes
         self._configure(topology)
         self._planned, self._reactive = _Share(), _Share()
-        # Scores are base-2 logarithms with the clock added, so that fading changes none of them.
-        self._scores: dict[str, float] = {}
-        self._history: OrderedDict[str, float] = OrderedDict()  # of absent objects, oldest first
-        self._clock = 0.0  # in half-lives
+        self._fading = Fading()
+        self._scores: dict[str, Score] = {}
+        self._history: OrderedDict[str, Score] = OrderedDict()  # of absent objects, oldest first
+        self._ranking = Ranking(self._fading, self._scores)  # of the reactive copies
+        self._ticks, self._requests, self._tick_length = 0, 0, 1  # the requests are since the last tick
 
     def _configure(self, topology: Topology) -> None:
         self._capacity, self._by_bytes = topology.capacity(self._node), topology.unit == "bytes"
@@ -84,47 +86,57 @@ class NodeCache:
 
         ``read`` is the bytes of all of them, if they were not for the whole object.
         """
-        share = self._share_of(name)
-        if share is None:
+        if (score := self._scores.get(name)) is None:
             return
-        score, worth = self._scores[name], saving / self._space(share.sizes[name])
+        self._requests += count
+        if self._requests >= self._tick_length:
+            self._tick()
+        if not saving:
+            return
+        share = self._planned if name in self._planned.sizes else self._reactive
+        size = share.sizes[name]
         if self.weighs_bytes:
-            worth *= share.sizes[name] if read is None else read / count
-        watched = min(max(1, round(MARGIN * len(self._scores))), len(share.sizes))
-        share.ranking.remove((score, name))
-        is_weak = True
-        for _ in range(count):
-            if is_weak := is_weak and share.ranking.bisect_left((score, name)) < watched:
-                share.margin += worth / watched
-            score = self._credited(score, worth)
-        self._scores[name] = score
-        share.ranking.add((score, name))
+            saving *= size if read is None else read / count
+        worth = saving / (size or 1) if self._by_bytes else saving
+        if self._fading.credit(score, worth) <= share.weak_value:
+            share.margin += saving / max(share.weak_space, self._space(size))
+        if count > 1:
+            self._fading.credit(score, worth * (count - 1), count - 1)
 
     def miss(self, name: str, size: int, latency: float) -> list[str] | None:
         """A request paid ``latency`` for a copy from elsewhere. If it is kept, returns those to delete."""
-        if name in self:  # Planned but not yet filled, or admitted while this request was under way.
+        if name in self._scores:  # Planned but not yet filled, or admitted while this request was under way.
             self.hit(name, latency)
             return []
-        if self._barred(name):
+        if self._bars and self._barred(name):
             return None
-        space = self._space(size)
-        score = self._credited(
-            self._history.pop(name, -math.inf), latency * (size if self.weighs_bytes else 1) / space
-        )
-        lacking = self.used + space - self._capacity
-        victims: list[str] = []
-        if space <= self._capacity - self._planned.used:
-            for weakest, victim in self._reactive.ranking:
-                if lacking <= 0 or weakest >= score:
-                    break
-                victims.append(victim)
-                lacking -= self._space(self._reactive.sizes[victim])
-        if lacking > 0:
+        self._requests += 1
+        if self._requests >= self._tick_length:
+            self._tick()
+        space, score = self._space(size), self._history.pop(name, None) or Score()
+        self._fading.credit(score, (latency * size if self.weighs_bytes else latency) / space)
+        victims = self._victims(space, max(self._fading.parts(score)))
+        if victims is None:
             self._remember(name, score)
             return None
-        for victim in victims:
-            self.discard(victim)
         self._add(self._reactive, name, size, score)
+        for victim in victims:
+            self._evict(victim)
+        return victims
+
+    def _victims(self, space: int, value: float) -> list[str] | None:
+        """The weakest copies, taken out of the ranking, if those under ``value`` leave enough room."""
+        room, victims = self._capacity - self._planned.used, list[str]()
+        if space > room:
+            return None
+        lacking = self._reactive.used + space - room
+        while lacking > 0:
+            if (victim := self._ranking.take_weakest(value)) is None:
+                for spared in victims:
+                    self._ranking.add(spared)
+                return None
+            victims.append(victim)
+            lacking -= self._space(self._reactive.sizes[victim])
         return victims
 
     def assign(self, planned: Mapping[str, int], topology: Topology | None = None) -> list[str]:
@@ -145,9 +157,10 @@ class NodeCache:
         evicted = list(filter(self._barred, self._reactive.sizes)) if self._bars else []
         for name in evicted:
             self.discard(name)
-        while self._reactive.sizes and self.used > self._capacity:
-            evicted.append(self._reactive.ranking[0][1])
-            self.discard(evicted[-1])
+        while self.used > self._capacity and (victim := self._ranking.take_weakest(math.inf)) is not None:
+            evicted.append(victim)
+            self._evict(victim)
+        self._find_weak_ends()
         return evicted
 
     def restore(self, name: str, size: int) -> None:
@@ -166,37 +179,56 @@ class NodeCache:
         self._planned.margin = self._reactive.margin = 0.0
         return margins
 
+    def _tick(self) -> None:
+        copies = max(len(self._scores), 1)
+        self._fading.advance(min(self._requests / copies, TICKS))
+        self._ticks, self._requests, self._tick_length = self._ticks + 1, 0, copies // TICKS
+        if self._fading.near_overflow:
+            self._fading.rescale([*self._scores.values(), *self._history.values()])
+            self._ranking.rebuild()
+        if self._ticks % _TICKS_PER_SAMPLING == 0:
+            self._find_weak_ends()
+
+    def _find_weak_ends(self) -> None:
+        parts, scores = self._fading.parts, self._scores
+        for share in (self._planned, self._reactive):
+            every = len(share.sizes) // _SAMPLES + 1
+            sample = islice(share.sizes.items(), self._ticks // _TICKS_PER_SAMPLING % every, None, every)
+            share.weak_value, share.weak_space = math.inf, 0.0
+            for value, size in sorted([(max(parts(scores[name])), size) for name, size in sample]):
+                if share.weak_space >= MARGIN * self.used and value > share.weak_value:
+                    break
+                share.weak_value, share.weak_space = value, share.weak_space + every * self._space(size)
+
     def _space(self, size: int) -> int:
-        return max(size, 1) if self._by_bytes else 1
+        return (size or 1) if self._by_bytes else 1
 
     def _barred(self, name: str) -> bool:
         return any(rule.covers(name) for rule in self._bars)
 
-    def _credited(self, score: float, saving: float) -> float:
-        self._clock += 1 / (HALF_LIFE * max(len(self._scores), 1))
-        total = math.exp2(score - self._clock) + saving
-        return math.log2(total) + self._clock if total > 0 else score
-
-    def _share_of(self, name: str) -> _Share | None:
-        return self._planned if name in self._planned.sizes else self._reactive if name in self else None
-
-    def _add(self, share: _Share, name: str, size: int, score: float) -> None:
+    def _add(self, share: _Share, name: str, size: int, score: Score) -> None:
         share.sizes[name] = size
         share.used += self._space(size)
-        share.ranking.add((score, name))
         self._scores[name] = score
+        if share is self._reactive:
+            self._ranking.add(name)
 
-    def _remove(self, name: str) -> float:
+    def _remove(self, name: str) -> Score:
         """Take an object from wherever it is, and return its score."""
-        share = self._share_of(name)
-        if share is None:
-            return self._history.pop(name, -math.inf)
-        score = self._scores.pop(name)
+        if name not in self._scores:
+            return self._history.pop(name, None) or Score()
+        share = self._planned if name in self._planned.sizes else self._reactive
         share.used -= self._space(share.sizes.pop(name))
-        share.ranking.remove((score, name))
-        return score
+        if share is self._reactive:
+            self._ranking.remove(name)
+        return self._scores.pop(name)
 
-    def _remember(self, name: str, score: float) -> None:
+    def _evict(self, name: str) -> None:
+        """For a reactive copy that has left the ranking."""
+        self._reactive.used -= self._space(self._reactive.sizes.pop(name))
+        self._remember(name, self._scores.pop(name))
+
+    def _remember(self, name: str, score: Score) -> None:
         self._history[name] = score
-        while len(self._history) > HISTORY * max(len(self._scores), 1):
+        while len(self._history) > HISTORY * (len(self._scores) or 1):
             self._history.popitem(last=False)

@@ -2,9 +2,8 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import chain
+from dataclasses import dataclass
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -13,24 +12,23 @@ from nearcopy.adaptive.forecast import Forecast
 from nearcopy.adaptive.goal import DEFAULT_GOAL, FleetGoal
 from nearcopy.adaptive.name_table import NameTable
 from nearcopy.adaptive.plan_columns import PlanColumns, ShareChange
+from nearcopy.adaptive.planned_room import FIRST_SHARE, MOVE_COST, replan_around
 from nearcopy.adaptive.tally import AskedColumns
 from nearcopy.arrays import Floats, Ids, Ints
 from nearcopy.errors import InputError, NearcopyError
 from nearcopy.hierarchy import Evaluation
 from nearcopy.hierarchy.inspection.validity_and_cost import check_plan
-from nearcopy.hierarchy.problem.definition import Options
 from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
 from nearcopy.hierarchy.problem.objective import within_ceiling
 from nearcopy.hierarchy.problem.tables import Copies, among, by_object, concat, sums
-from nearcopy.hierarchy.warm_start import DemandColumns, Replanned, StartingPrices, replan
+from nearcopy.hierarchy.warm_start import DemandColumns, Replanned, StartingPrices
 from nearcopy.hierarchy.workers.engines import Engine
 from nearcopy.holders.entries import MEMBER_MASK, find
 from nearcopy.model import Exclude, Topology
 from nearcopy.model.checks import MAX_CAPACITY
 
-MOVE_COST = 0.5  # of a prefetch, in fetches from the origin
 FILL_SHARE = 0.08  # prefetches allowed per request of the last period, and for bytes per byte too
-FIRST_SHARE, LEAST_SHARE, MOST_SHARE = 0.5, 0.05, 0.95  # of a node's capacity that is reactive
+LEAST_SHARE, MOST_SHARE = 0.05, 0.95  # of a node's capacity that is reactive
 SHARE_STEP = 0.15  # the most that a share moves in a period
 EGRESS_GAIN = (
     0.05  # the least fall in the busiest node's ratio for which a plan above the ceiling is replaced
@@ -62,13 +60,13 @@ class Replanner:
     def __init__(self, shares: Mapping[str, float] | None = None, goal: FleetGoal = DEFAULT_GOAL) -> None:
         self.goal, self.nodes, self.objects = goal, NameTable(), NameTable()
         self.forecast, self.current = Forecast(), PlanColumns()
-        self._shares = dict(shares or {})
+        self.shares = dict(shares or {})  # reactive, by node
         self._allowance = self._byte_allowance = 0.0
         self._prices, self._priced_vertices = StartingPrices(), tuple[str, ...]()
 
     def share(self, node: str) -> float:
         """The part of a node's capacity that plans leave to reactive copies."""
-        return self._shares.get(node, FIRST_SHARE)
+        return self.shares.get(node, FIRST_SHARE)
 
     def adopt(self, shares: Mapping[str, Mapping[str, int]]) -> None:
         """Make a plan from elsewhere the current one. It gives each node's objects, with their sizes."""
@@ -88,6 +86,10 @@ class Replanner:
         objects = self.objects.ids_of([*chain.from_iterable(part.names for part in parts)])
         requests = np.fromiter(chain.from_iterable(part.requests for part in parts), np.float64)
         sizes = np.fromiter(chain.from_iterable(part.sizes for part in parts), np.int64)
+        if self.goal.weighs_bytes:
+            columns = (part.unread or repeat(0, len(part)) for part in parts)
+            unread = np.fromiter(chain.from_iterable(columns), np.float64)
+            requests = (requests - unread / sizes.clip(1)).clip(0)
         self.observe_ids(nodes, objects, requests, sizes, margins)
 
     def observe_ids(
@@ -95,7 +97,9 @@ class Replanner:
     ) -> None:
         """``observe``, from columns. For the objective of bytes, a range is a fraction of a request."""
         np.maximum.at(self.objects.sizes, objects, sizes)
-        self.forecast.observe(nodes, objects, requests)
+        self.forecast.observe(
+            nodes, objects, requests, self.objects.sizes if self.goal.weighs_bytes else None
+        )
         in_use = np.zeros(len(self.objects), np.bool_)
         in_use[self.forecast.objects] = in_use[self.current.objects] = True
         self.objects.keep_only(in_use)
@@ -109,7 +113,7 @@ class Replanner:
         for node, (planned, reactive) in margins.items():
             if planned + reactive:
                 share = self.share(node) + SHARE_STEP * (reactive - planned) / (reactive + planned + doubt)
-                self._shares[node] = min(max(share, LEAST_SHARE), MOST_SHARE)
+                self.shares[node] = min(max(share, LEAST_SHARE), MOST_SHARE)
 
     def expected(self, topology: Topology) -> DemandColumns:
         """The forecast, without the requests of nodes that are no longer in ``topology``."""
@@ -142,7 +146,7 @@ class Replanner:
         held = by_object(concat([current, _copies_of(present, self.objects.keys[wanted], topology)]))
         result, room = replan_around(
             topology,
-            self._shares,
+            self.shares,
             objects,
             demand._replace(object=ranks[demand.object]),
             current=current,
@@ -219,51 +223,3 @@ def _copies_of(entries: Ints, keys: Ints, topology: Topology) -> Copies:
     places, found = find(keys[order], entries - members)
     found &= members < len(vertices)
     return Copies(vertices[members[found]], order[places[found]].astype(np.int32))
-
-
-def replan_around(
-    topology: Topology,
-    shares: Mapping[str, float],
-    objects: ObjectIds,
-    demand: DemandColumns,
-    *,
-    current: Copies,
-    held: Copies,
-    start: StartingPrices,
-    engine: Engine | None,
-    goal: FleetGoal = DEFAULT_GOAL,
-    max_moves: int | None = None,
-    max_move_bytes: int | None = None,
-) -> tuple[Replanned, Topology]:
-    """A plan that leaves each node's reactive share free, and the room that it was given.
-
-    The ``demand`` is in requests, whatever the objective.
-    """
-    if goal.weighs_bytes:
-        if topology.unit != "bytes":  # An object that only a rule names may have no known size.
-            objects = ObjectIds(objects.names, objects.sizes.clip(0))
-        demand = demand._replace(requests=demand.requests * objects.sizes.clip(1)[demand.object])
-    room = topology.with_capacities(
-        {node: _room(topology.capacity(node), shares.get(node, FIRST_SHARE)) for node in topology.nodes}
-    )
-    uncapped = Options(
-        move_cost=MOVE_COST * topology.origin_latency, objective=goal.objective, max_egress=goal.max_egress
-    )
-    plan = partial(
-        replan, objects=objects, demand=demand, current=current, held=held, start=start, engine=engine
-    )
-    try:
-        return plan(room, options=replace(uncapped, max_moves=max_moves, max_move_bytes=max_move_bytes)), room
-    except InputError:
-        if not topology.rules:
-            raise
-    # Rules come before the allowance, and then before the reactive shares.
-    with suppress(InputError):
-        return plan(room, options=uncapped), room
-    return plan(topology, options=uncapped), topology
-
-
-def _room(capacity: int, share: float) -> int:
-    """Each share keeps at least one slot, or it could never earn its way back."""
-    room = round(capacity * (1 - share))
-    return min(max(room, 1), capacity - 1) if capacity > 1 else room

@@ -94,7 +94,8 @@ def _record(kind: type[_Record], message: object, **nested: Any) -> _Record:
 
 
 def summary(message: common_pb2.PlanSummary) -> PlanSummary:
-    return _record(PlanSummary, message, pools=tuple(_record(PoolSummary, pool) for pool in message.pools))
+    pools = tuple(_record(PoolSummary, pool) for pool in message.pools)
+    return _record(PlanSummary, message, pools=pools, objective=message.objective or "requests")
 
 
 def status(response: pb.GetStatusResponse) -> Status:

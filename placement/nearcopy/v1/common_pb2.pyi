@@ -341,6 +341,9 @@ class PlanSummary(_message.Message):
     MOVES_FIELD_NUMBER: _builtins.int
     MOVE_BYTES_FIELD_NUMBER: _builtins.int
     POOLS_FIELD_NUMBER: _builtins.int
+    OBJECTIVE_FIELD_NUMBER: _builtins.int
+    MAX_EGRESS_FIELD_NUMBER: _builtins.int
+    EGRESS_RATIO_FIELD_NUMBER: _builtins.int
     version: _builtins.int
     """The sequence under which it was committed; absent for a proposal that has not been applied."""
     proposal: _builtins.str
@@ -363,6 +366,12 @@ class PlanSummary(_message.Message):
     """The number of copies that must be made."""
     move_bytes: _builtins.int
     """Their total size, as far as sizes are known."""
+    objective: _builtins.str
+    """What the costs count: `requests` or `bytes`. Empty means requests."""
+    max_egress: _builtins.float
+    """The ceiling on egress that the plan was made under, if any."""
+    egress_ratio: _builtins.float
+    """With a ceiling: the busiest node's egress as a multiple of its share. Above the ceiling if that was not kept."""
     @_builtins.property
     def pools(self) -> _containers.RepeatedCompositeFieldContainer[_pools_pb2.PoolSummary]:
         """Each pool that has demand. The figures above are of the caches alone."""
@@ -382,19 +391,26 @@ class PlanSummary(_message.Message):
         moves: _builtins.int = ...,
         move_bytes: _builtins.int = ...,
         pools: _abc.Iterable[_pools_pb2.PoolSummary] | None = ...,
+        objective: _builtins.str = ...,
+        max_egress: _builtins.float | None = ...,
+        egress_ratio: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_before", b"_cost_before", "_gap", b"_gap", "_lower_bound", b"_lower_bound", "_version", b"_version", "cost", b"cost", "cost_before", b"cost_before", "gap", b"gap", "lower_bound", b"lower_bound", "version", b"version"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_before", b"_cost_before", "_egress_ratio", b"_egress_ratio", "_gap", b"_gap", "_lower_bound", b"_lower_bound", "_max_egress", b"_max_egress", "_version", b"_version", "cost", b"cost", "cost_before", b"cost_before", "egress_ratio", b"egress_ratio", "gap", b"gap", "lower_bound", b"lower_bound", "max_egress", b"max_egress", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_before", b"_cost_before", "_gap", b"_gap", "_lower_bound", b"_lower_bound", "_version", b"_version", "copies", b"copies", "cost", b"cost", "cost_before", b"cost_before", "created", b"created", "gap", b"gap", "lower_bound", b"lower_bound", "move_bytes", b"move_bytes", "moves", b"moves", "pools", b"pools", "proposal", b"proposal", "reason", b"reason", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost", b"_cost", "_cost_before", b"_cost_before", "_egress_ratio", b"_egress_ratio", "_gap", b"_gap", "_lower_bound", b"_lower_bound", "_max_egress", b"_max_egress", "_version", b"_version", "copies", b"copies", "cost", b"cost", "cost_before", b"cost_before", "created", b"created", "egress_ratio", b"egress_ratio", "gap", b"gap", "lower_bound", b"lower_bound", "max_egress", b"max_egress", "move_bytes", b"move_bytes", "moves", b"moves", "objective", b"objective", "pools", b"pools", "proposal", b"proposal", "reason", b"reason", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost: _TypeAlias = _typing.Literal["cost"]  # noqa: Y015
     _WhichOneofArgType__cost: _TypeAlias = _typing.Literal["_cost", b"_cost"]  # noqa: Y015
     _WhichOneofReturnType__cost_before: _TypeAlias = _typing.Literal["cost_before"]  # noqa: Y015
     _WhichOneofArgType__cost_before: _TypeAlias = _typing.Literal["_cost_before", b"_cost_before"]  # noqa: Y015
+    _WhichOneofReturnType__egress_ratio: _TypeAlias = _typing.Literal["egress_ratio"]  # noqa: Y015
+    _WhichOneofArgType__egress_ratio: _TypeAlias = _typing.Literal["_egress_ratio", b"_egress_ratio"]  # noqa: Y015
     _WhichOneofReturnType__gap: _TypeAlias = _typing.Literal["gap"]  # noqa: Y015
     _WhichOneofArgType__gap: _TypeAlias = _typing.Literal["_gap", b"_gap"]  # noqa: Y015
     _WhichOneofReturnType__lower_bound: _TypeAlias = _typing.Literal["lower_bound"]  # noqa: Y015
     _WhichOneofArgType__lower_bound: _TypeAlias = _typing.Literal["_lower_bound", b"_lower_bound"]  # noqa: Y015
+    _WhichOneofReturnType__max_egress: _TypeAlias = _typing.Literal["max_egress"]  # noqa: Y015
+    _WhichOneofArgType__max_egress: _TypeAlias = _typing.Literal["_max_egress", b"_max_egress"]  # noqa: Y015
     _WhichOneofReturnType__version: _TypeAlias = _typing.Literal["version"]  # noqa: Y015
     _WhichOneofArgType__version: _TypeAlias = _typing.Literal["_version", b"_version"]  # noqa: Y015
     @_typing.overload
@@ -402,9 +418,13 @@ class PlanSummary(_message.Message):
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__cost_before) -> _WhichOneofReturnType__cost_before | None: ...
     @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__egress_ratio) -> _WhichOneofReturnType__egress_ratio | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__gap) -> _WhichOneofReturnType__gap | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__lower_bound) -> _WhichOneofReturnType__lower_bound | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_egress) -> _WhichOneofReturnType__max_egress | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__version) -> _WhichOneofReturnType__version | None: ...
 

@@ -257,19 +257,23 @@ class Mode(_message.Message):
 
     REACTIVE_FIELD_NUMBER: _builtins.int
     COUNTING_FIELD_NUMBER: _builtins.int
+    WEIGHS_BYTES_FIELD_NUMBER: _builtins.int
     reactive: _builtins.bool
     """Whether to keep reactive copies, and so also those that leave the plan."""
     counting: _builtins.bool
     """Whether to count requests by object."""
+    weighs_bytes: _builtins.bool
+    """Whether the objective is bytes: the agent then counts the bytes that are read, and weighs savings by them."""
     def __init__(
         self,
         *,
         reactive: _builtins.bool = ...,
         counting: _builtins.bool = ...,
+        weighs_bytes: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["counting", b"counting", "reactive", b"reactive"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counting", b"counting", "reactive", b"reactive", "weighs_bytes", b"weighs_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -321,6 +325,7 @@ class Traffic(_message.Message):
     NAMES_FIELD_NUMBER: _builtins.int
     REQUESTS_FIELD_NUMBER: _builtins.int
     SIZES_FIELD_NUMBER: _builtins.int
+    UNREAD_BYTES_FIELD_NUMBER: _builtins.int
     MIRRORS_FIELD_NUMBER: _builtins.int
     local: _builtins.int
     """The requests answered from the node's own disk."""
@@ -351,6 +356,12 @@ class Traffic(_message.Message):
         """Each one's size in bytes."""
 
     @_builtins.property
+    def unread_bytes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each, the bytes by which its requests fell short of whole downloads. Empty if none did, or if the
+        agent does not count bytes.
+        """
+
+    @_builtins.property
     def mirrors(self) -> _containers.RepeatedCompositeFieldContainer[_common_pb2.MirrorTraffic]:
         """The requests to each mirror that had any."""
 
@@ -367,11 +378,12 @@ class Traffic(_message.Message):
         names: _abc.Iterable[_builtins.str] | None = ...,
         requests: _abc.Iterable[_builtins.int] | None = ...,
         sizes: _abc.Iterable[_builtins.int] | None = ...,
+        unread_bytes: _abc.Iterable[_builtins.int] | None = ...,
         mirrors: _abc.Iterable[_common_pb2.MirrorTraffic] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["asked", b"asked", "local", b"local", "mirrors", b"mirrors", "names", b"names", "origin", b"origin", "peer", b"peer", "planned_margin", b"planned_margin", "reactive_margin", b"reactive_margin", "reactive_room", b"reactive_room", "requests", b"requests", "sizes", b"sizes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["asked", b"asked", "local", b"local", "mirrors", b"mirrors", "names", b"names", "origin", b"origin", "peer", b"peer", "planned_margin", b"planned_margin", "reactive_margin", b"reactive_margin", "reactive_room", b"reactive_room", "requests", b"requests", "sizes", b"sizes", "unread_bytes", b"unread_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -9,9 +9,10 @@ from urllib.parse import quote
 from zlib import crc32
 
 import numpy as np
+from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-from nearcopy.arrays import Flags, Floats, Ids, Ints
+from nearcopy.arrays import Flags, Floats, Ints
 from nearcopy.fleet.protocol.pool_messages import NO_ROUTES, Routes, members, pool_named
 from nearcopy.fleet.protocol.purges import forgotten
 from nearcopy.fleet.protocol.sync_messages import UNKNOWN, DirectoryUpdate, Holdings, Member, ObjectInfo
@@ -30,6 +31,9 @@ from nearcopy.model import Disk, Topology
 DEFAULT_HOLDERS = 3
 
 _MOST_CACHED_RANKS = 4_000_000  # over all views
+# Holders are sorted by one integer: the distance, then a lot of 16 bits, then the member's number.
+_DISTANCE_SHIFT, _OBJECT_SHIFT = 32, 39
+_MIXER, _LOT_SHIFT, _WORD = 0x9E3779B97F4A7C15, 48, (1 << 64) - 1
 
 
 class Holder(NamedTuple):
@@ -63,9 +67,9 @@ def _object_url(base: str, name: str) -> str:
 class _View(NamedTuple):
     """The members as one source sees them, whether they are live or not."""
 
-    order: Ids  # the members that it can read from, nearest first
-    ranks: Ids  # by member: its place in ``order``, or -1
+    distances: NDArray[np.int8]  # by member: the rank of its latency, 0 for the source, -1 if out of reach
     latencies: Floats  # by member
+    salt: int  # of the source's lots
 
 
 class Located(NamedTuple):
@@ -91,6 +95,7 @@ class Directory:
         self.names: Sequence[str] = ()  # by member
         self.numbers: Mapping[str, int] = {}
         self._live: Flags = np.zeros(0, np.bool_)
+        self._salts: Ints = np.zeros(0, np.int64)  # by member
         self._views: dict[str, _View] = {}
 
     def apply(self, update: DirectoryUpdate) -> EntryChanges:
@@ -136,6 +141,7 @@ class Directory:
         if renumber and self.names and names != self.names:
             self.table.renumber(np.array([numbers.get(name, -1) for name in self.names]))
         self.topology, self.names, self.numbers, self._views = topology, names, numbers, {}
+        self._salts = keys_of(names)
         self.disks = {disk.name: disk for pool in topology.pools for disk in pool.disks}
         self.members = {name: member for name, member in self.members.items() if name in numbers}
         self._live = np.zeros(len(names), np.bool_)
@@ -156,33 +162,39 @@ class Directory:
     def info(self, name: str) -> ObjectInfo:
         return self.catalog.get(name, UNKNOWN)
 
-    def nearest(self, source: str, name: str, limit: int = DEFAULT_HOLDERS) -> list[Holder]:
+    def nearest(self, source: str, name: str, limit: int = DEFAULT_HOLDERS, turn: int = 0) -> list[Holder]:
         """Up to ``limit`` live holders of ``name``, nearest to the node ``source`` first.
 
+        Equally near ones are ordered by lot, which differs with the source, the object and the ``turn``.
         With an empty ``source`` all are equally near. An unknown one raises InputError.
         Nodes see only nodes, and a disk only the disks of its pool.
         """
-        return self.nearest_to_key(source, key_of(name), limit)
+        return self.nearest_to_key(source, key_of(name), limit, turn)
 
-    def nearest_to_key(self, source: str, key: int, limit: int) -> list[Holder]:
+    def nearest_to_key(self, source: str, key: int, limit: int, turn: int = 0) -> list[Holder]:
         view = self._view(source)
-        ranks, live = view.ranks.data, self._live.data
-        usable = [member for member in self.table.holders(key) if live[member] and ranks[member] >= 0]
-        usable.sort(key=ranks.__getitem__)
+        distances, live, salts = view.distances.data, self._live.data, self._salts.data
+        usable = [member for member in self.table.holders(key) if live[member] and distances[member] >= 0]
+        if len(usable) > 1:
+            draw = key ^ view.salt ^ (turn * _MIXER & _WORD)
+            usable.sort(key=lambda m: (distances[m], ((draw ^ salts[m]) * _MIXER & _WORD) >> _LOT_SHIFT, m))
         return [self._holder(view, member) for member in usable[:limit]]
 
     def nearest_of_all(self, source: str, names: Sequence[str], limit: int) -> Located:
         """``nearest`` for a batch."""
         view = self._view(source)
-        asked, holders = self.table.holders_of_all(keys_of(names))
-        ranks = view.ranks[holders]
-        rows = ((asked << MEMBER_BITS) | ranks)[self._live[holders] & (ranks >= 0)]
+        asked, holders = self.table.holders_of_all(keys := keys_of(names))
+        distances = view.distances[holders].astype(np.int64)
+        lots = ((keys ^ view.salt)[asked] ^ self._salts[holders]).view(np.uint64) * np.uint64(_MIXER)
+        rows = (lots >> np.uint64(_LOT_SHIFT)).view(np.int64) << MEMBER_BITS
+        rows |= (asked << _OBJECT_SHIFT) | (distances << _DISTANCE_SHIFT) | holders
+        rows = rows[self._live[holders] & (distances >= 0)]
         rows.sort()
-        counts = np.bincount(asked := rows >> MEMBER_BITS, minlength=len(names))
+        counts = np.bincount(asked := rows >> _OBJECT_SHIFT, minlength=len(names))
         places = np.arange(len(rows)) - (counts.cumsum() - counts)[asked]
         chosen = rows[places < limit] & MEMBER_MASK
-        used = np.bincount(chosen, minlength=len(view.order)) > 0
-        found = [self._holder(view, member) for member in view.order[used].tolist()]
+        used = np.bincount(chosen, minlength=len(self.names)) > 0
+        found = [self._holder(view, member) for member in np.flatnonzero(used).tolist()]
         return Located(np.minimum(counts, limit), used.cumsum()[chosen] - 1, found)
 
     def shares(self, pool: str, name: str, *, stand_in: bool = False) -> list[DiskShare]:
@@ -210,7 +222,7 @@ class Directory:
     def peer(self, source: str, node: str) -> Holder | None:
         """``node`` as ``source`` sees it, if it is live."""
         view, member = self._view(source), self.numbers.get(node)
-        if member is None or not self._live[member] or view.ranks[member] < 0:
+        if member is None or not self._live[member] or view.distances[member] < 0:
             return None
         return self._holder(view, member)
 
@@ -227,22 +239,18 @@ class Directory:
 
     def _new_view(self, source: str) -> _View:
         topology, latencies = self.topology, np.zeros(len(self.names))
-        if topology is None:
-            order = np.arange(0)
-        elif not source:
-            order = np.arange(len(topology.nodes))
-        elif source in self.disks:
+        distances = np.full(len(self.names), -1, np.int8)
+        if topology is not None and source in self.disks:
             (pool,) = (pool for pool in topology.pools if self.disks[source] in pool.disks)
-            order = np.array([self.numbers[disk.name] for disk in pool.disks])
-        else:
+            distances[[self.numbers[disk.name] for disk in pool.disks]] = 1
+        elif topology is not None:
             count = len(topology.nodes)
-            latencies[:count] = topology.latencies(source)
-            # Ties go to the nodes after the source, so that sources favour different holders.
-            order = np.roll(np.arange(count), -self.numbers[source])
-            order = order[latencies[order].argsort(kind="stable")]
-        ranks = np.full(len(self.names), -1, np.int32)
-        ranks[order] = np.arange(len(order))
-        return _View(order.astype(np.int32), ranks, latencies)
+            if source:
+                latencies[:count] = topology.latencies(source)
+            distances[:count] = 1 + np.unique(latencies[:count]).searchsorted(latencies[:count])
+        if source in self.numbers:
+            distances[self.numbers[source]] = 0
+        return _View(distances, latencies, xxh3_64_intdigest(source.encode(errors="replace"), seed=1) >> 1)
 
 
 def _digest(name: str, info: ObjectInfo) -> int:

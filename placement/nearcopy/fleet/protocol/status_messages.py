@@ -22,6 +22,14 @@ class PlanSummary:
     moves: int = 0
     move_bytes: int = 0
     pools: tuple[PoolSummary, ...] = ()
+    objective: str = "requests"
+    max_egress: float | None = None
+    egress_ratio: float | None = None  # of the busiest node, if there is a ceiling
+
+    @property
+    def egress_kept(self) -> bool:
+        """False if the planner found no plan that keeps the ceiling."""
+        return (self.egress_ratio or 0) <= (self.max_egress or 0) * (1 + 1e-12)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -120,6 +120,7 @@ class Assignment:
 class Mode(NamedTuple):
     reactive: bool = False
     counting: bool = False
+    weighs_bytes: bool = False
 
 
 @dataclass(frozen=True)

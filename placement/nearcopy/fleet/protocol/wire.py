@@ -322,9 +322,12 @@ def encode_report(report: Report, *, columns: bool = True) -> list[sync_pb2.Repo
     asked = AskedColumns.of(traffic.asked)
     requests, sizes = _capped(asked.requests, _MAX_UINT32), _capped(asked.sizes, MAX_TOTAL)
     if columns:
-        for run, size in _runs(asked.names, 16):
+        unread = _capped(asked.unread, MAX_TOTAL)
+        for run, size in _runs(asked.names, 24):
             out.room_for(size).traffic.MergeFrom(
-                sync_pb2.Traffic(names=asked.names[run], requests=requests[run], sizes=sizes[run])
+                sync_pb2.Traffic(
+                    names=asked.names[run], requests=requests[run], sizes=sizes[run], unread_bytes=unread[run]
+                )
             )
         plain = [name for name, generation in report.present.items() if not generation]
         for field, names in (("present", plain), ("absent", report.absent)):
@@ -378,10 +381,11 @@ def _decode_traffic(message: sync_pb2.Traffic) -> Traffic:
         names.append(entry.name)
         requests.append(entry.requests)
         sizes.append(entry.size)
-    asked = AskedColumns(names, requests, sizes)
+    asked = AskedColumns(names, requests, sizes, message.unread_bytes[:])
     if not (
         all(0 <= margin < _MAX_MARGIN for margin in margins)
         and len(names) == len(requests) == len(sizes)
+        and len(asked.unread) in (0, len(names))
         and all(names)
         and max(map(len, names), default=0) <= MAX_NAME_LENGTH
         and max(sizes, default=0) <= MAX_TOTAL

@@ -26,8 +26,8 @@ def setting(name: str, text: str, **details: Any) -> Any:
 
 
 def number_setting(name: str, text: str, least: float = 0, most: float = 1e15) -> Any:
-    def check(value: float) -> float:
-        if not least <= value <= most:  # NaN fails this too, but passes Typer's own bounds.
+    def check(value: float | None) -> float | None:
+        if value is not None and not least <= value <= most:  # NaN fails this, but passes Typer's bounds.
             raise typer.BadParameter(f"use a number from {least:g} to {most:g}")
         return value
 

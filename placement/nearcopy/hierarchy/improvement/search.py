@@ -14,6 +14,7 @@ from nearcopy.hierarchy.improvement.limits import PerLimit, as_vector
 from nearcopy.hierarchy.improvement.price_steps import PricePoint, lbfgs_points, rprop_points
 from nearcopy.hierarchy.improvement.priced_problem import Candidate, PricedProblem
 from nearcopy.hierarchy.problem.tables import Copies, concat
+from nearcopy.hierarchy.problem.tree_arrays import nodes_of
 
 # Forests with up to so many entries go to the exact solver: at once, or when prices leave a gap.
 _EXACT_AT_ONCE = 4_000
@@ -30,7 +31,7 @@ _LEVEL_FOR_BOUND = 0.025
 _BRIEF_ROUNDS, _BRIEF_BOUND_ROUNDS, _ROUNDS_WITH_NO_START = 12, 5, 30
 _CHEAP_VISITS = 10_000_000  # to entries, which a search may always spend. A small one then goes further.
 
-_SWEEPS = 16
+_SWEEPS, _BRIEF_SWEEPS = 16, 2
 _WIDE_GAP = 0.004  # above which repacking goes on by annealing
 _HEAT = 0.004  # its first temperature, in units of the mean copy's cost
 _NO_CEILING = 1e30
@@ -87,7 +88,16 @@ class Search:
             return self.improve()
         point = self._settled(start, _BRIEF_ROUNDS)
         self.multipliers = point.multipliers
-        return self.offer(round_to_plan(self.priced, point))
+        self.offer(round_to_plan(self.priced, point))
+        return self._repack_briefly()
+
+    def _repack_briefly(self) -> None:
+        """Rounding loses objects that are large beside the nodes. A small problem can afford to repack."""
+        priced, nodes = self.priced, int(nodes_of(self.priced.tree).sum())
+        if len(priced.tree.sizes) and nodes * len(priced.tree.sizes) <= _CHEAP_VISITS:
+            for sweep in range(_BRIEF_SWEEPS if self.best else 0):
+                assert self.best is not None
+                self.offer(priced.candidate(repacked(priced, self.best, sweep).plan))
 
     def find_bound_briefly(self, start: Floats | None) -> None:
         if self._entries <= _EXACT_AT_ONCE:
