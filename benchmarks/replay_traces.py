@@ -67,13 +67,60 @@ def retried(rng, nodes):
     return objects
 
 
+def daily(rng, nodes):
+    """Steady favourites, while the busiest region changes with the time of day, over three days."""
+    awake = np.arange(len(nodes)) * 9 // len(nodes) % 3
+    moved = rng.random(len(nodes)) < 0.7
+    nodes[moved] = 4 * awake[moved] + nodes[moved] % 4
+    return steady(rng, nodes)
+
+
+def drifting(rng, nodes):
+    """Every object's popularity wanders."""
+    logs, parts = rng.normal(0, 2, 8000), []
+    for part in np.array_split(nodes, 200):
+        logs = 0.98 * logs + rng.normal(0, 0.4, len(logs))
+        parts.append(rng.choice(len(logs), len(part), p=np.exp(logs) / np.exp(logs).sum()))
+    return np.concatenate(parts)
+
+
+def episodes(rng, nodes):
+    """Viewers play the segments of a title in order, and most stop early."""
+    lengths = rng.geometric(0.15, len(nodes))
+    viewer = np.arange(len(nodes)).repeat(lengths)[: len(nodes)]
+    segment = np.arange(len(nodes)) - (lengths.cumsum() - lengths)[viewer]
+    order = np.argsort(lengths.cumsum()[viewer] + 50 * segment, kind="stable")
+    nodes[:] = nodes[viewer][order]
+    return (1000 * zipf(rng, len(nodes), 1500, 1.0)[viewer] + segment)[order]
+
+
+def builds(rng, nodes):
+    """Each node installs the same 60 packages over and over, of which one is replaced now and then."""
+    wanted, objects = zipf(rng, NODES * 60, 3000, 0.7).reshape(NODES, 60), np.empty_like(nodes)
+    for node in range(NODES):
+        for turn, row in enumerate(np.flatnonzero(nodes == node)):
+            if rng.random() < 0.03:
+                wanted[node, turn % 60] = 3000 + row
+            objects[row] = wanted[node, turn % 60]
+    return objects
+
+
+def flashes(rng, nodes):
+    """Steady traffic, with crowds that rush to a few new objects at a time."""
+    era, age = np.divmod(np.arange(len(nodes)), 4000)
+    crowd = 10_000 + 30 * era + zipf(rng, len(nodes), 30, 1.0)
+    return np.where(rng.random(len(nodes)) < 0.8 * np.exp(-age / 1500), crowd, steady(rng, nodes))
+
+
 SHAPES = {s.__name__: s for s in (steady, local, bursts, releases, shifts, crawled, mixed, retried)}
+# Nothing in the policy may be chosen by these, so that they show how it does on traffic it was not made for.
+UNSEEN_SHAPES = {s.__name__: s for s in (daily, drifting, episodes, builds, flashes)}
 
 
 def trace(shape, requests=60_000, seed=0):
     rng = np.random.default_rng(seed)
     nodes = rng.permutation(NODES)[zipf(rng, requests, NODES, 0.7)]
-    objects = SHAPES[shape](rng, nodes)
+    objects = (SHAPES | UNSEEN_SHAPES)[shape](rng, nodes)
     return Trace.from_rows(
         (f"n{n:02}", f"o{o}") for n, o in zip(nodes.tolist(), objects.tolist(), strict=True)
     )

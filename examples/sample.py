@@ -21,7 +21,7 @@ def write(folder: Path) -> None:
     sizes = {name: rng.randrange(5_000, 20_000) for name in OBJECTS}
     for name, size in sizes.items():
         (folder / "origin" / name[1:]).write_bytes(rng.randbytes(size))
-    rows = [f"{node},{region},25\n" for node, region in REGIONS.items()]
+    rows = [f"{node},{region},300kB\n" for node, region in REGIONS.items()]
     (folder / "nodes.csv").write_text("node,region,capacity\n" + "".join(rows))
     tastes = {
         region: [rng.uniform(0.2, 1) / rank for rank in range(1, len(OBJECTS) + 1)] for region in ("eu", "us")

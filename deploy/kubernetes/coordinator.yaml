@@ -43,6 +43,7 @@ spec:
             - --topology=/etc/nearcopy/topology.yaml
             - --listen=0.0.0.0:7600
             - --http=0.0.0.0:7601
+            - --objective=bytes
             - --engine=ray
             - --ray-address=ray-head-svc:6379
             - --actors=4

@@ -97,11 +97,11 @@ def test_the_ranking_yields_the_weakest_copy_as_a_scan_does(seed, monkeypatch):
         name, luck = f"o{int(40 ** rng.random())}", rng.random()
         fading.advance(rng.random() / 8)
         if fading.near_overflow:
-            values = {name: max(fading.parts(score)) for name, score in scores.items()}
+            values = {name: fading.value(score) for name, score in scores.items()}
             fading.rescale([*scores.values()])
             ranking.rebuild()
-            assert {name: max(fading.parts(score)) for name, score in scores.items()} == pytest.approx(values)
-        values = {name: max(fading.parts(score)) for name, score in scores.items()}
+            assert {name: fading.value(score) for name, score in scores.items()} == pytest.approx(values)
+        values = {name: fading.value(score) for name, score in scores.items()}
         if luck < 0.2 and scores:
             weakest = min(values, key=values.get)
             assert ranking.take_weakest(values[weakest]) is None

@@ -54,7 +54,7 @@ def test_pulling_keeps_the_total_of_each_object(seed):
     rng = np.random.default_rng(seed)
     vertices = rng.choice([*map(FLEET.vertex, "abc")], 40).astype(np.int32)
     seen = DemandColumns(vertices, np.sort(rng.integers(20, size=40, dtype=np.int32)), rng.pareto(1, 40))
-    out = pulling.pulled(FLEET.tree, seen, totals := rng.uniform(0.1, 50, 20), 8.0, 0.02)
+    out, _ = pulling.pulled(FLEET.tree, seen, totals := rng.uniform(0.1, 50, 20), 8.0, 0.02)
     assert np.bincount(out.object, out.requests)[seen.object] == pytest.approx(totals[seen.object])
 
 
@@ -64,8 +64,11 @@ def test_memory_is_long_for_steady_traffic_and_short_for_changing():
     def period(first):
         return [(rng.choice("abc"), f"o{first + int(rng.expovariate(0.01))}", 1) for _ in range(200)]
 
-    assert forecast_of(*(period(0) for _ in range(40))).forecast.horizon > 8
-    assert forecast_of(*(period(-100 * turn) for turn in range(12))).forecast.horizon < 3
+    assert forecast_of(*(period(0) for _ in range(40))).forecast.horizon > 12
+    assert (
+        forecast_of(*(period(-100 * turn) for turn in range(12))).forecast.horizon
+        == forecasting.LEAST_HORIZON
+    )
 
 
 def test_steady_demand_is_foretold_as_it_is_and_a_burst_or_a_rare_object_is_doubted():

@@ -34,7 +34,7 @@ def test_format_1_is_read_as_it_was_written():
     columns = [np.array([-1, 7], "<i8"), np.array([1 << 32], "<i8"), *[np.array([12], "<f4")] * 5]
     values = [header, [None, "x"], *(column.tobytes() for column in columns)]
     restored = decode_forecast(gzip.compress(b"".join(map(msgpack.packb, values))), DEFAULT_GOAL)
-    assert expected(restored) == {("a", "x"): 4.5} and restored.objects.sizes[0] == 7
+    assert expected(restored) == {("a", "x"): 9} and restored.objects.sizes[0] == 7
     assert forecast.HALF_LIVES.tolist() == [256, 32, 8, 2, 0.5] and forecast.PULLS.tolist() == [
         16,
         64,

@@ -6,7 +6,6 @@ So the fleet's only copy of an object outlasts one that a neighbour duplicates.
 """
 
 import math
-from collections import OrderedDict
 from collections.abc import Collection, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
@@ -15,10 +14,10 @@ from nearcopy.adaptive.ranking import Ranking
 from nearcopy.adaptive.scores import TICKS, Fading, Score
 from nearcopy.model import Exclude, Topology
 
-HISTORY = 8  # scores remembered of absent objects, per copy held
+HISTORY = 3  # scores of absent objects in each of two generations, per copy held
 MARGIN = 0.2  # the part of the capacity that is watched at the weak end of each share
-_SAMPLES = 48  # copies by which the weak end of a share is found
-_TICKS_PER_SAMPLING = 4
+_SAMPLES = 32  # copies by which the weak end of a share is found
+_TICKS_PER_SAMPLING = 16
 
 
 class Margins(NamedTuple):
@@ -54,7 +53,8 @@ class NodeCache:
         self._planned, self._reactive = _Share(), _Share()
         self._fading = Fading()
         self._scores: dict[str, Score] = {}
-        self._history: OrderedDict[str, Score] = OrderedDict()  # of absent objects, oldest first
+        self._recent: dict[str, Score] = {}  # of absent objects, as is the next
+        self._older: dict[str, Score] = {}
         self._ranking = Ranking(self._fading, self._scores)  # of the reactive copies
         self._ticks, self._requests, self._tick_length = 0, 0, 1  # the requests are since the last tick
 
@@ -113,20 +113,23 @@ class NodeCache:
         self._requests += 1
         if self._requests >= self._tick_length:
             self._tick()
-        space, score = self._space(size), self._history.pop(name, None) or Score()
+        space, score = (size or 1) if self._by_bytes else 1, self._recall(name)
         self._fading.credit(score, (latency * size if self.weighs_bytes else latency) / space)
-        victims = self._victims(space, max(self._fading.parts(score)))
+        victims = self._victims(space, self._fading.value(score))
         if victims is None:
             self._remember(name, score)
             return None
-        self._add(self._reactive, name, size, score)
+        self._scores[name], self._reactive.sizes[name] = score, size
+        self._reactive.used += space
+        self._ranking.add(name)
         for victim in victims:
             self._evict(victim)
         return victims
 
     def _victims(self, space: int, value: float) -> list[str] | None:
         """The weakest copies, taken out of the ranking, if those under ``value`` leave enough room."""
-        room, victims = self._capacity - self._planned.used, list[str]()
+        room = self._capacity - self._planned.used
+        victims: list[str] = []
         if space > room:
             return None
         lacking = self._reactive.used + space - room
@@ -136,7 +139,7 @@ class NodeCache:
                     self._ranking.add(spared)
                 return None
             victims.append(victim)
-            lacking -= self._space(self._reactive.sizes[victim])
+            lacking -= (self._reactive.sizes[victim] or 1) if self._by_bytes else 1
         return victims
 
     def assign(self, planned: Mapping[str, int], topology: Topology | None = None) -> list[str]:
@@ -184,18 +187,18 @@ class NodeCache:
         self._fading.advance(min(self._requests / copies, TICKS))
         self._ticks, self._requests, self._tick_length = self._ticks + 1, 0, copies // TICKS
         if self._fading.near_overflow:
-            self._fading.rescale([*self._scores.values(), *self._history.values()])
+            self._fading.rescale([*self._scores.values(), *self._recent.values(), *self._older.values()])
             self._ranking.rebuild()
         if self._ticks % _TICKS_PER_SAMPLING == 0:
             self._find_weak_ends()
 
     def _find_weak_ends(self) -> None:
-        parts, scores = self._fading.parts, self._scores
+        value_of, scores = self._fading.value, self._scores
         for share in (self._planned, self._reactive):
             every = len(share.sizes) // _SAMPLES + 1
             sample = islice(share.sizes.items(), self._ticks // _TICKS_PER_SAMPLING % every, None, every)
             share.weak_value, share.weak_space = math.inf, 0.0
-            for value, size in sorted([(max(parts(scores[name])), size) for name, size in sample]):
+            for value, size in sorted([(value_of(scores[name]), size) for name, size in sample]):
                 if share.weak_space >= MARGIN * self.used and value > share.weak_value:
                     break
                 share.weak_value, share.weak_space = value, share.weak_space + every * self._space(size)
@@ -216,7 +219,7 @@ class NodeCache:
     def _remove(self, name: str) -> Score:
         """Take an object from wherever it is, and return its score."""
         if name not in self._scores:
-            return self._history.pop(name, None) or Score()
+            return self._recall(name)
         share = self._planned if name in self._planned.sizes else self._reactive
         share.used -= self._space(share.sizes.pop(name))
         if share is self._reactive:
@@ -229,6 +232,9 @@ class NodeCache:
         self._remember(name, self._scores.pop(name))
 
     def _remember(self, name: str, score: Score) -> None:
-        self._history[name] = score
-        while len(self._history) > HISTORY * (len(self._scores) or 1):
-            self._history.popitem(last=False)
+        if len(self._recent) > HISTORY * len(self._scores):
+            self._recent, self._older = {}, self._recent
+        self._recent[name] = score
+
+    def _recall(self, name: str) -> Score:
+        return self._recent.pop(name, None) or self._older.pop(name, None) or Score()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nearcopy.adaptive.pulling import pulled
+from nearcopy.adaptive.pulling import MAX_GUESSES, pulled
 from nearcopy.arrays import Flags, Floats, Ids, Ints, pair_keys, run_starts
 from nearcopy.hierarchy.warm_start import DemandColumns
 from nearcopy.holders.entries import find
@@ -19,6 +19,7 @@ RARE = 4.0  # an object that has had so many requests in all is believed by half
 GROWTH = 2.0  # a count of more than so many times the usual one is taken for a burst
 THIN = 20.0  # a usual count of so many a period excuses only half of that
 HORIZON = 0.5  # how long demand is expected to last, as a part of how long it is remembered
+LEAST_HORIZON = 8.0  # in periods, once it has seen so many
 LONG_SAY = 0.3  # the weight of the longest memory in where an object is expected
 LEAST_COUNT = 0.02  # a smaller count is forgotten, and a smaller guess is left out
 MAX_ROWS = 3_000_000  # beyond which the smallest counts are forgotten
@@ -64,12 +65,13 @@ class Forecast:
             np.zeros((len(HALF_LIVES), len(PULLS))),
         )
         self._lessons: deque[_Lesson] = deque(maxlen=_LESSONS)
+        self._least_guess = LEAST_COUNT
 
     @property
     def horizon(self) -> float:
         """The periods that ``demand`` is for."""
         memory, blend = self.state.memory, self.state.blend
-        return max(HORIZON * float(blend @ memory / blend.sum()), 1.0)
+        return max(HORIZON * float(blend @ memory / blend.sum()), min(LEAST_HORIZON, memory[0]), 1.0)
 
     @property
     def objects(self) -> Ids:
@@ -162,7 +164,9 @@ class Forecast:
         counts = (1 - LONG_SAY) * state.counts[half_life][rows] + say * state.counts[0][rows]
         seen = DemandColumns(vertices[rows], objects[rows], counts.astype(np.float64))
         del vertices, objects, rates, counts
-        out = pulled(tree, seen, totals, float(PULLS[pull]), LEAST_COUNT)
+        out, self._least_guess = pulled(tree, seen, totals, float(PULLS[pull]), self._least_guess)
+        if len(out.vertex) - len(seen.vertex) < MAX_GUESSES / 4:
+            self._least_guess = max(self._least_guess / 2, LEAST_COUNT)
         requests = np.round(out.requests * _GRAIN) / _GRAIN
         return DemandColumns(out.vertex[some := requests > 0], out.object[some], requests[some])
 

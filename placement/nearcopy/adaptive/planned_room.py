@@ -12,7 +12,7 @@ from nearcopy.arrays import Ints
 from nearcopy.errors import InputError
 from nearcopy.hierarchy.problem.definition import Options
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
-from nearcopy.hierarchy.problem.tables import Copies
+from nearcopy.hierarchy.problem.tables import Copies, take
 from nearcopy.hierarchy.warm_start import DemandColumns, Replanned, StartingPrices, replan
 from nearcopy.hierarchy.workers.engines import Engine
 from nearcopy.model import Topology
@@ -48,6 +48,9 @@ def replan_around(
     rooms = np.fromiter(map(_room, capacity.tolist(), parts), np.int64)
     if topology.unit == "bytes":
         _widen(rooms, capacity, objects.sizes, demand, held)
+    left_out = 0.0
+    if topology.unit == "objects" and not topology.rules and goal == DEFAULT_GOAL:
+        demand, left_out = _contenders(topology, int(rooms.sum()), demand, held)
     room = topology.with_capacities(
         dict(zip(topology.nodes, rooms[topology.tree.is_node].tolist(), strict=True))
     )
@@ -55,7 +58,14 @@ def replan_around(
         move_cost=MOVE_COST * topology.origin_latency, objective=goal.objective, max_egress=goal.max_egress
     )
     plan = partial(
-        replan, objects=objects, demand=demand, current=current, held=held, start=start, engine=engine
+        replan,
+        objects=objects,
+        demand=demand,
+        left_out=left_out,
+        current=current,
+        held=held,
+        start=start,
+        engine=engine,
     )
     try:
         return plan(room, options=replace(uncapped, max_moves=max_moves, max_move_bytes=max_move_bytes)), room
@@ -72,6 +82,22 @@ def _room(capacity: int, share: float) -> int:
     """Each share keeps at least one slot, or it could never earn its way back."""
     room = round(capacity * (1 - share))
     return min(max(room, 1), capacity - 1) if capacity > 1 else room
+
+
+def _contenders(
+    topology: Topology, slots: int, demand: DemandColumns, held: Copies
+) -> tuple[DemandColumns, float]:
+    """The rows of the objects that a best plan could hold, and the total of the other requests.
+
+    A plan with any other lacks one of the ``slots`` most requested, which would save more even from afar.
+    """
+    totals = np.bincount(demand.object, demand.requests, int(held.object.max(initial=0)) + 1)
+    if not 0 < slots < len(totals):
+        return demand, 0.0
+    least = np.partition(totals, -slots)[-slots] * (topology.origin_latency - topology.tree.latency[0])
+    contends = totals * topology.origin_latency >= least
+    contends[held.object] = True
+    return take(demand, contends[demand.object]), float(totals[~contends].sum())
 
 
 def _widen(rooms: Ints, capacity: Ints, sizes: Ints, demand: DemandColumns, held: Copies) -> None:

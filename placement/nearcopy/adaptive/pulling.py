@@ -12,16 +12,19 @@ from nearcopy.model.topology import Tree
 MAX_GUESSES = 500_000  # forecasts for nodes that have not asked, beyond which the smallest are left out
 
 
-def pulled(tree: Tree, seen: DemandColumns, totals: Floats, pull: float, least: float) -> DemandColumns:
+def pulled(
+    tree: Tree, seen: DemandColumns, totals: Floats, pull: float, least: float
+) -> tuple[DemandColumns, float]:
     """The ``totals``, by object, spread as the counts ``seen`` are, which are sorted by object.
 
     ``pull`` is the requests' worth of belief that an object is asked for where its group's traffic is.
+    No guess is smaller than ``least``, which is raised until they are few enough, and returned.
     """
     shares, room = _traffic_shares(tree, seen, pull), len(seen.vertex) + MAX_GUESSES
     out = DemandColumns(np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room))
     while (written := _pull(shares, seen, totals, least, out)) < 0:
         least *= 2
-    return DemandColumns(out.vertex[:written], out.object[:written], out.requests[:written])
+    return DemandColumns(out.vertex[:written], out.object[:written], out.requests[:written]), least
 
 
 class _TrafficShares(NamedTuple):

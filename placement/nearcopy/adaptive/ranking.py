@@ -17,7 +17,7 @@ class Ranking:
 
     def __init__(self, fading: Fading, scores: dict[str, Score]) -> None:
         self._fading, self._scores = fading, scores
-        self._heaps: tuple[list[_Item], ...] = ([], [], [])
+        self._heaps: tuple[list[_Item], list[_Item], list[_Item]] = ([], [], [])
         self._serials: dict[str, int] = {}  # An item with any other is void.
         self._next_serial = count().__next__
 
@@ -37,20 +37,27 @@ class Ranking:
 
     def take_weakest(self, below: float) -> str | None:
         """Remove the weakest copy, if its value is under ``below``. Of equals, the oldest goes first."""
-        heaps, factors = self._heaps, self._fading.factors
+        (fast, medium, slow), (to_fast, to_medium, to_slow) = self._heaps, self._fading.factors
         while True:
-            least, rate = below, -1
-            for index in range(3):
-                if heaps[index] and (bound := heaps[index][0][0] * factors[index]) < least:
-                    least, rate = bound, index
-            if rate < 0:
+            least, heap = below, None
+            if fast and (bound := fast[0][0] * to_fast) < least:
+                least, heap = bound, fast
+            if medium and (bound := medium[0][0] * to_medium) < least:
+                least, heap = bound, medium
+            if slow and (bound := slow[0][0] * to_slow) < least:
+                least, heap = bound, slow
+            if heap is None:
                 return None
-            _, serial, name = heappop(heaps[rate])
+            _, serial, name = heappop(heap)
             if self._serials.get(name) != serial:
                 continue
-            parts = self._fading.parts(score := self._scores[name])
-            if (value := max(parts)) <= least:
+            score = self._scores[name]
+            value, part, heap = score.fast * to_fast, score.fast, fast
+            if (other := score.medium * to_medium) > value:
+                value, part, heap = other, score.medium, medium
+            if (other := score.slow * to_slow) > value:
+                value, part, heap = other, score.slow, slow
+            if value <= least:
                 del self._serials[name]
                 return name
-            rate = parts.index(value)
-            heappush(heaps[rate], ((score.fast, score.medium, score.slow)[rate], serial, name))
+            heappush(heap, (part, serial, name))

@@ -57,12 +57,18 @@ class Replanner:
     All that it remembers is in integer columns, with the names in ``nodes`` and ``objects``.
     """
 
-    def __init__(self, shares: Mapping[str, float] | None = None, goal: FleetGoal = DEFAULT_GOAL) -> None:
+    def __init__(
+        self,
+        shares: Mapping[str, float] | None = None,
+        goal: FleetGoal = DEFAULT_GOAL,
+        *,
+        wants_bound: bool = True,
+    ) -> None:
         self.goal, self.nodes, self.objects = goal, NameTable(), NameTable()
         self.forecast, self.current = Forecast(), PlanColumns()
         self.shares = dict(shares or {})  # reactive, by node
         self._allowance = self._byte_allowance = 0.0
-        self._prices, self._priced_vertices = StartingPrices(), tuple[str, ...]()
+        self._prices, self._priced_vertices = StartingPrices(wants_bound=wants_bound), tuple[str, ...]()
 
     def share(self, node: str) -> float:
         """The part of a node's capacity that plans leave to reactive copies."""
@@ -144,6 +150,8 @@ class Replanner:
         before = self.current.where(vertices >= 0)
         current = by_object(known(Copies(vertices, ranks[self.current.objects])))
         held = by_object(concat([current, _copies_of(present, self.objects.keys[wanted], topology)]))
+        if topology.names != self._priced_vertices:
+            self._prices = StartingPrices(wants_bound=self._prices.wants_bound)
         result, room = replan_around(
             topology,
             self.shares,
@@ -154,7 +162,7 @@ class Replanner:
             goal=self.goal,
             max_moves=int(self._allowance),
             max_move_bytes=most_bytes,
-            start=self._prices if topology.names == self._priced_vertices else StartingPrices(),
+            start=self._prices,
             engine=engine,
         )
         self._prices, self._priced_vertices = result.prices, topology.names

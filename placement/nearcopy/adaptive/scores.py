@@ -64,9 +64,11 @@ class Fading:
         self.scales = (1.0, 1.0, 1.0)
         self.advance(0.0)
 
-    def parts(self, score: Score) -> tuple[float, float, float]:
+    def value(self, score: Score) -> float:
         fast, medium, slow = self.factors
-        return score.fast * fast, score.medium * medium, score.slow * slow
+        fast, medium, slow = score.fast * fast, score.medium * medium, score.slow * slow
+        larger = fast if fast > medium else medium  # ``max`` would take longer than all the rest.
+        return larger if larger > slow else slow
 
     def credit(self, score: Score, worth: float, requests: int = 1) -> float:
         """Add what ``requests`` have saved in all, and return the value from before."""
@@ -83,4 +85,5 @@ class Fading:
         score.fast += worth * scales[0]
         score.medium += worth * scales[1]
         score.slow += worth * scales[2]
-        return max(fast, medium, slow)
+        larger = fast if fast > medium else medium
+        return larger if larger > slow else slow

@@ -44,6 +44,7 @@ class StartingPrices(NamedTuple):
 
     weighing_moves: Floats | None = None
     for_bound: Floats | None = None
+    wants_bound: bool = True  # Without it the bound and the prices are 0, and the search takes half as long.
 
 
 class Replanned(NamedTuple):
@@ -75,11 +76,13 @@ def replan(
     options: Options,
     start: StartingPrices,
     engine: Engine | None = None,
+    left_out: float = 0.0,
 ) -> Replanned:
     """A plan of low cost + ``options.move_cost`` × moves, where a move is a copy that is not ``held``.
 
     What is "before" is of ``current``. The copies are sorted by object. The objects' names need be
     sorted only if the topology has rules. The demand must be in the unit of ``options.objective``.
+    ``left_out`` is further requests, for objects that no best plan holds. The costs include them.
     """
     engine = engine or LocalEngine.sized_for(len(demand.requests))
     workers, hosts = engine._hosts(topology)
@@ -93,16 +96,17 @@ def replan(
     assert outcome is not None
     prices = dict(zip(topology.nodes, outcome.node_prices[topology.tree.is_node].tolist(), strict=True))
     sent = outcome.egress[topology.tree.is_node]
+    fixed = left_out * topology.origin_latency
     evaluation = Evaluation(
-        outcome.cost,
-        min(outcome.bound, outcome.cost),
+        outcome.cost + fixed,
+        min(outcome.bound, outcome.cost) + fixed,
         prices,
-        mean_latency=outcome.cost / (summary.requests or 1),
+        mean_latency=(outcome.cost + fixed) / (summary.requests + left_out or 1),
         egress=dict(zip(topology.nodes, sent.tolist(), strict=True)),
         egress_ratio=busiest_ratio(sent, topology.egress_shares),
     )
     return Replanned(
-        outcome.copies, evaluation, outcome.cost_before, outcome.prices, outcome.egress_ratio_before
+        outcome.copies, evaluation, outcome.cost_before + fixed, outcome.prices, outcome.egress_ratio_before
     )
 
 
@@ -124,7 +128,8 @@ def _solve(
     if weighing.best is None:
         raise InputError("found no way to meet the rules within the cap on moves", "raise the cap")
     free = Search(PricedProblem(problem, tree, bidders, None), problem.options.gap)
-    free.find_bound_briefly(start.for_bound)
+    if start.wants_bound:
+        free.find_bound_briefly(start.for_bound)
     chosen = keep_previous_copies(free.priced, weighing.best)
     before, ratio_before = bidders.store(current), 0.0
     if problem.options.max_egress:
@@ -136,7 +141,7 @@ def _solve(
         free.priced.measured(before).cost,
         free.bound,
         free.priced.prices(free.multipliers),
-        StartingPrices(weighing.multipliers, free.multipliers),
+        start._replace(weighing_moves=weighing.multipliers, for_bound=free.multipliers),
         np.ldexp(bidders.total(Bidder.egress, chosen.plan), -problem.shift),
         ratio_before,
     )

@@ -23,7 +23,7 @@ class _Watched(ReplayedFleet):
     """Lists the plans that it applies."""
 
     def __init__(self, workload: ReplayWorkload) -> None:
-        super().__init__(workload)
+        super().__init__(workload, wants_bound=True)
         self.history: list[PlanSummary] = []
         self.prices: Mapping[str, float] = {}
 

@@ -1,6 +1,8 @@
 """nearcopy in a replay: the agents' caches and the coordinator's loop, with instant news and fills."""
 
-from collections.abc import Iterable, Mapping
+import gc
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from itertools import pairwise
 
 import numpy as np
@@ -15,12 +17,26 @@ from nearcopy.replay.workload import Answers, Fills, Progress, ReplayWorkload
 _BATCH = 1 << 16
 
 
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """Serving makes no cycles, but so many scores that looking for some takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class ReplayedFleet:
     """Each node knows what an agent would, and pays for asking a home. ``reach`` overrides the fleet's."""
 
-    def __init__(self, workload: ReplayWorkload, reach: int | None = None) -> None:
+    def __init__(
+        self, workload: ReplayWorkload, reach: int | None = None, *, wants_bound: bool = False
+    ) -> None:
         self._workload, self._topology = workload, (topology := workload.topology)
-        self._sizes: list[int] = workload.sizes.tolist()
+        self._names = np.array(workload.names, object)
         self._ids = dict(zip(workload.names, range(len(workload.names)), strict=True))
         self._holders = dict.fromkeys(workload.names, 0)  # as masks
         self._routers = [Router(topology, node) for node in topology.nodes]
@@ -29,10 +45,10 @@ class ReplayedFleet:
         self._fills: list[tuple[int, int, int]] = []
         # An operator knows the size of an object that a rule names, before anyone asks for it.
         ruled = [rule.object for rule in topology.rules if rule.object and rule.object in self._ids]
-        self._ruled_sizes = {name: self._sizes[self._ids[name]] for name in ruled}
+        self._ruled_sizes = {name: int(workload.sizes[self._ids[name]]) for name in ruled}
         self.caches = [NodeCache(topology, node, workload.goal.weighs_bytes) for node in topology.nodes]
         self.shares: dict[str, Mapping[str, int]] = {}  # of the plan, by node
-        self.replanner = Replanner(goal=workload.goal)
+        self.replanner = Replanner(goal=workload.goal, wants_bound=wants_bound)
 
     def run(self, progress: Progress) -> Answers:
         workload, begun = self._workload, 0
@@ -42,24 +58,24 @@ class ReplayedFleet:
             progress(start / len(workload))
             if start in workload.period_ends:
                 self.end_period(begun, begun := start)
-            servers[start:stop], latencies[start:stop] = self._serve(start, stop)
+            with _no_collections():
+                servers[start:stop], latencies[start:stop] = self._serve(start, stop)
         fills = Fills(*np.array(self._fills, np.int64).reshape(-1, 3).T)
         return Answers(servers, latencies, fills, self._reactive_share())
 
     def _serve(self, start: int, stop: int) -> tuple[list[int], list[float]]:
-        names, sizes, holders, caches = self._workload.names, self._sizes, self._holders, self.caches
-        routers, asks = self._routers, self._coverage.asks
+        holders, caches, routers, asks = self._holders, self.caches, self._routers, self._coverage.asks
         nodes, objects = self._workload.nodes[start:stop], self._workload.objects[start:stop]
+        columns = nodes.tolist(), self._names[objects].tolist(), self._workload.sizes[objects].tolist()
         servers, latencies = [], []
-        for row, node, item in zip(range(start, stop), nodes.tolist(), objects.tolist(), strict=True):
-            name, size = names[item], sizes[item]
+        for row, node, name, size in zip(range(start, stop), *columns, strict=True):
             known, asking = self._find(node, name) if asks[node] else (holders[name], 0.0)
             server, latency, saving = routers[node].route(known, row)
             if server != ORIGIN:
                 caches[server].hit(name, saving, 1, size)
             if server != node and (evicted := caches[node].miss(name, size, latency)) is not None:
-                self._drop(node, evicted)
-                holders[name] |= 1 << node
+                for changed in (name, *evicted):
+                    holders[changed] ^= 1 << node
             servers.append(server)
             latencies.append(latency + asking)
         return servers, latencies
@@ -74,17 +90,13 @@ class ReplayedFleet:
                 break
         return found, asking
 
-    def _drop(self, node: int, names: Iterable[str]) -> None:
-        for name in names:
-            self._holders[name] ^= 1 << node
-
     def end_period(self, start: int, stop: int) -> Proposal | None:
         """Learn from these requests, and return the plan if one is applied."""
         workload, replanner, nodes = self._workload, self.replanner, self._topology.nodes
         asked, objects = np.unique(workload.objects[start:stop], return_inverse=True)
         replanner.observe_ids(
             replanner.nodes.ids_of(nodes)[workload.nodes[start:stop]],
-            replanner.objects.ids_of([workload.names[item] for item in asked.tolist()])[objects],
+            replanner.objects.ids_of(self._names[asked].tolist())[objects],
             np.ones(stop - start),
             workload.sizes[asked][objects],
             {node: cache.take_margins() for node, cache in zip(nodes, self.caches, strict=True)},
@@ -114,7 +126,8 @@ class ReplayedFleet:
                         self._fills.append((row, self._ids[name], server))
         for number, node in changed:
             self.shares[node] = changes[node].applied_to(self.shares.get(node, {}))
-            self._drop(number, self.caches[number].assign(self.shares[node]))
+            for name in self.caches[number].assign(self.shares[node]):
+                holders[name] ^= 1 << number
 
     def _reactive_share(self) -> float:
         capacities = {node: self._topology.capacity(node) for node in self._topology.nodes}
