@@ -19,6 +19,7 @@ def run(rig, cli):
     return lambda *arguments: asyncio.to_thread(cli, *arguments, "--coordinator", rig.address)
 
 
+@pytest.mark.usefixtures("on_both_stores")
 async def test_propose_apply_and_rollback(rig, run):
     await rig.start(flat("ab", 1), wants(a="x", b="y"))
     write_demand(path := rig.folder / "demand.csv", wants({"z": 1000}, a="z", b="y"))
@@ -73,6 +74,7 @@ async def test_the_topology_changes_while_running(rig, run):
     assert read_topology(saved) == flat("ac", 1) and read_plan(plan) == await rig.client.plan()
 
 
+@pytest.mark.usefixtures("on_both_stores")
 async def test_a_purge_replaces_every_copy_even_on_an_agent_that_was_away(rig, run):
     await rig.start(flat("abc", 1), wants(a="x", b="x", c="x"))
     await rig.stop("c")
@@ -131,6 +133,7 @@ async def test_the_store_keeps_only_recent_versions_and_refuses_a_newer_schema(r
         await rig.start_coordinator()
 
 
+@pytest.mark.usefixtures("on_both_stores")
 async def test_a_restart_applies_its_files_only_if_they_have_changed(rig):
     async def restarted_with(demand):
         await rig.stop()

@@ -53,6 +53,7 @@ def totals(allocations):
     return Counter(site for held in allocations for site, size in held.parts for _ in range(size))
 
 
+@pytest.mark.usefixtures("on_both_stores")
 async def test_calls_are_idempotent_and_refusals_change_nothing(start):
     volumes = await start()
     assert await code_of(volumes.allocate("big", "ams", 161)) == "RESOURCE_EXHAUSTED"
@@ -81,6 +82,7 @@ async def test_the_server_checks_what_the_python_client_would_have(start):
             await volumes.allocate("x", "ams", size)
 
 
+@pytest.mark.usefixtures("on_both_stores")
 async def test_concurrent_calls_fill_the_sites_and_no_more(start):
     volumes = await start()
     names = [f"'; -- \0 é{n}" for n in range(60)] * 2

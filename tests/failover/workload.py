@@ -12,7 +12,7 @@ import signal
 import sys
 import threading
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 from http.client import HTTPConnection, HTTPException
 from itertools import count
 from random import Random
@@ -64,10 +64,18 @@ def read(rng, names):
         record("read", lambda node=node, name=name: _get(node, f"/objects/{name}") == content(name))
 
 
-def allocate(rng, address, prefix):
-    """Keeps the sites nearly full, so that room which is given out twice shows."""
+def allocate(rng, addresses, prefix):
+    """Keeps the sites nearly full, so that room which is given out twice shows.
+
+    It allocates at one coordinator for as long as that answers, so a leader that was replaced still gets
+    calls. It releases at the true leader, which must know of the volume.
+    """
     held, numbers = [], count()
-    with Volumes(address, _CREDENTIALS, timeout=3, retries=0) as volumes:
+    with ExitStack() as stack:
+        leader, *direct = (
+            stack.enter_context(Volumes(address, _CREDENTIALS, timeout=8, retries=0))
+            for address in (addresses, *addresses.split(","))
+        )
 
         def settle(event, request, call):
             """Repeat the call until its outcome is known."""
@@ -75,19 +83,20 @@ def allocate(rng, address, prefix):
                 line = record(event, lambda: _parts(call()), request=request)
                 if "result" in line or line["error"] == "RESOURCE_EXHAUSTED" or _stop.is_set():
                     return "result" in line
+                direct.append(direct.pop(0))
 
-        while not _stop.wait(0.01):
-            request, size = f"{prefix}-{next(numbers)}", rng.randint(5, 20)
-            if settle("allocate", request, lambda r=request, s=size: volumes.allocate(r, "home", s)):
+        while not _stop.wait(0.002):
+            request, size = f"{prefix}-{next(numbers)}", rng.randint(3, 15)
+            if fits := settle(
+                "allocate", request, lambda r=request, s=size: direct[0].allocate(r, "home", s)
+            ):
                 held.append(request)
-            elif held:
-                settle("release", request := held.pop(0), lambda r=request: volumes.release(r))
-            if len(held) > 3:
-                settle("release", request := held.pop(0), lambda r=request: volumes.release(r))
+            if len(held) > (2 if fits else 0):
+                settle("release", request := held.pop(0), lambda r=request: leader.release(r))
 
 
-def purge(rng, address, prefix):
-    with Admin(address, _CREDENTIALS, timeout=3, retries=0) as admin:
+def purge(rng, addresses, prefix):
+    with Admin(addresses, _CREDENTIALS, timeout=3, retries=0) as admin:
         for number in count():
             if _stop.wait(0.2):
                 return
@@ -108,10 +117,8 @@ def plan(rng, address, most):
 
 
 def changes(addresses, rng):
-    """Some clients stay with one coordinator each, so that a leader which was replaced still gets calls."""
-    loops = [(read, OBJECTS), *[(plan, addresses, _MOST_PLANS // 3)] * 2]
-    for number, address in enumerate((addresses, *addresses.split(","))):
-        loops += [(allocate, address, f"volume-{number}"), (purge, address, f"purged-{number}")]
+    loops = [(read, OBJECTS), (purge, addresses, "purged"), *[(plan, addresses, _MOST_PLANS // 3)] * 2]
+    loops += [(allocate, addresses, f"volume-{number}") for number in range(5)]
     _run([threading.Thread(target=loop, args=(Random(rng.random()), *rest)) for loop, *rest in loops])
 
 

@@ -62,21 +62,23 @@ def assert_knows_the_digest(agent, origin, digest):
 
 
 @pytest.mark.parametrize("source", ["store", "backup"])
-def test_a_store_opens_with_its_versions_proposal_and_volumes(source, stored, expected, fleet):
+def test_a_store_opens_with_its_versions_proposal_and_volumes(source, database, stored, expected, fleet):
     state, current = stored / "state", expected["history"][0]["version"]
-    if source == "backup":
-        state = stored / "restored"
-        assert command("restore", stored / "backup.db", "--state", state)["version"] == current
+    store, is_restored = ("--store", database) if database else (), source == "backup" or database
+    if is_restored:
+        file, state = (
+            stored / "backup.db" if source == "backup" else state / "coordinator.db",
+            stored / "restored",
+        )
+        assert command("restore", file, "--state", state, *store)["version"] == current
     # An operator restarts with the same flags as before, which must undo nothing.
-    flags = ("--topology", stored / "topology.yaml", *volume_flags(stored))
-    first = fleet.coordinator(state, *flags)
-    with Client(first.address) as client:
-        assert (client.status().incarnation == expected["incarnation"]) == (source == "store")
-    assert first.stop() == 0
-
-    # The second start opens whatever a migration has left.
+    flags = ("--topology", stored / "topology.yaml", *volume_flags(stored), *store)
+    if not is_restored:  # The second start opens whatever a migration has left.
+        first = fleet.coordinator(state, *flags)
+        assert first.address and first.stop() == 0
     address = fleet.coordinator(state, *flags).address
     with Admin(address) as admin, Volumes(address) as volumes:
+        assert (admin.status().incarnation == expected["incarnation"]) == (not is_restored)
         assert_holds(plain(admin.history()), expected["history"])
         assert_holds(in_force(admin), expected["versions"][str(current)])
 

@@ -74,6 +74,14 @@ def test_an_emptied_database_is_not_taken_for_a_new_store(refusal, postgres, tmp
     assert "backup" in refusal("--store", url, "--state", tmp_path / "sqlite")
 
 
+def test_a_restore_to_a_folder_ignores_a_database_that_only_the_environment_names(cli, tmp_path, monkeypatch):
+    with opened(None, tmp_path) as store:
+        store.commit(revision())
+    monkeypatch.setenv("NEARCOPY_STORE", "not a URL")
+    assert "not a usable URL" in cli("restore", tmp_path / FILE_NAME).err
+    assert cli("restore", tmp_path / FILE_NAME, "--state", tmp_path / "new", "--json").json == {"version": 0}
+
+
 def test_no_refusal_shows_the_password(refusal, cli, postgres, tmp_path, monkeypatch):
     monkeypatch.setattr(lease, "_START_SECONDS", 0)
     place, escaped = f"127.0.0.1:{postgres.port}", quote(PASSWORD, safe="")

@@ -262,6 +262,7 @@ def up(
 
 
 def restore(
+    context: typer.Context,
     backup: Annotated[Path, typer.Argument(help="A file from `nearcopy backup`.")],
     state: _OptionalState = None,
     store: _Store = None,
@@ -270,6 +271,9 @@ def restore(
     """Make a new store from a backup of either kind: in a folder, or with --store in a database."""
     from nearcopy_coordinator.storage import backups
 
+    sources = {name: getattr(context.get_parameter_source(name), "name", "") for name in ("state", "store")}
+    if sources == {"state": "COMMANDLINE", "store": "ENVIRONMENT"}:  # A flag wins over a variable.
+        store = None
     if url := _database(store, state):
         version = backups.restore_to_database(backup, url).version
     else:

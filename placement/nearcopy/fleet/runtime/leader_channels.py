@@ -26,7 +26,9 @@ _Method = Callable[..., Any]
 class LeaderError(grpc.RpcError):
     """There was no leader to call, or it was replaced during the call."""
 
-    def __init__(self, reason: str = "another coordinator has taken over", *, waited: bool = False) -> None:
+    def __init__(
+        self, reason: str = "the coordinator stopped leading during the call", *, waited: bool = False
+    ) -> None:
         super().__init__(reason)
         self.waited = waited  # for a leader, as long as the caller would
 
@@ -70,6 +72,11 @@ async def to_leader(channel: grpc.aio.Channel) -> AsyncIterator[grpc.aio.Channel
         yield channel
 
 
+def _was_cancelled(error: Exception) -> bool:
+    """By a server that is stopping, or by the closing of the channel."""
+    return isinstance(error, grpc.RpcError) and error.code() is grpc.StatusCode.CANCELLED
+
+
 def _left(timeout: float, began: float) -> float | None:
     return None if timeout == math.inf else timeout - (time.monotonic() - began)
 
@@ -111,10 +118,9 @@ class _LeaderChannel:
         try:
             yield channel, _left(timeout, began)
         except (grpc.RpcError, ValueError) as error:  # The second is what a closed channel raises.
-            was_answered = isinstance(error, grpc.RpcError) and error.code() is not grpc.StatusCode.CANCELLED
-            if was_answered or channel is self._channel:
-                raise
-            raise LeaderError from None
+            if _was_cancelled(error) or (isinstance(error, ValueError) and channel is not self._channel):
+                raise LeaderError from None
+            raise
 
     def _method(self, kind: str, *details: Any, **named: Any) -> _Method:
         def call(request: object, timeout: float = math.inf, **options: Any) -> Any:
@@ -186,8 +192,10 @@ class _AsyncLeaderChannel:
                     yield self._channels[address], _left(timeout, began)
                 finally:
                     del self._under_way[scope]
-        except TimeoutError:
-            raise LeaderError from None
+        except (TimeoutError, grpc.RpcError) as error:
+            if isinstance(error, TimeoutError) or _was_cancelled(error):
+                raise LeaderError from None
+            raise
 
     def unary_unary(self, *details: Any, **named: Any) -> _Method:
         async def call(request: object, timeout: float = math.inf, **options: Any) -> Any:
