@@ -21,7 +21,7 @@ from nearcopy_coordinator.storage.postgres_link import BlockedError, DatabaseUrl
 from nearcopy_coordinator.storage.sqlite_file import FILE_NAME
 
 _LOOK_SECONDS = 0.1  # between a standby's looks at the lease
-_RENEWALS_PER_LEASE, _LONGEST_PAUSE_SECONDS = 8, 1.0
+_RENEWALS_PER_LEASE, _LONGEST_PAUSE_SECONDS = 3, 1.0
 _LOCK_SECONDS = 0.5  # that a takeover gives the last leader's writes
 _START_SECONDS = 10.0  # that a start waits for a database which is not up yet
 _CLOSE_SECONDS = 2.0

@@ -34,7 +34,7 @@ _SESSION = f"""
     SET default_transaction_isolation = 'read committed';
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
 """
-_CHECK_SECONDS = 0.25
+_CHECK_SECONDS = 0.2
 _SECRETS = ("password", "sslpassword")
 _ESCAPED = re.compile("\x01(.)")
 
@@ -91,6 +91,7 @@ class PostgresLink:
         self.url, self._patience, self._worth_waiting = url, patience, worth_waiting
         self._session = _SESSION + "".join(f"SET {name} = '{value}s';" for name, value in settings.items())
         self._connection: psycopg.Connection[Row] | None = None
+        self._watchdog: _Watchdog | None = None
 
     @property
     def is_open(self) -> bool:
@@ -98,9 +99,10 @@ class PostgresLink:
 
     def close(self) -> None:
         """The server rolls back whatever was not committed."""
-        if self._connection:
+        if self._connection and self._watchdog:
             self._connection.close()
-        self._connection = None
+            self._watchdog.stopped.set()
+        self._connection = self._watchdog = None
 
     def begin(self, statement: str, values: Sequence[object] = ()) -> list[Row]:
         """``execute`` outside a transaction, connecting first if need be. It may run twice."""
@@ -116,6 +118,7 @@ class PostgresLink:
             self._connection = psycopg.connect(self.url.conninfo, autocommit=True, prepare_threshold=None)
         except psycopg.Error as error:
             raise out_of_reach(self.url.cause(error)) from None
+        self._watchdog = _Watchdog(self._connection.fileno(), self._worth_waiting)
         try:
             self.execute(self._session)
         except NearcopyError:
@@ -135,18 +138,13 @@ class PostgresLink:
 
     @contextmanager
     def _cursor(self) -> Iterator[psycopg.Cursor[Row]]:
-        assert self._connection is not None
-        done, silent = threading.Event(), threading.Event()
+        assert self._connection is not None and self._watchdog is not None
+        watchdog = self._watchdog
         try:
-            with socket.socket(fileno=os.dup(self._connection.fileno())) as wire:
-                threading.Thread(target=self._cut_if_silent, args=(wire, done, silent), daemon=True).start()
-                try:
-                    with self._connection.cursor() as cursor:
-                        yield cursor
-                finally:
-                    done.set()
+            with watchdog.waiting(self._patience), self._connection.cursor() as cursor:
+                yield cursor
         except psycopg.Error as error:
-            if silent.is_set():
+            if watchdog.has_cut:
                 self.close()
                 raise _SilenceError(str(out_of_reach("it does not answer"))) from None
             if not self.is_open:
@@ -154,15 +152,35 @@ class PostgresLink:
             kind = BlockedError if isinstance(error, psycopg.errors.LockNotAvailable) else NearcopyError
             raise kind(f"the database refused ({self.url.cause(error)})") from None
 
-    def _cut_if_silent(self, wire: socket.socket, done: threading.Event, silent: threading.Event) -> None:
-        """The kernel of a frozen server still answers keepalives, so nothing else would end the wait."""
-        deadline = time.monotonic() + self._patience
-        while not done.wait(_CHECK_SECONDS):
-            if time.monotonic() > deadline or not self._worth_waiting():
-                silent.set()
-                with suppress(OSError):
+
+class _Watchdog:
+    """Cuts a connection on which a statement waits too long. A frozen server's kernel answers keepalives."""
+
+    def __init__(self, descriptor: int, worth_waiting: Callable[[], bool]) -> None:
+        self.has_cut, self.stopped = False, threading.Event()
+        self._deadline: float | None = None
+        wire = socket.socket(fileno=os.dup(descriptor))
+        threading.Thread(target=self._watch, args=(wire, worth_waiting), daemon=True).start()
+
+    @contextmanager
+    def waiting(self, seconds: float) -> Iterator[None]:
+        self._deadline = time.monotonic() + seconds
+        try:
+            yield
+        finally:
+            self._deadline = None
+
+    def _watch(self, wire: socket.socket, worth_waiting: Callable[[], bool]) -> None:
+        overdue = None
+        with wire, suppress(OSError):
+            while not self.stopped.wait(_CHECK_SECONDS):
+                # It takes two looks, since after this process was frozen the answer may be waiting to be read.
+                if (deadline := self._deadline) is not None and deadline == overdue:
+                    self.has_cut = True
                     wire.shutdown(socket.SHUT_RDWR)
-                return
+                    return
+                is_late = deadline is not None and (time.monotonic() > deadline or not worth_waiting())
+                overdue = deadline if is_late else None
 
 
 class BlockedError(UnavailableError):
