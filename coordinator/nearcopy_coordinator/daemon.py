@@ -75,28 +75,30 @@ class RunningCoordinator:
         self.http_url: str | None = None
         self.is_up = asyncio.Event()  # set once it leads, or has found that another does
         self._settings, self._election, self._given = settings, election, given
+        self._planner = Planner(settings.planner)
 
     @property
     def coordinator(self) -> Coordinator:
         return self.leadership.coordinator
 
     async def run(self) -> None:
-        while True:
-            await self._stand_and_lead()
-            await asyncio.sleep(_MAKE_WAY_SECONDS)
+        try:
+            while True:
+                await self._stand_and_lead()
+                await asyncio.sleep(_MAKE_WAY_SECONDS)
+        finally:
+            await asyncio.to_thread(self._planner.close)
 
     async def _stand_and_lead(self) -> None:
-        """Nothing in memory outlasts a time as leader, so the next begins from what the store holds."""
+        """None of the fleet's state outlasts a term, so the next begins from what the store holds."""
         async with AsyncExitStack() as state, AsyncExitStack() as service:
-            planner = Planner(self._settings.planner)
-            state.push_async_callback(asyncio.to_thread, planner.close)
             port = GrpcPort(self.leadership, self._settings.gate, self.calls)
             self.address = await port.start(self.address)
             service.push_async_callback(port.stop)
             service.callback(self.leadership.end)
-            await self._stand_by(planner, state)
+            await self._stand_by(state)
             try:
-                coordinator, ledger = await self._take_over(planner, state)
+                coordinator, ledger = await self._take_over(state)
             except UnavailableError as error:
                 daemon.warn("cannot take over", error=str(error))
                 return
@@ -113,7 +115,7 @@ class RunningCoordinator:
                 reason = await self.leadership.until_lost()
             daemon.warn("no longer leading", reason=reason)
 
-    async def _stand_by(self, planner: Planner, state: AsyncExitStack) -> None:
+    async def _stand_by(self, state: AsyncExitStack) -> None:
         host = socket.gethostname() if self.address.is_wildcard else self.address.host
         self._election.stand(self._settings.name or str(Address(host, self.address.port)))
         warming = None
@@ -121,7 +123,7 @@ class RunningCoordinator:
             if warming is None and self._election.is_outvoted:
                 daemon.log("standing by")
                 self.is_up.set()
-                warming = asyncio.create_task(asyncio.to_thread(self._warm_up, planner))
+                warming = asyncio.create_task(asyncio.to_thread(self._warm_up, self._planner))
                 state.callback(warming.cancel)
             await asyncio.sleep(POLL_SECONDS)
 
@@ -129,10 +131,11 @@ class RunningCoordinator:
         """Loading the planner and the allocator takes seconds, which a takeover should not."""
         if self._settings.volumes:
             load_allocator(self._settings.volumes)
-        with suppress(NearcopyError):
-            planner.run(WarmUp())
+        if not self._settings.planner.ray_address:  # There its actors would take the leader's cores.
+            with suppress(NearcopyError):
+                planner.run(WarmUp())
 
-    async def _take_over(self, planner: Planner, state: AsyncExitStack) -> tuple[Coordinator, Ledger | None]:
+    async def _take_over(self, state: AsyncExitStack) -> tuple[Coordinator, Ledger | None]:
         settings = self._settings
         try:
             store, epoch = await asyncio.to_thread(self._election.take_store, settings.retain)
@@ -144,14 +147,22 @@ class RunningCoordinator:
             stored,
             Term(store.created, epoch),
             self._election,
-            planner,
+            self._planner,
             settings.policy,
             adaptive=settings.learning is not None,
         )
         state.push_async_callback(coordinator.close)
+        state.push_async_callback(self._stop_planning, coordinator)
         if change:
             coordinator.begin_with(change, partial(self._given.note_as_applied, store))
         return coordinator, ledger
+
+    async def _stop_planning(self, coordinator: Coordinator) -> None:
+        """An idle planning process stays warm for the next term, unless it holds a Ray cluster's cores."""
+        is_stopping = (task := asyncio.current_task()) and task.cancelling()
+        if is_stopping or coordinator.is_planning or self._settings.planner.ray_address:
+            planner, self._planner = self._planner, Planner(self._settings.planner)
+            await asyncio.to_thread(planner.close)
 
     def _load(self, store: Store) -> tuple[StoredState, Ledger | None, Change | None]:
         settings = self._settings

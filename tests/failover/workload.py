@@ -8,6 +8,7 @@ default settings. Both read through the agents, and run until SIGTERM or for two
 
 import hashlib
 import json
+import os
 import signal
 import sys
 import threading
@@ -26,7 +27,7 @@ SITES = {"east": 60, "west": 40}
 _MOST_PLANS = 990  # The store is told to keep 1,000 versions, and the checker wants to see them all.
 _CREDENTIALS = Credentials(insecure=True)
 
-_stop, _printing = threading.Event(), threading.Lock()
+_stop = threading.Event()
 
 
 def content(name):
@@ -41,8 +42,7 @@ def record(event, call, **fields):
     except (CoordinatorError, OSError, HTTPException) as error:
         line["error"] = getattr(error, "code", repr(error))
     line["ended"] = time.monotonic()
-    with _printing:
-        print(json.dumps(line), flush=True)
+    os.write(1, f"{json.dumps(line)}\n".encode())  # in one piece, since gRPC logs to the same file
     if line.get("error") not in (None, "RESOURCE_EXHAUSTED"):
         time.sleep(0.05)
     return line
@@ -112,7 +112,7 @@ def plan(rng, address, most):
             proposal = admin.propose(demand=Demand.from_rows(rows), timeout=60).proposal
             return admin.apply(proposal, timeout=3).version, proposal
 
-        while most and not _stop.wait(rng.uniform(0.5, 3)):
+        while most and not _stop.wait(rng.uniform(0.2, 2)):
             most -= "result" in record("plan", apply)
 
 

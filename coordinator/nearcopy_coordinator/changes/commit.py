@@ -91,8 +91,12 @@ class Coordinator:
         self.suggestion: PlanSummary | None = None  # such a plan, if it waits for an operator
         self._initial: tuple[Change, Callable[[], None]] | None = None
 
+    @property
+    def is_planning(self) -> bool:
+        return self._jobs > 0
+
     async def close(self) -> None:
-        await asyncio.to_thread(self.planner.close)
+        """It waits for the changes that are under way, unless the planner has been closed."""
         await asyncio.gather(*self._uncancelled, return_exceptions=True)
         self._is_closed = True
         await asyncio.to_thread(self._store_thread.shutdown)
@@ -109,7 +113,7 @@ class Coordinator:
             incarnation=fleet.target.version.incarnation,
             version=fleet.target.version.sequence,
             converged=fleet.converged() and not self._committing.locked() and not self.starting,
-            planning=self._jobs > 0,
+            planning=self.is_planning,
             planning_error=str(self.failure or self.loop_error),
             wave=fleet.rollout.begun,
             waves=len(fleet.rollout.waves),

@@ -174,7 +174,7 @@ class _Watchdog:
         overdue = None
         with wire, suppress(OSError):
             while not self.stopped.wait(_CHECK_SECONDS):
-                # It takes two looks, since after this process was frozen the answer may be waiting to be read.
+                # It takes two looks, since after a freeze of this process the answer may be there.
                 if (deadline := self._deadline) is not None and deadline == overdue:
                     self.has_cut = True
                     wire.shutdown(socket.SHUT_RDWR)
