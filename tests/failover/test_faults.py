@@ -42,10 +42,11 @@ def run_faults(folder, kinds, rng, *, coordinators, brief_share=0.0, **options):
                     wait_until(lambda epoch=epoch: fleet.leader()[1] > epoch, 120)
                     time.sleep(pause / 2)
             progress.wait_for("allocate", "purge")
+            for process in (*fleet.coordinators, *fleet.agents):
+                assert process.is_running, process.log.read_text()[-3000:]
         progress.wait_for("plan")
         clients.send(signal.SIGTERM)
         assert clients.wait() == 0
-        assert all(process.is_running for process in (*fleet.coordinators, *fleet.agents))
         volumes, names, plans = json.loads(
             fleet.edge.run("python", "-c", _READ_STORE, fleet.database.url()).stdout
         )

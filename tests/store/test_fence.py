@@ -102,6 +102,19 @@ def test_epochs_rise_though_the_clock_or_the_database_is_set_back(url, stand):
     assert next_epoch() == future + 1
 
 
+def test_a_start_outlasts_a_restart_of_the_database(stand, monkeypatch):
+    interruptions, has_store = [1], lease.has_store
+
+    def interrupted(link):
+        if interruptions and interruptions.pop():
+            link.execute("SELECT pg_terminate_backend(pg_backend_pid())")
+        return has_store(link)
+
+    monkeypatch.setattr(lease, "has_store", interrupted)
+    wait_until(stand("a").has_won)
+    assert not interruptions
+
+
 def test_a_later_schema_is_refused_at_the_start_and_at_a_takeover(url, stand):
     wait_until((running := stand("a")).has_won)
     run_sql(url, "UPDATE schema_version SET version = 99")

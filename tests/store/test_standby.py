@@ -76,7 +76,8 @@ class Pair:
 
 
 @pytest.fixture
-async def pair(rig, postgres):
+async def pair(rig, postgres, monkeypatch):
+    monkeypatch.setattr(daemon.RunningCoordinator, "_warm_up", lambda *_: None)  # They share a warm planner.
     async with AsyncExitStack() as stack:
         yield Pair(rig, postgres, stack)
 

@@ -24,6 +24,7 @@ _LOOK_SECONDS = 0.1  # between a standby's looks at the lease
 _RENEWALS_PER_LEASE, _LONGEST_PAUSE_SECONDS = 3, 1.0
 _LOCK_SECONDS = 0.5  # that a takeover gives the last leader's writes
 _START_SECONDS = 10.0  # that a start waits for a database which is not up yet
+_REFUSALS = 3
 _CLOSE_SECONDS = 2.0
 _STUCK_SECONDS = 60.0  # after which a leader whose event loop has not run gives up its lease
 _MARK = "store-is-postgresql"
@@ -72,19 +73,27 @@ class Lease:
         self._thread = threading.Thread(target=self._run, name="lease", daemon=True)
 
     def open(self) -> dict[str, str]:
-        deadline = time.monotonic() + _START_SECONDS
-        while not self._url.answers() and time.monotonic() < deadline:
-            time.sleep(0.25)
-        try:
-            with creating(self._url) as link:
-                if not has_store(link):
-                    self._check_new()
-                    create_tables(link)
-                if not link.execute("SELECT 1 FROM leader"):
-                    raise DamagedStoreError("its tables have been emptied")
-                notes = dict[str, str](link.execute(selection("meta")))
-        except UnavailableError as error:
-            raise InputError(str(error), "check --store, and that the server runs", str(self._url)) from None
+        deadline, refusals = time.monotonic() + _START_SECONDS, 0
+        while True:
+            try:
+                return self._open()
+            except UnavailableError as error:
+                # A server that is up and refuses again and again is not merely restarting.
+                refusals = refusals + 1 if self._url.answers() else 0
+                if refusals == _REFUSALS or time.monotonic() > deadline:
+                    raise InputError(
+                        str(error), "check --store, and that the server runs", str(self._url)
+                    ) from None
+            time.sleep(_LOOK_SECONDS)
+
+    def _open(self) -> dict[str, str]:
+        with creating(self._url) as link:
+            if not has_store(link):
+                self._check_new()
+                create_tables(link)
+            if not link.execute("SELECT 1 FROM leader"):
+                raise DamagedStoreError("its tables have been emptied")
+            notes = dict[str, str](link.execute(selection("meta")))
         if self.scratch:
             with suppress(OSError):
                 (self.scratch / _MARK).touch()
