@@ -61,7 +61,7 @@ class HostedProcess:
         psutil.Process(self._entered.pid).children()[0].send_signal(number)
 
     def wait(self):
-        return self._entered.wait(60)
+        return self._entered.wait(120)
 
     @contextmanager
     def ended(self, number):

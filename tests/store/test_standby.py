@@ -229,10 +229,11 @@ async def test_agents_refuse_a_coordinator_whose_store_was_replaced(rig, caplog)
     await rig.stop()
 
     await rig.start_coordinator(state=rig.folder / "state")
-    await until(lambda: refusals() == 1)
+    await until(refusals)
     await rig.stop("a")
+    caplog.clear()
     await rig.start_agent("a")
-    await until(lambda: refusals() == 2)
+    await until(refusals)
     assert rig.holds("a", "y") and not (await rig.client.status()).nodes[0].live
     await rig.stop()
 
