@@ -108,7 +108,7 @@ def test_for_bytes_a_range_is_not_a_whole_download():
     asked = AskedColumns(["peeked", "read"], [50, 5], [1000, 1000], [50 * 990, 0])
     for objective, planned in (("requests", "peeked"), ("bytes", "read")):
         replanner, topology = Replanner(goal=FleetGoal(objective)), FLEET.with_capacities({"b": 0, "c": 0})
-        replanner.observe({"a": asked}, {})
+        replanner.observe({"b": AskedColumns(["read"], [1], [1000]), "a": asked}, {})  # `b` counts no bytes.
         held = entries(Plan.from_rows([("a", "peeked"), ("a", "read")]), topology)
         assert replanner.propose(topology, held).plan.named(replanner.nodes, replanner.objects).objects == (
             planned,

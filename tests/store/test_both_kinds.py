@@ -13,6 +13,7 @@ from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 from nearcopy.model.allocation import Allocation
 from nearcopy_coordinator.storage import backups
 from nearcopy_coordinator.storage.backend import CHUNK_BYTES, TABLES, DamagedStoreError
+from nearcopy_coordinator.storage.database import FROM_TRAFFIC
 from nearcopy_coordinator.storage.postgres_link import DatabaseUrl
 from nearcopy_coordinator.storage.sqlite_file import SqliteFile
 from nearcopy_coordinator.storage.table_encoding import StoredPlan
@@ -113,6 +114,18 @@ def test_old_versions_proposals_and_values_go_with_their_blobs(store):
         assert kept.proposal(proposed.summary.proposal) == (applied, None)
         kept.set_value("forecast", None)
         assert chunks(kept) == 1 + 2 + 3 and kept.value("forecast") is None
+
+
+def test_versions_and_proposals_from_traffic_push_out_only_their_like(store):
+    with store(2) as kept:
+        kept.commit(revision("new demand"))
+        kept.commit(kept.propose(revision(FROM_TRAFFIC), 0))
+        waiting = kept.propose(revision("drain a"), 1).summary.proposal
+        for number in range(4):
+            kept.propose(revision(FROM_TRAFFIC), number)
+            _, history = kept.commit(revision(FROM_TRAFFIC))
+        assert [plan.version for plan in history] == [5, 4, 1, 0] and history == kept.history()
+        assert kept.proposal(waiting)
 
 
 def test_a_digest_keeps_the_generation_and_a_purge_replaces_it(store):

@@ -10,12 +10,17 @@ import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+from nearcopy.adaptive.goal import DEFAULT_GOAL
+from nearcopy.adaptive.tally import Asked
 from nearcopy.client import Admin, AsyncClient, CoordinatorError, Credentials, Volumes, WatchingClient
+from nearcopy.fleet.protocol.sync_messages import Traffic
 from nearcopy.fleet.runtime import grpc_channels
 from nearcopy.model import LatencyMatrix
 from nearcopy.v1 import query_pb2, query_pb2_grpc
 from nearcopy_coordinator import daemon
 from nearcopy_coordinator.changes import leadership
+from nearcopy_coordinator.changes.traffic_loop import Learning
+from nearcopy_coordinator.planning.stored_forecast import decode_forecast
 from nearcopy_coordinator.storage import backups
 from nearcopy_coordinator.storage.postgres_link import DatabaseUrl
 from nearcopy_coordinator.storage.volume_ledger import Allocating
@@ -80,6 +85,21 @@ async def pair(rig, postgres, monkeypatch):
     monkeypatch.setattr(daemon.RunningCoordinator, "_warm_up", lambda *_: None)  # They share a warm planner.
     async with AsyncExitStack() as stack:
         yield Pair(rig, postgres, stack)
+
+
+async def test_a_standby_goes_on_from_the_leaders_forecast(pair):
+    async def expected_after(running, name):
+        await until(lambda: running.leadership.leads and not running.coordinator.starting)
+        coordinator = running.coordinator
+        coordinator.hub.period.add("x", Traffic(asked={name: Asked(100, 1)}), 1)
+        await running.learner.end_period()
+        stored = await coordinator.stored(lambda: coordinator.store.value("forecast"))
+        return set(decode_forecast(stored, DEFAULT_GOAL).objects.names)
+
+    first, second = [await pair.start(name, lease=8, learning=Learning(1e6)) for name in "ab"]
+    assert await expected_after(first, "old") == {"old"}
+    await pair.daemons["a"].stop()
+    assert await expected_after(second, "new") == {"old", "new"}
 
 
 async def test_a_clean_stop_hands_over_at_once_and_everyone_follows(pair, rig, cli):
