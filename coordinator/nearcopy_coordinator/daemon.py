@@ -47,7 +47,7 @@ if TYPE_CHECKING:
 
 _MAKE_WAY_SECONDS = 0.5  # before a coordinator that has stopped leading stands again
 _SWITCH_SECONDS = 0.0002
-_YOUNG_COLLECTIONS_PER_FULL = 300
+_COLLECTION_SECONDS, _YOUNG_COLLECTIONS_PER_FULL = 0.1, 3000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -236,12 +236,19 @@ async def _started(running: RunningCoordinator) -> AsyncIterator[None]:
         await asyncio.wait([task])
 
 
+async def _collect_young_garbage() -> None:
+    """Python waits for a net growth in objects, so under steady turnover it would walk them all at once."""
+    while True:
+        await asyncio.sleep(_COLLECTION_SECONDS)
+        gc.collect(1)
+
+
 async def serve(settings: CoordinatorSettings, topology: Topology | None, demand: Demand | None) -> None:
     """Run a coordinator that has this process to itself."""
     daemon.raise_file_limit()  # Each agent has a connection.
     # A lookup gives up the interpreter's lock many times, and each time a busy thread keeps it this long.
     sys.setswitchinterval(_SWITCH_SECONDS)
-    async with serving(settings, topology, demand) as running:
+    async with serving(settings, topology, demand) as running, daemon.running(_collect_young_garbage()):
         # A full collection stops lookups while it walks every stream's objects, so it is to be rare.
         gc.set_threshold(*gc.get_threshold()[:2], _YOUNG_COLLECTIONS_PER_FULL)
         while True:

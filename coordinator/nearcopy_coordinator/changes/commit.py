@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from nearcopy.errors import NearcopyError, quoted
 from nearcopy.fleet.protocol.pool_messages import PoolStatus
-from nearcopy.fleet.protocol.status_messages import PlanSummary, Status
+from nearcopy.fleet.protocol.status_messages import NodeStatus, PlanSummary, Status
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo, Term
 from nearcopy.fleet.runtime.daemon import log, running, warn
 from nearcopy_coordinator.changes.next_revision import (
@@ -102,12 +102,17 @@ class Coordinator:
         await asyncio.to_thread(self._store_thread.shutdown)
 
     async def status(self) -> Status:
-        async with self.hub.up_to_date():
-            pools = self._router.statuses()
-            self.hub.step()  # So that lookups already show whatever this reports.
-            return self._status(pools)
+        hub = self.hub
+        while True:
+            async with hub.up_to_date():
+                target = hub.fleet.target
+                nodes = tuple(await hub.slices.run(node_statuses(hub.fleet)))
+                if target is hub.fleet.target:
+                    pools = self._router.statuses()
+                    hub.step()  # So that lookups already show whatever this reports.
+                    return self._status(nodes, pools)
 
-    def _status(self, pools: tuple[PoolStatus, ...]) -> Status:
+    def _status(self, nodes: tuple[NodeStatus, ...], pools: tuple[PoolStatus, ...]) -> Status:
         fleet = self.hub.fleet
         return Status(
             incarnation=fleet.target.version.incarnation,
@@ -118,7 +123,7 @@ class Coordinator:
             wave=fleet.rollout.begun,
             waves=len(fleet.rollout.waves),
             plan=self.current.summary,
-            nodes=node_statuses(fleet),
+            nodes=nodes,
             pools=pools,
             proposal=self.suggestion,
             mirrors=self.hub.mirror_totals.of(fleet.target.topology),

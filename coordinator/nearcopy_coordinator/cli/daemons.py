@@ -174,6 +174,8 @@ def coordinator(
     config: ConfigFile = None,
 ) -> None:
     """Run the coordinator: it plans, stores plans, answers lookups and tells agents what to hold."""
+    import uvloop
+
     from nearcopy.fleet.runtime.daemon import log_as_json, run_until_signalled
     from nearcopy_coordinator.daemon import CoordinatorSettings, serve
 
@@ -193,7 +195,7 @@ def coordinator(
         volumes=volumes,
     )
     log_as_json(log_level)
-    run_until_signalled(serve(settings, *_inputs(topology, demand)))
+    run_until_signalled(serve(settings, *_inputs(topology, demand)), uvloop.new_event_loop)
 
 
 @composed(**_SHARED, planner=_embedded_planner)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain, filterfalse, islice, repeat
+from itertools import chain, filterfalse
 from typing import NamedTuple
 
 from nearcopy.errors import NearcopyError, quoted
@@ -63,6 +63,11 @@ class Step(NamedTuple):
     modes: list[SetMode]
     hang_ups: list[HangUp]
     update: DirectoryUpdate | None  # for every copy of the directory
+
+
+def _parts(names: list[str], is_present: bool) -> Iterator[tuple[list[str], bool]]:
+    for start in range(0, len(names), _NAMES_PER_PART):
+        yield names[start : start + _NAMES_PER_PART], is_present
 
 
 class Fleet:
@@ -173,13 +178,13 @@ class Fleet:
         if report.serial == 1:
             node.failed.clear()
             gone += filterfalse(report.present.__contains__, node.present)
-        states = chain(report.present.items(), zip(gone, repeat(None)))
-        while part := [*islice(states, _NAMES_PER_PART)]:
-            for name, generation in part:
-                if generation is not None and self._catalog.get(name, UNKNOWN).is_current(generation):
-                    node.gain(name)
-                else:
-                    node.lose(name)
+        for part, is_present in chain(_parts([*report.present], True), _parts(gone, False)):
+            if is_present:
+                catalogued = filter(self._catalog.__contains__, part)
+                purged = {n for n in catalogued if not self._catalog[n].is_current(report.present[n])}
+                node.gain([*filterfalse(purged.__contains__, part)])
+            for name in purged if is_present else part:
+                node.lose(name)
             yield len(part)
             if node is not self._node_of(session):
                 return

@@ -113,13 +113,14 @@ class NodeRecord:
             self._stop_missing([*self._missing])
             self._start_missing(filterfalse(self.present.__contains__, self.share))
 
-    def gain(self, name: str) -> None:
-        self.failed.pop(name, None)
-        if name not in self.present:
-            self.present[name] = None
-            if name in self._missing:
-                self._stop_missing((name,))
-            self._toggle(name)
+    def gain(self, names: Sequence[str]) -> None:
+        """The names are distinct."""
+        for name in names if self.failed else ():
+            self.failed.pop(name, None)
+        new = dict.fromkeys(filterfalse(self.present.__contains__, names))
+        self.present.update(new)
+        self._stop_missing(self._missing.keys() & new.keys())
+        self.changed.symmetric_difference_update(new)
 
     def lose(self, name: str) -> None:
         self.failed.pop(name, None)
@@ -127,7 +128,7 @@ class NodeRecord:
             del self.present[name]
             if name in self.share:
                 self._start_missing((name,))
-            self._toggle(name)
+            self.changed.symmetric_difference_update((name,))
 
     def _start_missing(self, names: Iterable[str]) -> None:
         for name in names:
@@ -139,12 +140,6 @@ class NodeRecord:
             del self._missing[name]
             if others := self.awaited.pop(name) - 1:
                 self.awaited[name] = others
-
-    def _toggle(self, name: str) -> None:
-        if name in self.changed:
-            self.changed.remove(name)
-        else:
-            self.changed.add(name)
 
 
 class _Unplanned(Collection[str]):

@@ -12,7 +12,7 @@ from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.resuming import Known
 from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate, Member, ObjectInfo
 from nearcopy.holders.coverage import Coverage, EntryPicker, coverage_of, reach_for
-from nearcopy.holders.entries import EntryChanges, combined
+from nearcopy.holders.entries import EntryChanges
 from nearcopy.v1 import common_pb2, sync_pb2
 from nearcopy_coordinator.rollout.outbox import Messages, Outbox
 
@@ -75,12 +75,16 @@ class PartialFeed:
         else:
             self._unsent_entries, self._unsent_members, self._unsent_catalog = [], {}, {}
 
-    def send(self) -> Iterator[None]:
-        """Tell the followers what has changed since the last call."""
+    def take_unsent(self) -> tuple[DirectoryUpdate, list[EntryChanges]]:
+        """What has changed since the last call."""
         update = DirectoryUpdate(members=self._unsent_members, catalog=self._unsent_catalog)
-        shared = _serialized(wire.encode_directory(update)) if update.members or update.catalog else []
-        changes = combined(self._unsent_entries)
+        steps = self._unsent_entries
         self._unsent_entries, self._unsent_members, self._unsent_catalog = [], {}, {}
+        return update, steps
+
+    def send(self, update: DirectoryUpdate, changes: EntryChanges) -> Iterator[None]:
+        """Tell the followers. ``changes`` are sorted."""
+        shared = _serialized(wire.encode_directory(update)) if update.members or update.catalog else []
         if self._coverage is None or not (shared or changes.size):
             return
         added, removed = (EntryPicker(self._coverage, entries) for entries in changes)

@@ -23,10 +23,10 @@ _NODE_GAUGES = {
 }
 
 
-def node_statuses(fleet: Fleet) -> tuple[NodeStatus, ...]:
-    target, room, statuses = fleet.target, CHUNK_BYTES, []
+def node_statuses(fleet: Fleet) -> Iterator[NodeStatus]:
+    target, room = fleet.target, CHUNK_BYTES
     live = {name for name, node in fleet.nodes.items() if node.live}
-    for name, node in fleet.nodes.items():
+    for name, node in [*fleet.nodes.items()]:  # A new version may come between two of them.
         failed = [item for item in node.failed if item in node.share]
         failures = []
         for item in islice(failed, _FAILURES_PER_NODE):
@@ -35,27 +35,24 @@ def node_statuses(fleet: Fleet) -> tuple[NodeStatus, ...]:
         accepted, session = node.accepted, node.session
         ours = accepted is not None and accepted.incarnation == target.version.incarnation
         avoids = [peer for peer in (session.avoids if session else ()) if peer in live]
-        statuses.append(
-            NodeStatus(
-                name=name,
-                url=node.url,
-                live=node.live,
-                lost=name in target.lost,
-                drained=name in target.drained,
-                accepted=accepted.sequence if accepted and ours else None,
-                rejection=session.rejection if session and session.rejected == target.version else "",
-                planned=len(node.share),
-                present=len(node.share) - len(node.missing),
-                failed=len(failed),
-                extra=len(node.extra),
-                failures=tuple(failures),
-                reactive=node.reactive,
-                hit_rate=node.hit_rate,
-                peer_rate=node.peer_rate,
-                avoids=tuple(avoids[:_AVOIDED_PER_NODE]),
-            )
+        yield NodeStatus(
+            name=name,
+            url=node.url,
+            live=node.live,
+            lost=name in target.lost,
+            drained=name in target.drained,
+            accepted=accepted.sequence if accepted and ours else None,
+            rejection=session.rejection if session and session.rejected == target.version else "",
+            planned=len(node.share),
+            present=len(node.share) - len(node.missing),
+            failed=len(failed),
+            extra=len(node.extra),
+            failures=tuple(failures),
+            reactive=node.reactive,
+            hit_rate=node.hit_rate,
+            peer_rate=node.peer_rate,
+            avoids=tuple(avoids[:_AVOIDED_PER_NODE]),
         )
-    return tuple(statuses)
 
 
 class StatusCollector(Collector):

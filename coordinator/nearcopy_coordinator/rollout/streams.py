@@ -15,6 +15,7 @@ from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.resuming import Known
 from nearcopy.fleet.protocol.sync_messages import Version, gathering_seconds
 from nearcopy.fleet.runtime.daemon import log, wait_for_event
+from nearcopy.holders.entries import combined
 from nearcopy.v1 import query_pb2, sync_pb2
 from nearcopy_coordinator.errors import UnavailableError
 from nearcopy_coordinator.rollout.admission import AdmissionQueue
@@ -44,7 +45,7 @@ class Hub:
         self.directory_ready = asyncio.Event()  # for lookups
         self.mirror_totals = MirrorTotals()
         self.period, self.copy_log = Period(), CopyLog(self.directory)
-        self._slices, self._admission, self._wake = TimeSlices(), AdmissionQueue(), asyncio.Event()
+        self.slices, self._admission, self._wake = TimeSlices(), AdmissionQueue(), asyncio.Event()
         self._agents: dict[Session, Outbox] = {}
         self._watchers: set[Outbox] = set()
         self._partial = PartialFeed(self.directory)
@@ -63,7 +64,7 @@ class Hub:
         while True:
             await wait_for_event(self._wake, _IDLE_SECONDS)
             gathering = gathering_seconds(len(self.fleet.nodes))
-            async with self._slices:
+            async with self.slices:
                 self.step()
                 await self._start_streams()
                 if (now := time.monotonic()) >= self._next_round:
@@ -76,13 +77,13 @@ class Hub:
     @asynccontextmanager
     async def up_to_date(self) -> AsyncIterator[None]:
         """Inside, the records are cheap to read, no report is half read, and ``step`` may be called."""
-        async with self._slices:
-            await self._slices.run(self.fleet.comparisons())
+        async with self.slices:
+            await self.slices.run(self.fleet.comparisons())
             yield
 
     async def announce(self) -> None:
         """Show lookups a new version or a purge now, and tell the agents without gathering more."""
-        async with self._slices:
+        async with self.slices:
             self.step()
         self._next_round = -math.inf
         self._wake.set()
@@ -113,7 +114,7 @@ class Hub:
         if self._admission.is_crowded and time.monotonic() < self._joining_until:
             return
         self._whole.start_waiting(self.fleet.snapshot)
-        await self._slices.run(self._partial.start_waiting(), 4 * MESSAGE_SECONDS)
+        await self.slices.run(self._partial.start_waiting(), 4 * MESSAGE_SECONDS)
 
     async def _round(self) -> None:
         """An assignment follows the directory's changes, so that the agent knows where to fill from."""
@@ -123,14 +124,17 @@ class Hub:
             return outbox in self._partial.followers or outbox in self._whole.followers
 
         target = self.fleet.target
-        await self._slices.run(self._partial.send(), MESSAGE_SECONDS)
-        await self._slices.run(self.fleet.comparisons())
+        update, steps = self._partial.take_unsent()
+        is_large = sum(step.size for step in steps) > _CHANGES_PER_STEP  # NumPy sorts beside the loop.
+        changes = await asyncio.to_thread(combined, steps) if is_large else combined(steps)
+        await self.slices.run(self._partial.send(update, changes), MESSAGE_SECONDS)
+        await self.slices.run(self.fleet.comparisons())
         if target is not self.fleet.target or target.topology != self.directory.topology:
             return
         for session, assignment in self.fleet.pushes(time.monotonic(), is_informed):
             chunks = (sync_pb2.SyncResponse(assignment=part) for part in wire.encode_assignment(assignment))
             self._agents[session].put([chunk.SerializeToString() for chunk in chunks])
-            await self._slices.pause(MESSAGE_SECONDS)
+            await self.slices.pause(MESSAGE_SECONDS)
 
     @contextmanager
     def watcher(self) -> Iterator[Outbox]:
@@ -148,7 +152,7 @@ class Hub:
         self, node: str, url: str, version: Version | None, known: Known | None
     ) -> AsyncIterator[AgentStream]:
         """Wait for admission. An agent that does not say what is ``known`` to it gets the whole directory."""
-        self._slices.note_arrival()
+        self.slices.note_agent()
         async with self._admission.place(outbox := Outbox()):
             session = self.fleet.connect(node, url, version, time.monotonic())
             log("agent connected", node=node, url=url)
@@ -175,14 +179,14 @@ class Hub:
         """Serialized chunks, one after another, read as the whole message."""
         session, before = stream.session, stream.session.reports
         session.is_waiting = True
-        async with self._slices:
+        async with self.slices:
             report = wire.decode_report(sync_pb2.Report.FromString(bytes(chunks)))
             for changes in self.fleet.read_report(session, report, time.monotonic()):
                 self._changes += changes
                 if self._changes > _CHANGES_PER_STEP:
-                    await self._slices.pause()
+                    await self.slices.pause()
                     self.step()
-                await self._slices.pause()
+                await self.slices.pause()
             session.is_waiting, session.heard = False, time.monotonic()
             if session.reports > before:
                 (node := self.fleet.nodes[session.node]).count(report.traffic, session.heard)

@@ -4,11 +4,15 @@ import asyncio
 import math
 import time
 from collections.abc import Iterable
+from typing import TypeVar
 
-# gRPC takes in one call for each turn of the loop, and a call takes several more. So a slice is followed
-# by a rest of many turns, where a bare yield would allow one.
-_SLICE_SECONDS, _REST_PER_WORK = 0.003, 0.5
-_QUIET_SECONDS, _LONGEST_REST_SECONDS = 0.01, 0.1
+_T = TypeVar("_T")
+
+# gRPC takes in one call at a time, over several turns of the loop, and all other calls queue behind it.
+# So after a slice the work rests until calls have stopped coming and the loop has nothing else to do.
+_SLICE_SECONDS, _TICK_SECONDS, _QUIET_LOAD = 0.003, 0.001, 0.5
+_MOST_REST_PER_WORK, _LONGEST_REST_SECONDS = 4, 0.1
+_AFTER_LOOKUP_SECONDS, _AFTER_AGENT_SECONDS = 0.002, 0.01  # by when a call that is behind it has come
 MESSAGE_SECONDS = 0.0005  # about what gRPC then spends on the loop for a message that was queued
 
 
@@ -18,15 +22,18 @@ class TimeSlices:
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
         self._worked, self._since = 0.0, 0.0
-        self._arrived = -math.inf
+        self._lookups_until = self._agents_until = -math.inf
 
-    def note_arrival(self) -> None:
-        """An agent has called. If a crowd is behind it, lookups queue behind the crowd until all are in."""
-        self._arrived = time.monotonic()
+    def note_lookup(self) -> None:
+        self._lookups_until = time.monotonic() + _AFTER_LOOKUP_SECONDS
+
+    def note_agent(self) -> None:
+        """If a crowd is behind it, lookups queue behind the crowd until all are in."""
+        self._agents_until = time.monotonic() + _AFTER_AGENT_SECONDS
 
     async def __aenter__(self) -> None:
         await self._lock.acquire()
-        self._since = time.thread_time()
+        self._since = time.monotonic()
 
     async def __aexit__(self, *_: object) -> None:
         try:
@@ -36,15 +43,27 @@ class TimeSlices:
 
     async def pause(self, caused: float = 0.0) -> None:
         """Rest if the slice is used up. ``caused`` counts work that the last step has left for the loop."""
-        self._worked += time.thread_time() - self._since + caused
+        self._worked += time.monotonic() - self._since + caused
         if self._worked > _SLICE_SECONDS:
-            worked, self._worked, latest = self._worked, 0.0, time.monotonic() + _LONGEST_REST_SECONDS
-            await asyncio.sleep(min(_REST_PER_WORK * worked, _LONGEST_REST_SECONDS))
-            while time.monotonic() < min(self._arrived + _QUIET_SECONDS, latest):
-                await asyncio.sleep(_QUIET_SECONDS)
-        self._since = time.thread_time()
+            worked, self._worked = self._worked, 0.0
+            await self._rest(min(_MOST_REST_PER_WORK * worked, _LONGEST_REST_SECONDS))
+        self._since = time.monotonic()
 
-    async def run(self, steps: Iterable[object], caused: float = 0.0) -> None:
+    async def run(self, steps: Iterable[_T], caused: float = 0.0) -> list[_T]:
         """Take all the steps, with pauses between them."""
-        for _ in steps:
+        results = []
+        for result in steps:
+            results.append(result)
             await self.pause(caused)
+        return results
+
+    async def _rest(self, most: float) -> None:
+        began = now = time.monotonic()
+        while True:
+            before, used = now, time.thread_time()
+            await asyncio.sleep(_TICK_SECONDS)
+            now, used = time.monotonic(), time.thread_time() - used
+            is_busy = used > _QUIET_LOAD * (now - before) or now < self._lookups_until
+            has_crowd = now < min(self._agents_until, began + _LONGEST_REST_SECONDS)
+            if not (has_crowd or (is_busy and now < began + most)):
+                return

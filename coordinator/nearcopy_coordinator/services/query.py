@@ -85,6 +85,7 @@ class QueryService(Service):
     async def _node(self, name: str) -> NodeRecord | None:
         # Just after a start, "nobody holds it" would be a wrong answer; the right one is moments away.
         hub = self.coordinator.hub
+        hub.slices.note_lookup()
         await hub.directory_ready.wait()
         if name and not (name in hub.fleet.nodes and name in hub.directory.numbers):
             raise NotFoundError(f"{quoted(name)} is not a node of the topology")
@@ -107,7 +108,7 @@ class QueryService(Service):
         if len(names := request.objects[:]) > wire.MAX_BATCH:
             raise InputError(f"the lookup has {len(names):,} objects", f"the limit is {wire.MAX_BATCH:,}")
         _check_lengths(names)
-        await self.coordinator.hub.directory_ready.wait()
+        await self._node("")
         return _shared(self.coordinator.hub.directory, self._pool(request.pool), names, request.stand_in)
 
     @rpc(*ROLES)
