@@ -4,15 +4,22 @@ import asyncio
 import sqlite3
 import time
 from contextlib import closing
+from dataclasses import replace
 from random import Random
 
+import pytest
+
+from nearcopy.adaptive.goal import FleetGoal
 from nearcopy.adaptive.plan_columns import ShareChange
 from nearcopy.adaptive.tally import Asked
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.fleet.protocol.sync_messages import Traffic
+from nearcopy.fleet.protocol.wire import encode_topology
 from nearcopy.model import Demand, Plan
 from nearcopy_coordinator.changes.traffic_loop import Learning
-from nearcopy_coordinator.planning.messages import TrafficJob
+from nearcopy_coordinator.planning.cache_jobs import solve
+from nearcopy_coordinator.planning.messages import Job, TrafficJob
+from nearcopy_coordinator.planning.process_handle import PlannerSettings
 from nearcopy_coordinator.rollout.observations import FLEET_BYTES, Period, tallied
 from nearcopy_coordinator.storage import table_encoding
 from nearcopy_coordinator.storage.database import Revision, Store
@@ -119,3 +126,25 @@ async def test_periods_end_by_the_clock_while_a_turn_is_slow(rig, monkeypatch):
     monkeypatch.setattr(planner, "run", slow)
     await until(traffic, 120)
     assert len(jobs[1].periods) > 2
+
+
+@pytest.mark.parametrize("reactive", [{}, dict.fromkeys("abcd", 0.5)])
+def test_a_version_tells_its_objective_and_whether_it_keeps_the_ceiling(reactive):
+    rows = [(node, f"o{i}", 100 ** (3 - i // 2)) for node in "abcd" for i in range(8)]
+    demand = Demand.from_rows(rows, {f"o{i}": 1000 for i in range(8)})
+    job = Job(
+        encode_topology(flat("abcd", 4)),
+        table_encoding.encode_demand(demand),
+        None,
+        None,
+        frozenset(),
+        reactive=reactive,
+    )
+    kept, broken = (
+        solve(
+            replace(job, closed=frozenset(closed)), PlannerSettings(goal=FleetGoal("bytes", 1.5)), None, None
+        ).summary
+        for closed in ("", "bcd")
+    )
+    assert (kept.objective, kept.max_egress, kept.egress_kept) == ("bytes", 1.5, True)
+    assert (broken.egress_ratio, broken.egress_kept) == (4, False)
