@@ -43,7 +43,7 @@ def run_faults(folder, kinds, rng, *, coordinators, brief_share=0.0, **options):
                     time.sleep(pause / 2)
             progress.wait_for("allocate", "purge")
             for process in (*fleet.coordinators, *fleet.agents):
-                assert process.is_running, process.log.read_text()[-3000:]
+                assert process.is_running, (kind, process.wait(), process.log.read_text()[-3000:])
         progress.wait_for("plan")
         clients.send(signal.SIGTERM)
         assert clients.wait() == 0
