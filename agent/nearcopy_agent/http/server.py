@@ -14,10 +14,12 @@ from nearcopy.fleet.security.access import Gate
 from nearcopy_agent.http.connection import Connection, Handler
 from nearcopy_agent.http.sockets import Socket
 
-_BACKLOG, _ACCEPTS_AT_ONCE = 4096, 64
+_BACKLOG, _ACCEPTS_AT_ONCE = 4096, 512
 _IDLE_SECONDS = 75.0  # to send a whole request
 _PAUSE_SECONDS = 0.1
 _OUT_OF_FILES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+# The kernel would take megabytes for each slow reader, and filling those would hold up everyone else.
+_CROWD, _UNSENT_BYTES = 64, 128 << 10
 
 
 class HttpServer:
@@ -93,7 +95,8 @@ class HttpServer:
             asyncio.get_running_loop().add_reader(listener.fileno(), self._accept, listener)
 
     def _accept(self, listener: socket.socket) -> None:
-        for _ in range(_ACCEPTS_AT_ONCE):
+        # New connections count as idle until they are read, and must not push each other out.
+        for _ in range(min(_ACCEPTS_AT_ONCE, self._max_connections // 4 + 1)):
             if len(self._busy) >= self._max_connections:
                 return self._pause(listener)
             try:
@@ -107,6 +110,8 @@ class HttpServer:
             if len(self) >= self._max_connections:
                 self._close_longest_idle()
             with suppress(OSError):  # It has been reset already.
+                if len(self) >= _CROWD and hasattr(socket, "TCP_NOTSENT_LOWAT"):
+                    raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
                 self.set_idle(Connection(Socket(raw), client, self, self._gate.server_tls()), True)
 
     def _close_longest_idle(self) -> None:

@@ -132,8 +132,9 @@ class Flight:
                     self.position = self.exposed = body.start
                 if not (body.ranged and progress.is_identified):
                     self.sequential, self.stop = True, body.stop or NO_END
-                if progress.is_small and not self.window and self._shared.memory.take(progress.pieces.end):
-                    self.window = progress.pieces.end
+                size, memory = progress.pieces.end, self._shared.memory
+                if progress.is_small and not self.window and memory.take(size, for_small_object=True):
+                    self.window = size
                 self.answered = True
                 progress.arrived.notify()
                 return await self._receive(body, source)
@@ -153,7 +154,8 @@ class Flight:
             if self.position == body.stop:
                 return False
             # A small object is read whole, whatever its readers then want of it.
-            if not (progress.is_small and self.window) and not await self._is_wanted():
+            in_memory = progress.is_small and self.window
+            if not in_memory and not await self._is_wanted():
                 return True
             if self._piece is None:
                 index = self.position // PIECE_BYTES
@@ -163,7 +165,8 @@ class Flight:
                 self._piece = self._begin_piece(index, present, body, source)
             piece, paced = self._piece, pace if all(c.role is Role.FILL for c in progress.cursors) else None
             left = piece.index * PIECE_BYTES + pieces.length(piece.index) - self.position
-            limit = min(left, self._shared.memory.chunk_bytes, paced.chunk_bytes if paced else left)
+            limit = left if in_memory else min(left, self._shared.memory.chunk_bytes)
+            limit = min(limit, paced.chunk_bytes) if paced else limit
             await self._make_way(limit)
             if not (chunk := await self._attempts.watched(body.read(limit))):
                 if pieces.about.size is not None:

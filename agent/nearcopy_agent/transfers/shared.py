@@ -11,7 +11,7 @@ from nearcopy_agent.metrics import Counts
 from nearcopy_agent.storage.drafts import Drafts
 from nearcopy_agent.storage.threads import FileThread
 
-_WINDOWS_BYTES = 64 << 20
+_WINDOWS_BYTES, _FOR_SMALL_OBJECTS_BYTES = 80 << 20, 16 << 20
 _CHUNKS_BYTES, LEAST_CHUNK_BYTES = 16 << 20, 32 << 10
 
 
@@ -28,8 +28,10 @@ class Memory:
         share = _CHUNKS_BYTES >> max(self.holders - 1, 0).bit_length()
         return min(max(share, LEAST_CHUNK_BYTES), PIECE_BYTES)
 
-    def take(self, size: int) -> bool:
-        if granted := size <= max(self._free, LEAST_CHUNK_BYTES):
+    def take(self, size: int, *, for_small_object: bool = False) -> bool:
+        """A small object that is read whole takes few turns of the loop, so large ones leave room for it."""
+        free = self._free if for_small_object else self._free - _FOR_SMALL_OBJECTS_BYTES
+        if granted := size <= max(free, LEAST_CHUNK_BYTES):
             self._free -= size
         return granted
 
