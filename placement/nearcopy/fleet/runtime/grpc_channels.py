@@ -15,10 +15,10 @@ REFUSAL = ("nearcopy-refusal", "1")  # in the trailers of an error that the coor
 _KEEPALIVE = (
     ("grpc.keepalive_time_ms", 10_000),
     ("grpc.keepalive_timeout_ms", 10_000),
-    ("grpc.http2.ping_timeout_ms", 8_000),  # This, and not the above, limits the wait for a frozen peer.
 )
 _CHANNEL_OPTIONS = (
     *_KEEPALIVE,
+    ("grpc.http2.ping_timeout_ms", 8_000),  # This, not the keepalive's, limits the wait for a frozen server.
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.enable_http_proxy", 0),  # or even loopback calls would go to `http_proxy`
     ("grpc.initial_reconnect_backoff_ms", 100),
@@ -27,6 +27,7 @@ _CHANNEL_OPTIONS = (
 )
 SERVER_OPTIONS = (
     *_KEEPALIVE,
+    ("grpc.http2.ping_timeout_ms", 20_000),  # longer than an agent may be silent
     ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
     ("grpc.so_reuseport", 0),  # or a second coordinator would silently share the port
 )
