@@ -95,7 +95,7 @@ class Progress:
             assert self._clients.is_running, self._clients.log.read_text()[-3000:]
             with self._clients.log.open("rb") as file:
                 file.seek(self._offset)
-                lines = [line for line in file if line.endswith(b"\n")]
+                lines = [line for line in file.read().splitlines(keepends=True) if line.endswith(b"\n")]
             self._offset += sum(map(len, lines))
             calls = (json.loads(line) for line in lines if line.startswith(b"{"))
             awaited.difference_update(

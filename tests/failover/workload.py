@@ -158,7 +158,9 @@ def probes(addresses, rng):
 def _run(threads):
     for thread in threads:
         thread.start()
-    _stop.wait(7200)
+    deadline = time.monotonic() + 7200
+    while not _stop.is_set() and time.monotonic() < deadline:
+        time.sleep(0.05)  # A signal that lands on another thread is handled only when this one wakes.
     _stop.set()
     for thread in threads:
         thread.join()
