@@ -89,7 +89,7 @@ def test_the_command_leaves_a_directory_to_the_actors(engines, files, shard, cli
     folder = shard(files[1], ["a.csv", "b.parquet", "c.csv"])
     expected = cli("plan", *files, "--json").json
     engines(2)
-    monkeypatch.delattr(formats, "read_demand")
+    monkeypatch.setattr(formats, "read_demand", None)
     report = cli("plan", files[0], folder, "--engine", "ray", "--json").json
     assert report | {"solve_seconds": 0} == expected | {"solve_seconds": 0}
 
