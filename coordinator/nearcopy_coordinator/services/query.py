@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from nearcopy.errors import InputError, quoted
-from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol import packed_fields, wire
 from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Directory
 from nearcopy.fleet.protocol.pool_messages import pool_named
 from nearcopy.fleet.protocol.status_messages import Status
@@ -41,13 +41,16 @@ async def _located(directory: Directory, source: str, names: list[str], limit: i
     for start in range(0, len(names), _NAMES_PER_TURN):
         if start:
             await asyncio.sleep(0)
-        counts, indexes, holders = directory.nearest_of_all(source, names[start:][:_NAMES_PER_TURN], limit)
+        part = names[start : start + _NAMES_PER_TURN]
+        counts, indexes, holders = directory.nearest_of_all(source, part, limit)
         for node, url, latency in holders:
             if node not in numbers:
                 numbers[node] = len(numbers)
                 response.holders.add(node=node, url=url, latency=latency)
-        response.counts.extend(counts.tolist())
-        response.indexes.extend(np.array([numbers[holder.node] for holder in holders])[indexes].tolist())
+        if start:
+            indexes = np.array([numbers[holder.node] for holder in holders], np.int64)[indexes]
+        packed_fields.extend(response, "counts", counts)
+        packed_fields.extend(response, "indexes", indexes)
     return response
 
 

@@ -25,6 +25,7 @@ Digests = NDArray[np.uint32]
 _KEY_MASK = (1 << 63) - 1 - MEMBER_MASK
 _ENTRIES_PER_BUCKET, MAX_BUCKETS = 16, 1 << 17
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+_RUN_BOUNDS = np.array([0, MAX_MEMBERS], np.uint64)
 _BLOCK = 1 << 18  # entries worked on at once, which bounds the temporary arrays
 
 
@@ -157,15 +158,20 @@ class EntryTable:
     def holders_of_all(self, keys: Ints) -> tuple[Ints, Ints]:
         """One row per copy of these objects, in no order: the index of its key, and its member."""
         order = keys.argsort()  # Searching in order reuses the processor's cache.
-        (asked, places), (more, others) = (_runs(part, keys[order]) for part in (self._main, self._recent))
-        kept = self._kept[places]
-        entries = np.concatenate([self._main[places[kept]], self._recent[others]])
-        return order[np.concatenate([asked[kept], more])], entries & MEMBER_MASK
+        # Each key, and the first entry past it, for which 64 bits without a sign have room.
+        bounds = (keys[order].view(np.uint64)[:, None] + _RUN_BOUNDS).ravel()
+        asked, places = _runs(self._main, bounds)
+        entries = self._main[places]
+        if self._changes:
+            (more, others), kept = _runs(self._recent, bounds), self._kept[places]
+            asked = np.concatenate([asked[kept], more])
+            entries = np.concatenate([entries[kept], self._recent[others]])
+        return order[asked], entries & MEMBER_MASK
 
 
-def _runs(ascending: Ints, keys: Ints) -> tuple[Ints, Ints]:
-    """For every entry that has one of ``keys``: the index of that key, and the entry's place."""
-    starts = ascending.searchsorted(keys)
-    lengths = ascending.searchsorted(keys | MEMBER_MASK, "right") - starts
-    asked = np.arange(len(keys)).repeat(lengths)
+def _runs(ascending: Ints, bounds: NDArray[np.uint64]) -> tuple[Ints, Ints]:
+    """For every entry between a pair of ``bounds``: the index of that pair, and the entry's place."""
+    places = ascending.view(np.uint64).searchsorted(bounds)
+    starts, lengths = places[::2], places[1::2] - places[::2]
+    asked = np.arange(len(starts)).repeat(lengths)
     return asked, np.arange(len(asked)) + (starts - lengths.cumsum() + lengths)[asked]
