@@ -1,6 +1,7 @@
 """SyncService."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator
 from functools import partial
 
@@ -34,6 +35,7 @@ class SyncService(Service):
                 self.leadership.hear_an_agent()
                 if not request.HasField("report"):
                     raise ProtocolError("only reports may follow the hello")
+                stream.session.heard = time.monotonic()  # A long report on a slow link is no silence.
                 chunks += request.report.SerializeToString()
                 wire.check_run_of_chunks(len(chunks))
                 if not request.report.more:
