@@ -1,8 +1,10 @@
 import csv
+import tempfile
 
 import numpy as np
 import pytest
 
+from nearcopy.experiments.fleet import measurement
 from nearcopy.experiments.fleet.workload import FleetWorkload
 
 
@@ -30,6 +32,22 @@ def test_a_small_fleet_is_measured_through_every_phase(cli, tmp_path):
 def test_a_bad_sweep_is_refused_before_anything_starts(cli, tmp_path, flags):
     outcome = cli("experiment", "fleet", "-o", tmp_path / "out", *flags)
     assert outcome.code == 2 and outcome.err.count("\n") == 1 and not (tmp_path / "out").exists()
+
+
+def test_a_process_that_crashes_is_named_and_its_log_is_kept(cli, tmp_path, monkeypatch):
+    async def crash(run):
+        process = await run._start("coordinator", "json.tool", "--no-such-flag")
+        await process._process.wait()
+        raise ExceptionGroup("", [ConnectionResetError("connection reset")])
+
+    monkeypatch.setattr(measurement._Run, "set_up", crash)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    outcome = cli("experiment", "fleet", "-o", tmp_path / "out", "--nodes", 3, "--objects=")
+    (log,) = tmp_path.glob("*/coordinator.log")
+    assert "--no-such-flag" in log.read_text() and outcome.code == 1
+    assert (
+        f"coordinator ended with exit code 2; connection reset; the logs are in {log.parent}" in outcome.err
+    )
 
 
 def test_inventories_are_distinct_and_requests_follow_the_law():

@@ -4,6 +4,7 @@ import asyncio
 import math
 import os
 import re
+import shutil
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
@@ -11,12 +12,15 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
+from tempfile import mkdtemp
 from typing import Any
 
 import aiohttp
 import numpy as np
+import psutil
 from aiohttp import web
 
+from nearcopy.errors import NearcopyError
 from nearcopy.experiments.fleet.processes import Child, child
 from nearcopy.experiments.fleet.workload import (
     ADMISSIONS_PER_SECOND,
@@ -50,6 +54,7 @@ class _Run:
     ) -> None:
         self.workload, self._folder, self._stack, self._http = workload, folder, stack, http
         self.row: Row = {"nodes": workload.nodes, "objects": workload.objects}
+        self._started: list[Child] = []
         self._crowds: list[Child] = []
         self._agents: list[Child] = []
         self._agent_urls: list[str] = []
@@ -57,7 +62,19 @@ class _Run:
         self._peaks = Counter[str]()
 
     async def _start(self, name: str, module: str, *arguments: object) -> Child:
-        return await self._stack.enter_async_context(child(self._folder / f"{name}.log", module, *arguments))
+        starting = child(self._folder / f"{name}.log", module, *arguments)
+        self._started.append(started := await self._stack.enter_async_context(starting))
+        return started
+
+    def failure(self, error: BaseException) -> NearcopyError:
+        """Call it once the processes have ended. It saves their logs, since the folder does not last."""
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]
+        kept = mkdtemp(prefix="nearcopy-fleet-logs-")
+        for log in self._folder.glob("*.log"):
+            shutil.copy(log, kept)
+        causes = [process.bad_end for process in self._started if process.bad_end]
+        return NearcopyError("; ".join([*causes, str(error) or repr(error), f"the logs are in {kept}"]))
 
     async def _start_coordinator(self, name: str, listen: str) -> None:
         self._coordinator = await self._start(
@@ -218,23 +235,30 @@ class _Run:
         self.row["streams_dropped"] += len(self._coordinator.events("agent disconnected"))
 
 
+async def _go_through_phases(run: _Run, progress: Callable[[str], None]) -> None:
+    progress("starting")
+    await run.set_up()
+    async with running(run.watch_memory()):
+        async with running(run.read_status_page()):
+            progress("joining")
+            await run.join()
+            if run.workload.periods:
+                progress("following traffic")
+                await run.follow_traffic()
+                progress("admitting copies")
+                await run.admit_copies()
+        await run.count_lookups()
+        progress("restarting")
+        await run.restart()
+
+
 async def measure(workload: FleetWorkload, folder: Path, progress: Callable[[str], None]) -> Row:
     """Bytes are per agent, and CPU is in cores. ``folder`` takes the logs, the store and the caches."""
-    async with AsyncExitStack() as stack:
-        http = await stack.enter_async_context(aiohttp.ClientSession())
-        run = _Run(workload, folder, stack, http)
-        progress("starting")
-        await run.set_up()
-        async with running(run.watch_memory()):
-            async with running(run.read_status_page()):
-                progress("joining")
-                await run.join()
-                if workload.periods:
-                    progress("following traffic")
-                    await run.follow_traffic()
-                    progress("admitting copies")
-                    await run.admit_copies()
-            await run.count_lookups()
-            progress("restarting")
-            await run.restart()
+    async with aiohttp.ClientSession() as http:
+        run = _Run(workload, folder, stack := AsyncExitStack(), http)
+        try:
+            async with stack:
+                await _go_through_phases(run, progress)
+        except (NearcopyError, OSError, aiohttp.ClientError, psutil.Error, ExceptionGroup) as error:
+            raise run.failure(error) from error
         return run.row

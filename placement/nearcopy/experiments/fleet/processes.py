@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import signal
 import sys
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager, suppress
@@ -82,6 +83,13 @@ class Child:
                 self._process.kill()
         await self._process.wait()
 
+    @property
+    def bad_end(self) -> str:
+        """How it ended, unless it still runs or ended as it was asked to."""
+        if (code := self._process.returncode) is None or code in (0, -signal.SIGTERM):
+            return ""
+        return f"{self._log.stem} ended with " + (f"exit code {code}" if code > 0 else f"signal {-code}")
+
     def _failure(self) -> NearcopyError:
         last = self._log.read_text(errors="replace").strip().rpartition("\n")[2]
         return NearcopyError(f"the experiment's {self._log.stem} failed: {last or 'it logged nothing'}")
@@ -93,7 +101,7 @@ async def child(log: Path, module: str, *arguments: object) -> AsyncIterator[Chi
     environment = {key: text for key, text in os.environ.items() if not key.startswith("NEARCOPY_")}
     with log.open("wb") as file:
         process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", module, *map(str, arguments)),
+            *(sys.executable, "-P", "-X", "faulthandler", "-m", module, *map(str, arguments)),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             stderr=file,
