@@ -108,6 +108,34 @@ def test_the_verdict_names_what_nearcopy_loses_on_and_a_ceiling_that_it_breaks()
     assert verdict_on(outcomes, FleetGoal("bytes")).winner == "alone"
 
 
+def test_the_verdict_never_sets_a_figure_against_itself():
+    rival = Outcome(1, 100, 200, 200, 0, 0, 1, 0, 0.5, 1, ())
+    ours = replace(rival, mean_latency=99.999, origin_load=0.50001, egress_ratio=2.001)
+    assert verdict_on({"rival": rival, "nearcopy": ours}, FleetGoal("requests", 2)).sentences == [
+        "nearcopy wins: its mean latency is less than 0.1% below that of rival.",
+        "It loses on fetches from the origin to rival, by too little to show: both round to 50.0%.",
+        "Its busiest node sends 2.00 times its share, which is just above the ceiling of 2.",
+    ]
+    even = replace(rival, egress_ratio=1 + 2e-16)
+    assert len(verdict_on({"rival": rival, "nearcopy": even}, FleetGoal("requests", 1)).sentences) == 1
+
+
+def test_the_sweep_the_chart_and_the_page_follow_the_objective(run, cli, tmp_path):
+    # Latencies of 100, 10 and 100 make a mean of 70 for a request, and of 91 for a byte.
+    text = "node,object,size\na,x,100\nb,x,100\nb,y,800\n"
+    flags = "--objective", "bytes", "--replans", 0
+    out = run(text, *flags, "--warm-up", 0, "--sweep", 1, "--chart", tmp_path / "c.svg").out
+    assert "Mean latency of a byte by capacity" in out
+    assert out.splitlines()[-1].split()[:3] == ["x1", "100", "91"]
+    chart = (tmp_path / "c.svg").read_text()
+    assert "Mean latency of a byte after warm-up" in chart and "<!-- 91 -->" in chart
+
+    files = tmp_path / "t.yaml", tmp_path / "r.csv", "-o", tmp_path / "r.html"
+    assert cli("report", *files, "--replay", *flags, "--max-egress", 1.5).code == 0
+    page = (tmp_path / "r.html").read_text()
+    assert "has the same mean latency of a byte" in page and "above the ceiling of 1.5" in page
+
+
 def test_the_command_sweeps_capacity_and_draws(run, tmp_path):
     text = "time,node,object\n" + "".join(f"{i * 60},a,{i % 2}\n" for i in range(40))
     report = run(text, "--interval", "20m", "--sweep", "0,2", "--chart", tmp_path / "c.svg", "--json").json

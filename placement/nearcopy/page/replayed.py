@@ -16,6 +16,7 @@ from nearcopy.replay.fleet import ReplayedFleet
 from nearcopy.replay.outcome import outcome_of
 from nearcopy.replay.policies import RIVALS
 from nearcopy.replay.simulation import run_policies
+from nearcopy.replay.verdict import broken_ceiling, verdict_on
 from nearcopy.replay.workload import ReplayWorkload, workload_of
 
 
@@ -50,9 +51,15 @@ def replay_view(
     nodes, caches = workload.nodes[workload.warm :], dict(zip(topology.nodes, fleet.caches, strict=True))
     asked = np.bincount(nodes, minlength=len(caches)).tolist()
     hits = np.bincount(nodes[served.server[workload.warm :] == nodes], minlength=len(caches)).tolist()
+    outcomes["nearcopy"] = outcome_of(workload, served)
+    note = [
+        f"A replay, measured over the last {len(nodes):,} of {len(trace):,} requests.",
+        verdict_on(outcomes, goal).sentences[0],
+        *broken_ceiling(outcomes["nearcopy"], goal),
+    ]
     return View(
         title=title,
-        note=f"A replay, measured over the last {len(nodes):,} of {len(trace):,} requests.",
+        note=" ".join(note),
         topology=topology,
         usage={
             node: Usage(cache.used, len([*cache]), asked[number], hits[number])
@@ -63,5 +70,5 @@ def replay_view(
         prices=fleet.prices,
         history=fleet.history[::-1],
         copies=Plan.from_rows((node, name) for node, cache in caches.items() for name in cache),
-        policies={**outcomes, "nearcopy": outcome_of(workload, served)},
+        policies=outcomes,
     )

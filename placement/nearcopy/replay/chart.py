@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from nearcopy.adaptive.goal import DEFAULT_GOAL, FleetGoal
 from nearcopy.errors import InputError
 from nearcopy.files import FilePath, replacing
 from nearcopy.replay.outcome import Outcome
+from nearcopy.replay.verdict import deciding_latency
 
 _COLOURS = {
     "lru": "#999999",
@@ -32,27 +34,35 @@ def write_chart(
     outcomes: Mapping[str, Outcome],
     sweep: Mapping[float, Mapping[str, Outcome]],
     warm_up: float,
+    goal: FleetGoal = DEFAULT_GOAL,
 ) -> None:
-    """Mean latency by policy, along the trace, and if there is a ``sweep``, by capacity."""
+    """Mean latency by policy, along the trace, and if there is a ``sweep``, by capacity.
+
+    The first and the last show the latency that the verdict is on. The timeline is always that of a request.
+    """
+    key, label = deciding_latency(outcomes, goal)
     figure = Figure(figsize=(13 if sweep else 10, 3.6), layout="constrained")
     means, timeline, *rest = figure.subplots(
         1, 3 if sweep else 2, width_ratios=[2, 3, 2][: 3 if sweep else 2]
     )
     for name, outcome in outcomes.items():
         style = {"color": _COLOURS[name], "linewidth": 2.2 if name == "nearcopy" else 1.3}
-        means.bar_label(means.barh(name, outcome.mean_latency, color=_COLOURS[name]), fmt="%.4g", padding=3)
+        means.bar_label(means.barh(name, getattr(outcome, key), color=_COLOURS[name]), fmt="%.4g", padding=3)
         points = len(outcome.timeline)
         timeline.plot((np.arange(points) + 0.5) * 100 / points, outcome.timeline, **style)
         for axes in rest:
             axes.plot(
-                sorted(sweep), [sweep[f][name].mean_latency for f in sorted(sweep)], marker="o", **style
+                sorted(sweep), [getattr(sweep[f][name], key) for f in sorted(sweep)], marker="o", **style
             )
-    means.set(title="Mean latency after warm-up")
+    means.set(title=f"{label.capitalize()} after warm-up")
     means.margins(x=0.18)
     means.invert_yaxis()
     timeline.axvspan(0, 100 * warm_up, color="#eeeeee", zorder=0)
     timeline.set(
-        title="Along the trace", xlabel="% of requests (warm-up shaded)", xlim=(0, 100), ylim=(0, None)
+        title="Along the trace" + ", per request" * (key != "mean_latency"),
+        xlabel="% of requests (warm-up shaded)",
+        xlim=(0, 100),
+        ylim=(0, None),
     )
     for axes in rest:
         axes.set(title="By capacity", xlabel="times the topology's", ylim=(0, None))

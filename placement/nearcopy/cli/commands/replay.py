@@ -79,7 +79,7 @@ def replay(
     else:
         _print(runs[1], swept, len(trace), goal)
     if chart is not None:
-        write_chart(chart, runs[1], swept, warm_up)
+        write_chart(chart, runs[1], swept, warm_up, goal)
 
 
 def _factors(sweep: str | None) -> list[float]:
@@ -107,15 +107,16 @@ def _print(
     requests: int,
     goal: FleetGoal,
 ) -> None:
-    from nearcopy.replay.verdict import verdict_on
+    from nearcopy.replay.verdict import deciding_latency, verdict_on
 
-    worst = max(outcome.mean_latency for outcome in outcomes.values()) or 1
+    key, label = deciding_latency(outcomes, goal)
+    worst = max(getattr(outcome, key) for outcome in outcomes.values()) or 1
     latencies = [["policy", "mean", "p95", "p99", "per byte", "local", "peer", "origin", ""]]
     loads = [["policy", "prefetches", "origin load", "origin bytes", "peer bytes", "busiest node", "setting"]]
     for name, o in outcomes.items():
         times = (o.mean_latency, o.p95_latency, o.p99_latency, o.mean_byte_latency)
         shares = map(_percent, (o.local_share, o.peer_share, o.origin_share))
-        bar = "#" * round(_BAR * o.mean_latency / worst)
+        bar = "#" * round(_BAR * getattr(o, key) / worst)
         latencies.append([name, *("-" if time is None else figure(time) for time in times), *shares, bar])
         shares = map(_percent, (o.fill_share, o.origin_load, o.origin_byte_load, o.peer_byte_load))
         busiest = f"{o.busiest_egress:.1%} ({o.egress_ratio:.1f}x)" if o.busiest_node else "-"
@@ -126,6 +127,6 @@ def _print(
         print()
     print(*verdict_on(outcomes, goal).sentences, sep="\n")
     if sweep:
-        print("\nMean latency by capacity:")
-        rows = [[f"x{f:g}", *(figure(o.mean_latency) for o in run.values())] for f, run in sweep.items()]
+        print(f"\n{label.capitalize()} by capacity:")
+        rows = [[f"x{f:g}", *(figure(getattr(o, key)) for o in run.values())] for f, run in sweep.items()]
         print_rows([["capacity", *outcomes], *rows])
