@@ -9,6 +9,7 @@ import pytest
 from nearcopy import InputError
 from nearcopy.fleet.addresses import Address
 from nearcopy.formats import read_plan, read_topology, write_demand, write_topology
+from nearcopy.model import Group, Node, Plan, Topology
 from nearcopy_coordinator.planning.process_handle import PlannerSettings
 from nearcopy_coordinator.storage.sqlite_file import FILE_NAME
 from tests.system.harness import ANY_PORT, content, flat, sha256, until, wants
@@ -47,6 +48,38 @@ async def test_propose_apply_and_rollback(rig, run):
     ):
         refused = await run(*arguments)
         assert refused.code == 2 and refused.err.count("\n") == 1
+
+
+async def test_a_plan_made_elsewhere_is_rolled_out_as_it_is(rig, run, cli):
+    await rig.start(flat("ab", 1), wants(a="x", b="y"))
+    write_topology(topology := rig.folder / "topology.yaml", flat("ab", 1))
+    write_demand(swapped := rig.folder / "swapped.csv", wants(a="z", b="x"))
+    write_demand(demand := rig.folder / "demand.csv", wants({"z": 1000}, a="x", b="z"))
+    shards = rig.folder / "plan"
+    assert (await asyncio.to_thread(cli, "plan", topology, swapped, "--output-shards", shards)).code == 0
+    judged = (await asyncio.to_thread(cli, "evaluate", topology, demand, shards, "--json")).json
+    summary = (await run("upload", demand, "--plan", shards, "--json")).json
+    assert (summary["cost"], summary["lower_bound"]) == (judged["cost"], 0) and judged["cost"] > 0
+    assert [summary[key] for key in ("reason", "moves", "move_bytes")] == ["new demand, given plan", 2, 1000]
+    await until(lambda: rig.holds("a", "z") and rig.holds("b", "x"))
+
+    preview = await run("propose", "--demand", demand, "--plan", shards, "--drain", "a", "--json")
+    assert (preview.json["copies"], preview.json["moves"]) == (1, 0)
+
+
+async def test_a_plan_that_the_fleet_cannot_hold_is_refused(rig):
+    await rig.start(flat("ab", 1), wants(a="x", b="y"))
+    in_bytes = Topology(Group("all", 10, (Node("a", 50), Node("b", 50))), 200, unit="bytes")
+    for cause, copies, change in (
+        ("without its demand", ["ax"], {"demand": None}),
+        ("puts 2 objects on 'a'", ["ax", "ay"], {}),
+        ("'c'", ["cx"], {}),
+        ("size of 'y' is not known", ["ay"], {"topology": in_bytes}),
+    ):
+        change = {"demand": wants({"x": 9}, a="x"), "plan": Plan.from_rows(map(tuple, copies)), **change}
+        with pytest.raises(InputError, match=cause):
+            await rig.admin.propose(**change, apply=True)
+    assert (await rig.client.status()).version == 1
 
 
 async def test_a_drained_node_hands_its_copies_over_without_the_origin(rig, run):

@@ -32,6 +32,7 @@ class Change:
     drain: frozenset[str] = frozenset()
     undrain: frozenset[str] = frozenset()
     pool_uploads: Sequence[bytes] = ()  # serialized PoolDemandRows
+    plan_uploads: Sequence[bytes] = ()  # serialized PlanRows, made for `uploads`
 
 
 def apply_change(
@@ -70,6 +71,7 @@ def apply_change(
             returned={node: names for node, names in returned.items() if topology.has_node(node)},
             reactive=base.reactive if change.uploads is None else {},
             loop=loop,
+            plan_uploads=change.plan_uploads,
         )
         summary, demand, plan, prices = planner.run(job)
         summary = replace(summary, pools=new.summary.pools)
@@ -169,6 +171,7 @@ def _reason(base: Revision, change: Change, lost: frozenset[str]) -> str:
     parts = (
         "new topology" if change.topology not in (None, base.topology) else "",
         "new demand" if change.uploads is not None else "",
+        "given plan" if change.plan_uploads else "",
         "new pool demand" if change.pool_uploads else "",
         listed("drain", change.drain),
         listed("undrain", change.undrain),

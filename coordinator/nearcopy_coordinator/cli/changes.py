@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _Nodes = Annotated[list[str], typer.Argument(help="The names of the nodes or disks.")]
 _PoolDemand = Annotated[Path | None, typer.Option(help="Plan pools for this table: pool, object, demand.")]
+_Plan = Annotated[Path | None, typer.Option(help="Use this plan for the demand: a table, or shards.")]
 
 
 def _plan(
@@ -25,21 +26,33 @@ def _plan(
     topology: Path | None = None,
     demand: Path | None = None,
     pool_demand: Path | None = None,
+    plan: Path | None = None,
     drain: Sequence[str] = (),
     undrain: Sequence[str] = (),
 ) -> None:
+    if plan and not demand:
+        raise InputError("the plan comes without its demand", "give the demand that it was made for")
     with client, progress("Planning"):
-        fleet = table = None
+        fleet = table = given = None
         if topology or demand:
-            from nearcopy.formats import read_demand, read_topology
+            from nearcopy.formats import read_demand, read_plan, read_topology
 
             fleet = read_topology(topology) if topology else None
-            table = read_demand(demand, fleet or client.topology(), drop_unsized=True) if demand else None
+            if demand:
+                nodes = fleet or client.topology()
+                table = read_demand(demand, nodes, drop_unsized=True)
+                given = read_plan(plan, nodes) if plan else None
         pools = pool_demand_option(pool_demand)
-        plan = client.propose(
-            topology=fleet, demand=table, pool_demand=pools, drain=drain, undrain=undrain, apply=apply
+        summary = client.propose(
+            topology=fleet,
+            demand=table,
+            plan=given,
+            pool_demand=pools,
+            drain=drain,
+            undrain=undrain,
+            apply=apply,
         )
-    print_summary(plan, json)
+    print_summary(summary, json)
 
 
 @connected
@@ -51,6 +64,7 @@ def propose(
     drain: Annotated[list[str] | None, typer.Option(help="Plan without this node or disk.")] = None,
     undrain: Annotated[list[str] | None, typer.Option(help="Plan with this drained node or disk.")] = None,
     json: JsonFlag = False,
+    plan: _Plan = None,
 ) -> None:
     """Preview a change: the cost before and after, and what would move. Nothing changes."""
     _plan(
@@ -60,6 +74,7 @@ def propose(
         topology=topology,
         demand=demand,
         pool_demand=pool_demand,
+        plan=plan,
         drain=drain or (),
         undrain=undrain or (),
     )
@@ -81,11 +96,12 @@ def upload(
     topology: Annotated[Path | None, typer.Option(help="The new topology.")] = None,
     pool_demand: _PoolDemand = None,
     json: JsonFlag = False,
+    plan: _Plan = None,
 ) -> None:
     """Replace the demand, the topology or pools' demand, and roll out a plan for them."""
-    if demand is None and topology is None and pool_demand is None:
+    if not (demand or topology or pool_demand or plan):
         raise InputError("there is nothing to upload", "give a demand table, --topology or --pool-demand")
-    _plan(client, json, apply=True, topology=topology, demand=demand, pool_demand=pool_demand)
+    _plan(client, json, apply=True, topology=topology, demand=demand, pool_demand=pool_demand, plan=plan)
 
 
 @connected

@@ -6,6 +6,8 @@ from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from nearcopy import hierarchy
 from nearcopy.adaptive.goal import FleetGoal
 from nearcopy.adaptive.planned_room import replan_around
@@ -17,9 +19,10 @@ from nearcopy.hierarchy.problem.tables import by_object
 from nearcopy.hierarchy.warm_start import DemandColumns, StartingPrices
 from nearcopy.hierarchy.workers.demand_loading import vertices_of
 from nearcopy.model import Demand, Plan, Topology
+from nearcopy.model.demand import UNKNOWN_SIZE
 from nearcopy.model.names import among, encode
 from nearcopy.model.plan import copies_on
-from nearcopy.v1.admin_pb2 import DemandRows
+from nearcopy.v1.admin_pb2 import DemandRows, PlanRows
 from nearcopy_coordinator.planning.messages import Job, PlanOutcome
 from nearcopy_coordinator.planning.process_handle import PlannerSettings
 from nearcopy_coordinator.storage import table_encoding
@@ -46,7 +49,10 @@ def solve(
     if job.returned:
         held = ((node, name) for node, names in job.returned.items() for name in names)
         previous = Plan.from_rows(chain(before or (), held))
-    if job.reactive:
+    if job.plan_uploads:
+        plan = copies_on(_uploaded_plan(job.plan_uploads, whole), set(whole.nodes) - job.closed)
+        summary, prices = _judged(topology, demand, plan, previous, goal)
+    elif job.reactive:
         plan, summary, prices = _around_reactive(topology, job.reactive, demand, previous, engine, goal)
     else:
         result = hierarchy.plan(
@@ -88,6 +94,21 @@ def summary_for(
         max_egress=goal.max_egress,
         egress_ratio=None if goal.max_egress is None else float(evaluation.egress_ratio),
     )
+
+
+def _judged(
+    topology: Topology, demand: Demand, plan: Plan, previous: Plan | None, goal: FleetGoal
+) -> tuple[PlanSummary, Mapping[str, float]]:
+    """The summary and prices of a plan that was made elsewhere, or a refusal if the fleet cannot hold it."""
+    requested = ObjectIds(demand.objects, demand.sizes)
+    held = ObjectIds(plan.objects, np.append(demand.sizes, UNKNOWN_SIZE)[requested.ids(plan.objects)])
+    if topology.unit == "bytes":
+        held.known_sizes("capacities count bytes")
+    evaluation = hierarchy.evaluate(topology, demand, plan, objective=goal.objective)
+    copies, before = (held.copies_of(topology, own) for own in (plan, previous or Plan.from_rows([])))
+    moved = copies.object[~among_copies(copies, known(before))]
+    summary = summary_for(goal, evaluation, len(plan), len(moved), held.sizes[moved].clip(0).sum(dtype=float))
+    return summary, evaluation.prices
 
 
 def _around_reactive(
@@ -144,6 +165,13 @@ def _uploaded(uploads: Sequence[bytes], topology: Topology) -> Demand:
         counts, sizes = rows.counts[:] or None, rows.sizes[:] or None
         parts.append(Demand.from_ids(nodes, objects, node_ids, object_ids, counts, sizes))
     return Demand.sum(parts)
+
+
+def _uploaded_plan(uploads: Sequence[bytes], topology: Topology) -> Plan:
+    rows = PlanRows.FromString(b"".join(uploads))  # Messages laid end to end are read as one.
+    (nodes, node_ids), (objects, object_ids) = encode(rows.nodes[:]), encode(rows.objects[:])
+    vertices_of(topology, nodes)
+    return Plan.from_ids(nodes, objects, node_ids, object_ids)
 
 
 def _within(demand: Demand, topology: Topology) -> Demand:

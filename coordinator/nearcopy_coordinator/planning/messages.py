@@ -24,6 +24,7 @@ class Job:
     returned: Mapping[str, Sequence[str]] = field(default_factory=dict)  # what lost nodes came back with
     reactive: Mapping[str, float] = field(default_factory=dict)  # the part of each node to leave unplanned
     loop: str = ""  # with `reactive`: the live loop whose forecast replaces `demand`, if the process has it
+    plan_uploads: Sequence[bytes] = ()  # serialized PlanRows: the plan to take, instead of making one
 
 
 class PlanOutcome(NamedTuple):

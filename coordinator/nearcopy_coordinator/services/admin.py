@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from dataclasses import asdict
 from pathlib import Path
+from typing import Literal
 
 from nearcopy.errors import InputError
 from nearcopy.fleet.protocol import wire
@@ -16,6 +17,8 @@ from nearcopy_coordinator.services.call_guard import Context, Service, rpc
 from nearcopy_coordinator.storage.backups import scratch_folder
 
 MAX_UPLOAD_BYTES = 2 << 30
+
+_Table = Literal["demand", "pool_demand", "plan"]
 
 
 def _encoded(summary: PlanSummary) -> common_pb2.PlanSummary:
@@ -33,24 +36,26 @@ class AdminService(Service):
         self, requests: AsyncIterator[pb.ProposeRequest], context: Context
     ) -> pb.ProposeResponse:
         self.coordinator.store.backend.check_writable()  # before the upload, which may be long
-        whole, uploads, pool_uploads, size = pb.ProposeRequest(), [], [], 0
+        whole, size = pb.ProposeRequest(), 0
+        tables: dict[_Table, list[bytes]] = {"demand": [], "pool_demand": [], "plan": []}
         async for request in requests:
             if (size := size + request.ByteSize()) > MAX_UPLOAD_BYTES:
                 raise InputError("the upload is too large", f"the limit is {MAX_UPLOAD_BYTES:,} bytes")
-            if request.HasField("demand"):
-                uploads.append(request.demand.SerializeToString())
-                request.ClearField("demand")
-            if request.HasField("pool_demand"):
-                pool_uploads.append(request.pool_demand.SerializeToString())
-                request.ClearField("pool_demand")
+            for name, parts in tables.items():
+                if request.HasField(name):
+                    parts.append(getattr(request, name).SerializeToString())
+                    request.ClearField(name)
             whole.MergeFrom(request)
         # A stream that breaks can look like one that has ended, and half an upload must not pass for all.
         if not whole.complete:
             raise InputError("the stream ended before its last message", "set `complete` in the last one")
+        demand, pool_demand, plan = tables.values()
+        if plan and not demand:
+            raise InputError("the plan comes without its demand", "give the demand that it was made for")
         text = whole.topology_json
         topology = await asyncio.to_thread(_normal_topology, text) if text else None
         drain, undrain = frozenset(whole.drain), frozenset(whole.undrain)
-        change = Change(topology, uploads or None, drain, undrain, tuple(pool_uploads))
+        change = Change(topology, demand or None, drain, undrain, tuple(pool_demand), tuple(plan))
         summary = await (self.coordinator.change if whole.apply else self.coordinator.propose)(change)
         return pb.ProposeResponse(plan=_encoded(summary))
 

@@ -11,7 +11,7 @@ from nearcopy.files import FilePath, replacing
 from nearcopy.fleet.protocol import wire
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
-from nearcopy.model import Demand, Topology
+from nearcopy.model import Demand, Plan, Topology
 from nearcopy.model.pools import PoolDemand
 from nearcopy.v1 import admin_pb2 as pb
 from nearcopy.v1 import common_pb2
@@ -36,6 +36,7 @@ class Admin(Client):
         *,
         topology: Topology | None = None,
         demand: Demand | None = None,
+        plan: Plan | None = None,
         pool_demand: Mapping[str, PoolDemand | Mapping[str, int]] | None = None,
         drain: Sequence[str] = (),
         undrain: Sequence[str] = (),
@@ -44,6 +45,7 @@ class Admin(Client):
     ) -> PlanSummary:
         """Plan for a change. With ``apply`` it takes effect; else it is kept as a proposal.
 
+        A ``plan`` that was made for ``demand`` is checked and used as it is.
         ``pool_demand`` gives, for each pool whose demand is to be replaced, the clients of each object.
         """
         if isinstance(drain, str) or isinstance(undrain, str):
@@ -64,6 +66,8 @@ class Admin(Client):
         def requests() -> Iterator[pb.ProposeRequest]:
             if demand is not None:
                 yield from (pb.ProposeRequest(demand=rows) for rows in wire.encode_demand(demand))
+            if plan is not None:
+                yield from (pb.ProposeRequest(plan=rows) for rows in wire.encode_plan_rows(plan))
             yield from pool_rows
             yield last
 

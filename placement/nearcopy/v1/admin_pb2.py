@@ -26,7 +26,7 @@ from nearcopy.v1 import common_pb2 as nearcopy_dot_v1_dot_common__pb2
 from nearcopy.v1 import pools_pb2 as nearcopy_dot_v1_dot_pools__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17nearcopy/v1/admin.proto\x12\x0bnearcopy.v1\x1a\x18nearcopy/v1/common.proto\x1a\x17nearcopy/v1/pools.proto\"K\n\nDemandRows\x12\r\n\x05nodes\x18\x01 \x03(\t\x12\x0f\n\x07objects\x18\x02 \x03(\t\x12\x0e\n\x06\x63ounts\x18\x03 \x03(\x01\x12\r\n\x05sizes\x18\x04 \x03(\x03\"\xc3\x01\n\x0eProposeRequest\x12\x15\n\rtopology_json\x18\x01 \x01(\t\x12\'\n\x06\x64\x65mand\x18\x02 \x01(\x0b\x32\x17.nearcopy.v1.DemandRows\x12\r\n\x05\x64rain\x18\x03 \x03(\t\x12\x0f\n\x07undrain\x18\x04 \x03(\t\x12\r\n\x05\x61pply\x18\x05 \x01(\x08\x12\x10\n\x08\x63omplete\x18\x06 \x01(\x08\x12\x30\n\x0bpool_demand\x18\x07 \x01(\x0b\x32\x1b.nearcopy.v1.PoolDemandRows\"9\n\x0fProposeResponse\x12&\n\x04plan\x18\x01 \x01(\x0b\x32\x18.nearcopy.v1.PlanSummary\" \n\x0c\x41pplyRequest\x12\x10\n\x08proposal\x18\x01 \x01(\t\"7\n\rApplyResponse\x12&\n\x04plan\x18\x01 \x01(\x0b\x32\x18.nearcopy.v1.PlanSummary\"3\n\x0fRollbackRequest\x12\x14\n\x07version\x18\x01 \x01(\x04H\x00\x88\x01\x01\x42\n\n\x08_version\":\n\x10RollbackResponse\x12&\n\x04plan\x18\x01 \x01(\x0b\x32\x18.nearcopy.v1.PlanSummary\"O\n\x14UpdateCatalogRequest\x12(\n\x07objects\x18\x01 \x03(\x0b\x32\x17.nearcopy.v1.ObjectInfo\x12\r\n\x05purge\x18\x02 \x01(\x08\"\x17\n\x15UpdateCatalogResponse\"\x0f\n\rBackupRequest\"\x1e\n\x0e\x42\x61\x63kupResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x32\x86\x03\n\x0c\x41\x64minService\x12\x46\n\x07Propose\x12\x1b.nearcopy.v1.ProposeRequest\x1a\x1c.nearcopy.v1.ProposeResponse(\x01\x12\x43\n\x05\x41pply\x12\x19.nearcopy.v1.ApplyRequest\x1a\x1a.nearcopy.v1.ApplyResponse\"\x03\x90\x02\x02\x12G\n\x08Rollback\x12\x1c.nearcopy.v1.RollbackRequest\x1a\x1d.nearcopy.v1.RollbackResponse\x12V\n\rUpdateCatalog\x12!.nearcopy.v1.UpdateCatalogRequest\x1a\".nearcopy.v1.UpdateCatalogResponse\x12H\n\x06\x42\x61\x63kup\x12\x1a.nearcopy.v1.BackupRequest\x1a\x1b.nearcopy.v1.BackupResponse\"\x03\x90\x02\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17nearcopy/v1/admin.proto\x12\x0bnearcopy.v1\x1a\x18nearcopy/v1/common.proto\x1a\x17nearcopy/v1/pools.proto\"K\n\nDemandRows\x12\r\n\x05nodes\x18\x01 \x03(\t\x12\x0f\n\x07objects\x18\x02 \x03(\t\x12\x0e\n\x06\x63ounts\x18\x03 \x03(\x01\x12\r\n\x05sizes\x18\x04 \x03(\x03\"*\n\x08PlanRows\x12\r\n\x05nodes\x18\x01 \x03(\t\x12\x0f\n\x07objects\x18\x02 \x03(\t\"\xe8\x01\n\x0eProposeRequest\x12\x15\n\rtopology_json\x18\x01 \x01(\t\x12\'\n\x06\x64\x65mand\x18\x02 \x01(\x0b\x32\x17.nearcopy.v1.DemandRows\x12\r\n\x05\x64rain\x18\x03 \x03(\t\x12\x0f\n\x07undrain\x18\x04 \x03(\t\x12\r\n\x05\x61pply\x18\x05 \x01(\x08\x12\x10\n\x08\x63omplete\x18\x06 \x01(\x08\x12\x30\n\x0bpool_demand\x18\x07 \x01(\x0b\x32\x1b.nearcopy.v1.PoolDemandRows\x12#\n\x04plan\x18\x08 \x01(\x0b\x32\x15.nearcopy.v1.PlanRows\"9\n\x0fProposeResponse\x12&\n\x04plan\x18\x01 \x01(\x0b\x32\x18.nearcopy.v1.PlanSummary\" \n\x0c\x41pplyRequest\x12\x10\n\x08proposal\x18\x01 \x01(\t\"7\n\rApplyResponse\x12&\n\x04plan\x18\x01 \x01(\x0b\x32\x18.nearcopy.v1.PlanSummary\"3\n\x0fRollbackRequest\x12\x14\n\x07version\x18\x01 \x01(\x04H\x00\x88\x01\x01\x42\n\n\x08_version\":\n\x10RollbackResponse\x12&\n\x04plan\x18\x01 \x01(\x0b\x32\x18.nearcopy.v1.PlanSummary\"O\n\x14UpdateCatalogRequest\x12(\n\x07objects\x18\x01 \x03(\x0b\x32\x17.nearcopy.v1.ObjectInfo\x12\r\n\x05purge\x18\x02 \x01(\x08\"\x17\n\x15UpdateCatalogResponse\"\x0f\n\rBackupRequest\"\x1e\n\x0e\x42\x61\x63kupResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x32\x86\x03\n\x0c\x41\x64minService\x12\x46\n\x07Propose\x12\x1b.nearcopy.v1.ProposeRequest\x1a\x1c.nearcopy.v1.ProposeResponse(\x01\x12\x43\n\x05\x41pply\x12\x19.nearcopy.v1.ApplyRequest\x1a\x1a.nearcopy.v1.ApplyResponse\"\x03\x90\x02\x02\x12G\n\x08Rollback\x12\x1c.nearcopy.v1.RollbackRequest\x1a\x1d.nearcopy.v1.RollbackResponse\x12V\n\rUpdateCatalog\x12!.nearcopy.v1.UpdateCatalogRequest\x1a\".nearcopy.v1.UpdateCatalogResponse\x12H\n\x06\x42\x61\x63kup\x12\x1a.nearcopy.v1.BackupRequest\x1a\x1b.nearcopy.v1.BackupResponse\"\x03\x90\x02\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,26 +39,28 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ADMINSERVICE'].methods_by_name['Backup']._serialized_options = b'\220\002\001'
   _globals['_DEMANDROWS']._serialized_start=91
   _globals['_DEMANDROWS']._serialized_end=166
-  _globals['_PROPOSEREQUEST']._serialized_start=169
-  _globals['_PROPOSEREQUEST']._serialized_end=364
-  _globals['_PROPOSERESPONSE']._serialized_start=366
-  _globals['_PROPOSERESPONSE']._serialized_end=423
-  _globals['_APPLYREQUEST']._serialized_start=425
-  _globals['_APPLYREQUEST']._serialized_end=457
-  _globals['_APPLYRESPONSE']._serialized_start=459
-  _globals['_APPLYRESPONSE']._serialized_end=514
-  _globals['_ROLLBACKREQUEST']._serialized_start=516
-  _globals['_ROLLBACKREQUEST']._serialized_end=567
-  _globals['_ROLLBACKRESPONSE']._serialized_start=569
-  _globals['_ROLLBACKRESPONSE']._serialized_end=627
-  _globals['_UPDATECATALOGREQUEST']._serialized_start=629
-  _globals['_UPDATECATALOGREQUEST']._serialized_end=708
-  _globals['_UPDATECATALOGRESPONSE']._serialized_start=710
-  _globals['_UPDATECATALOGRESPONSE']._serialized_end=733
-  _globals['_BACKUPREQUEST']._serialized_start=735
-  _globals['_BACKUPREQUEST']._serialized_end=750
-  _globals['_BACKUPRESPONSE']._serialized_start=752
-  _globals['_BACKUPRESPONSE']._serialized_end=782
-  _globals['_ADMINSERVICE']._serialized_start=785
-  _globals['_ADMINSERVICE']._serialized_end=1175
+  _globals['_PLANROWS']._serialized_start=168
+  _globals['_PLANROWS']._serialized_end=210
+  _globals['_PROPOSEREQUEST']._serialized_start=213
+  _globals['_PROPOSEREQUEST']._serialized_end=445
+  _globals['_PROPOSERESPONSE']._serialized_start=447
+  _globals['_PROPOSERESPONSE']._serialized_end=504
+  _globals['_APPLYREQUEST']._serialized_start=506
+  _globals['_APPLYREQUEST']._serialized_end=538
+  _globals['_APPLYRESPONSE']._serialized_start=540
+  _globals['_APPLYRESPONSE']._serialized_end=595
+  _globals['_ROLLBACKREQUEST']._serialized_start=597
+  _globals['_ROLLBACKREQUEST']._serialized_end=648
+  _globals['_ROLLBACKRESPONSE']._serialized_start=650
+  _globals['_ROLLBACKRESPONSE']._serialized_end=708
+  _globals['_UPDATECATALOGREQUEST']._serialized_start=710
+  _globals['_UPDATECATALOGREQUEST']._serialized_end=789
+  _globals['_UPDATECATALOGRESPONSE']._serialized_start=791
+  _globals['_UPDATECATALOGRESPONSE']._serialized_end=814
+  _globals['_BACKUPREQUEST']._serialized_start=816
+  _globals['_BACKUPREQUEST']._serialized_end=831
+  _globals['_BACKUPRESPONSE']._serialized_start=833
+  _globals['_BACKUPRESPONSE']._serialized_end=863
+  _globals['_ADMINSERVICE']._serialized_start=866
+  _globals['_ADMINSERVICE']._serialized_end=1256
 # @@protoc_insertion_point(module_scope)

@@ -63,6 +63,36 @@ class DemandRows(_message.Message):
 Global___DemandRows: _TypeAlias = DemandRows  # noqa: Y015
 
 @_typing.final
+class PlanRows(_message.Message):
+    """Copies of a plan, as columns of equal length."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NODES_FIELD_NUMBER: _builtins.int
+    OBJECTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def nodes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The nodes that are to hold them."""
+
+    @_builtins.property
+    def objects(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Their objects."""
+
+    def __init__(
+        self,
+        *,
+        nodes: _abc.Iterable[_builtins.str] | None = ...,
+        objects: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["nodes", b"nodes", "objects", b"objects"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PlanRows: _TypeAlias = PlanRows  # noqa: Y015
+
+@_typing.final
 class ProposeRequest(_message.Message):
     """A change, or a part of one. What it does not mention stays as it is."""
 
@@ -75,6 +105,7 @@ class ProposeRequest(_message.Message):
     APPLY_FIELD_NUMBER: _builtins.int
     COMPLETE_FIELD_NUMBER: _builtins.int
     POOL_DEMAND_FIELD_NUMBER: _builtins.int
+    PLAN_FIELD_NUMBER: _builtins.int
     topology_json: _builtins.str
     """A new topology, as JSON of up to 2 MiB. Demand at nodes that it lacks is forgotten."""
     apply: _builtins.bool
@@ -97,6 +128,12 @@ class ProposeRequest(_message.Message):
     def pool_demand(self) -> _pools_pb2.PoolDemandRows:
         """New demand for a pool. A pool's rows in the whole stream together replace its demand."""
 
+    @_builtins.property
+    def plan(self) -> Global___PlanRows:
+        """A plan made elsewhere, to be checked and used in place of a new one. The rows of the whole stream
+        together are the plan, and the stream must have its demand too.
+        """
+
     def __init__(
         self,
         *,
@@ -107,10 +144,11 @@ class ProposeRequest(_message.Message):
         apply: _builtins.bool = ...,
         complete: _builtins.bool = ...,
         pool_demand: _pools_pb2.PoolDemandRows | None = ...,
+        plan: Global___PlanRows | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand", "pool_demand", b"pool_demand"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["demand", b"demand", "plan", b"plan", "pool_demand", b"pool_demand"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["apply", b"apply", "complete", b"complete", "demand", b"demand", "drain", b"drain", "pool_demand", b"pool_demand", "topology_json", b"topology_json", "undrain", b"undrain"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["apply", b"apply", "complete", b"complete", "demand", b"demand", "drain", b"drain", "plan", b"plan", "pool_demand", b"pool_demand", "topology_json", b"topology_json", "undrain", b"undrain"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

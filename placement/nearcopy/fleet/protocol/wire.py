@@ -4,7 +4,6 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -29,7 +28,7 @@ from nearcopy.fleet.protocol.sync_messages import (
     Wanted,
 )
 from nearcopy.holders.entries import MAX_MEMBERS, EntryChanges
-from nearcopy.model import Demand, Group, Node, Topology
+from nearcopy.model import Demand, Group, Node, Plan, Topology
 from nearcopy.model.checks import MAX_NAME_LENGTH, MAX_TOTAL
 from nearcopy.model.document import topology_from_dict, topology_to_dict
 from nearcopy.model.pools import PoolDemand
@@ -149,18 +148,27 @@ def decode_topology(text: str | bytes) -> Topology:
 
 def encode_demand(demand: Demand) -> Iterator[admin_pb2.DemandRows]:
     """At least one chunk, even for no rows."""
-    nodes, objects = np.array(demand.nodes, object), np.array(demand.objects, object)
-    node_bytes, object_bytes = (np.fromiter(map(text_bytes, names), np.int64) for names in (nodes, objects))
-    ends = np.cumsum(node_bytes[demand.node_ids] + object_bytes[demand.object_ids] + 18)
-    cuts = [0, *(np.flatnonzero(np.diff(ends // CHUNK_BYTES)) + 1).tolist(), len(demand)]
-    for start, stop in pairwise(cuts):
-        ids = demand.object_ids[start:stop]
+    for rows, nodes, objects in _named_rows(demand, extra=18):
+        sizes = demand.sizes[demand.object_ids[rows]].tolist()
         yield admin_pb2.DemandRows(
-            nodes=nodes[demand.node_ids[start:stop]].tolist(),
-            objects=objects[ids].tolist(),
-            counts=demand.counts[start:stop].tolist(),
-            sizes=demand.sizes[ids].tolist(),
+            nodes=nodes, objects=objects, counts=demand.counts[rows].tolist(), sizes=sizes
         )
+
+
+def encode_plan_rows(plan: Plan) -> Iterator[admin_pb2.PlanRows]:
+    """At least one chunk, even for no rows."""
+    for _, nodes, objects in _named_rows(plan, extra=0):
+        yield admin_pb2.PlanRows(nodes=nodes, objects=objects)
+
+
+def _named_rows(table: Demand | Plan, extra: int) -> Iterator[tuple[slice, list[str], list[str]]]:
+    """Runs of rows that fit a chunk if each brings ``extra`` more bytes, with their nodes and objects."""
+    nodes, objects = np.array(table.nodes, object), np.array(table.objects, object)
+    node_bytes, object_bytes = (np.fromiter(map(text_bytes, names), np.int64) for names in (nodes, objects))
+    ends = np.cumsum(node_bytes[table.node_ids] + object_bytes[table.object_ids] + extra)
+    cuts = [0, *(np.flatnonzero(np.diff(ends // CHUNK_BYTES)) + 1).tolist(), len(table)]
+    for rows in map(slice, cuts, cuts[1:]):
+        yield rows, nodes[table.node_ids[rows]].tolist(), objects[table.object_ids[rows]].tolist()
 
 
 def encode_pool_demand(pools: Mapping[str, PoolDemand]) -> Iterator[pools_pb2.PoolDemandRows]:
