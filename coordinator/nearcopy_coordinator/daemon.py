@@ -110,7 +110,8 @@ class RunningCoordinator:
             rotation = coordinator.peer_token.run(
                 self._settings.gate, hub.directory_ready, coordinator.stored
             )
-            async with daemon.running(hub.run(), coordinator.run(), self.learner.run(), rotation):
+            loops = hub.run(), coordinator.run(), self.learner.run(), rotation, self.leadership.open_lookups()
+            async with daemon.running(*loops):
                 self.is_up.set()
                 reason = await self.leadership.until_lost()
             daemon.warn("no longer leading", reason=reason)

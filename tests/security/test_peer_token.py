@@ -2,6 +2,7 @@
 
 import asyncio
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise, product
 
 import pytest
@@ -16,6 +17,7 @@ from nearcopy_coordinator.changes import peer_token_rotation
 from nearcopy_coordinator.changes.peer_token_rotation import PeerTokenRotation, RotationState, Stage
 from nearcopy_coordinator.rollout.decisions import RolloutPolicy
 from nearcopy_coordinator.rollout.outbox import Outbox
+from nearcopy_coordinator.storage import backups
 from tests.system.harness import flat, until, wants
 
 TOPOLOGY = flat("abc", 1)
@@ -134,6 +136,24 @@ async def test_a_struck_node_loses_its_stream_and_never_learns_the_new_token(fle
     await rig.stop("a")
     await fleet.start_agent("a")
     await fleet.until_only(new, old)
+
+
+async def test_a_command_rotates_it_and_a_restore_does_not_bring_the_old_one_back(fleet, cli, monkeypatch):
+    old, rig = fleet.state.token, fleet.rig
+    await rig.admin.backup(rig.folder / "backup")
+    command = partial(asyncio.to_thread, cli, "rotate-peer-token", "--coordinator", rig.address)
+    monkeypatch.setenv("NEARCOPY_TOKEN", token("a"))
+    assert "needs the role admin" in (await command()).err
+    monkeypatch.setenv("NEARCOPY_TOKEN", token("admin"))
+    assert (await command()).code == 0 and fleet.state.stage is Stage.STEADY
+    await fleet.until_only(fleet.state.token, old)
+
+    await rig.stop()
+    backups.restore(rig.folder / "backup", rig.folder / "restored")
+    rig.settings = replace(rig.settings, state=rig.folder / "restored")
+    await fleet.start_coordinator()
+    await until(lambda: fleet.state.token != old)
+    await fleet.until_only(fleet.state.token, old)
 
 
 async def test_a_stage_waits_for_an_agent_that_is_slow_to_hear(fleet, monkeypatch):

@@ -21,6 +21,7 @@ from nearcopy_coordinator import daemon
 from nearcopy_coordinator.changes import leadership
 from nearcopy_coordinator.changes.traffic_loop import Learning
 from nearcopy_coordinator.planning.stored_forecast import decode_forecast
+from nearcopy_coordinator.rollout.decisions import RolloutPolicy
 from nearcopy_coordinator.storage import backups
 from nearcopy_coordinator.storage.postgres_link import DatabaseUrl
 from nearcopy_coordinator.storage.volume_ledger import Allocating
@@ -142,6 +143,18 @@ async def test_a_clean_stop_hands_over_at_once_and_everyone_follows(pair, rig, c
             assert (await rig.admin.apply(proposal.proposal)).version == before.version + 1
             await rig.roll_out(wants(y=["r"]))
             await until(lambda: [holder.node for holder in watching.lookup("r")] == ["y"])
+
+
+async def test_after_a_handover_lookups_do_not_wait_for_an_agent_that_is_down(pair, rig):
+    rig.settings = replace(rig.settings, policy=RolloutPolicy(inventory_wait=3600))
+    await pair.start_fleet(3600, 8)
+    await rig.stop("x")
+    await pair.daemons["a"].stop()
+    assert [holder.node for holder in await rig.client.lookup("q")] == ["y"]
+    assert not pair.running["b"].coordinator.hub.fleet.directory_ready  # Agents keep what they know of it.
+
+    await pair.daemons["b"].stop()  # After a time with no leader, agents come back one by one.
+    assert not (await pair.start("c")).leadership.election.was_handed_over
 
 
 async def test_a_leader_that_loses_only_the_database_is_replaced_and_told_so(pair, rig):

@@ -13,6 +13,7 @@ from nearcopy_coordinator.storage.volume_ledger import Ledger
 POLL_SECONDS = 0.02
 _SILENT_SECONDS = 4 * HEARTBEAT_SECONDS  # from all agents, after which the leader is taken to be cut off
 _STALL_SECONDS = 0.5  # the most that a stall counts for: a busy leader is slow to read, but is not cut off
+_JOINED_SECONDS = 0.75  # after a handover: with no agent joining for this long, the rest are taken to be down
 
 
 class Leadership:
@@ -20,6 +21,7 @@ class Leadership:
         self.election, self._silence = election, 0.0
         self.ledger: Ledger | None = None
         self.changed = asyncio.Event()  # set once, and then replaced
+        self.lookups_open = asyncio.Event()  # each term has its own
         self._coordinator: Coordinator | None = None
 
     @property
@@ -40,8 +42,24 @@ class Leadership:
         return f"the coordinator stands by, and {self.election.store_error or leader or 'none leads'}"
 
     def begin(self, coordinator: Coordinator, ledger: Ledger | None) -> None:
-        self._coordinator, self.ledger = coordinator, ledger
+        self._coordinator, self.ledger, self.lookups_open = coordinator, ledger, asyncio.Event()
         self._notify()
+
+    async def open_lookups(self) -> None:
+        """Once the directory is complete, or after a handover once agents have stopped joining.
+
+        Only then do all come at once. After a time with no leader, each comes when its own pause ends.
+        """
+        hub, joined, quiet = self.coordinator.hub, 0, 0.0
+        while not hub.directory_ready.is_set() and quiet < _JOINED_SECONDS:
+            before = time.monotonic()
+            await asyncio.sleep(POLL_SECONDS)
+            sessions = [node.session for node in hub.fleet.nodes.values() if node.session]
+            is_quiet = 0 < len(sessions) <= joined and all(session.reports for session in sessions)
+            joined = max(joined, len(sessions))
+            counts = is_quiet and self.election.was_handed_over
+            quiet = quiet + min(time.monotonic() - before, 2 * POLL_SECONDS) if counts else 0.0
+        self.lookups_open.set()
 
     async def until_lost(self) -> str:
         """Wait until it must stop leading, and say why."""

@@ -1,5 +1,7 @@
 """Replaces the peer token whenever an agent's token is struck, since whoever had that knows it too.
 
+It does so also on request, and in a restored store, which cannot know who has been given its token since.
+
 Agents that are one stage apart can read from each other, and a stage begins once they have confirmed the
 last. Each is stored before any agent hears of it, so a restart or another coordinator carries on from there.
 """
@@ -24,6 +26,9 @@ STAGE_SECONDS = 1.0  # at least, for agents that are reconnecting and for reques
 _CONFIRMING_SECONDS = 20.0  # at most, so that no agent can keep the old token alive
 _NOTE, _FORMAT = "peer_token_rotation", 1
 _FINGERPRINT_DIGITS = 16
+_STRANGER = "unknown"  # a holder that no file lists, so that it counts as struck
+
+_Stored = Callable[[Callable[[], None]], Awaitable[Any]]  # runs a call of the store where such calls belong
 
 
 class Stage(IntEnum):
@@ -54,6 +59,11 @@ class RotationState(NamedTuple):
         """For agents of release 0.1."""
         return self.next_token if self.stage is Stage.EVERYWHERE else self.token
 
+    @property
+    def leaked(self) -> "RotationState":
+        """A rotation will follow, after any that is under way."""
+        return self._replace(holders=self.holders | {_STRANGER})
+
     def following(self, listed: frozenset[str], fresh: str) -> "RotationState":
         """The state after this, given the agents' tokens that are ``listed`` now, and an unused token."""
         holders = self.holders | listed
@@ -75,6 +85,7 @@ class PeerTokenRotation:
         """Reads the store."""
         self._store, self.state = store, RotationState(store.peer_token)
         self._changed, self._confirmations = asyncio.Event(), set[Callable[[], bool]]()
+        self._due, self._saving = asyncio.Event(), asyncio.Lock()
         if text := store.note(_NOTE):
             fields = json.loads(text)
             if fields["version"] != _FORMAT:
@@ -82,6 +93,17 @@ class PeerTokenRotation:
             self.state = RotationState(
                 fields["token"], fields["next_token"], Stage(fields["stage"]), frozenset(fields["holders"])
             )
+            if fields.get("incarnation", store.incarnation) != store.incarnation:
+                self.state = self.state.leaked
+
+    async def rotate(self, stored: _Stored) -> None:
+        """Return once agents have been told to drop every token that exists now."""
+        async with self._saving:
+            await stored(partial(self._save, state := self.state.leaked))
+            self.state = state
+        self._due.set()
+        while self.state.stage is not Stage.STEADY or _STRANGER in self.state.holders:
+            await self._changed.wait()
 
     async def after(self, known: RotationState) -> RotationState:
         """Wait for a state in which agents have other tokens than in ``known``."""
@@ -98,31 +120,29 @@ class PeerTokenRotation:
         finally:
             self._confirmations.discard(has_confirmed)
 
-    async def run(
-        self,
-        gate: Gate,
-        agents_are_back: asyncio.Event,
-        stored: Callable[[Callable[[], None]], Awaitable[Any]],
-    ) -> None:
-        """``stored`` runs a call of the store where such calls belong."""
-        renewed = asyncio.Event()
-        with gate.on_renewal(renewed.set):
-            while gate.tokens is not None:  # Else no agent asks for the peer token.
+    async def run(self, gate: Gate, agents_are_back: asyncio.Event, stored: _Stored) -> None:
+        with gate.on_renewal(self._due.set):
+            while True:
                 if self.state.stage is not Stage.STEADY:
                     await agents_are_back.wait()
                     await self._let_stage_arrive()
-                renewed.clear()
-                state = self.state.following(_fingerprints(gate.tokens), secrets.token_hex(32))
-                if state == self.state:
-                    await renewed.wait()
-                    continue
+                self._due.clear()
                 try:
-                    await stored(partial(self._save, state))
+                    has_advanced = await self._advance(_fingerprints(gate.tokens or {}), stored)
                 except NearcopyError as error:
                     warn("the peer token's rotation waits for the store", error=str(error))
                     await asyncio.sleep(STAGE_SECONDS)
                 else:
-                    self._publish(state)
+                    if not has_advanced:
+                        await self._due.wait()
+
+    async def _advance(self, listed: frozenset[str], stored: _Stored) -> bool:
+        async with self._saving:
+            if (state := self.state.following(listed, secrets.token_hex(32))) == self.state:
+                return False
+            await stored(partial(self._save, state))
+            self._publish(state)
+        return True
 
     async def _let_stage_arrive(self) -> None:
         """Agents also need the time to hear that the struck node is gone."""
@@ -134,6 +154,7 @@ class PeerTokenRotation:
 
     def _save(self, state: RotationState) -> None:
         fields = state._asdict() | {"holders": sorted(state.holders), "version": _FORMAT}
+        fields["incarnation"] = self._store.incarnation
         self._store.set_note(_NOTE, json.dumps(fields))
 
     def _publish(self, state: RotationState) -> None:

@@ -190,6 +190,28 @@ def backup(
         print(f"Saved {size:,} bytes.")
 
 
+@connected
+def rotate_peer_token(client: "Admin", json: JsonFlag = False) -> None:
+    """Replace the token with which agents read from each other. No read fails meanwhile."""
+    with client, progress("Rotating"):
+        client.rotate_peer_token()
+    if json:
+        print_json({"rotated": True})
+    else:
+        print("Rotated the peer token. An agent that is away gets the new one when it is back.")
+
+
 def register(app: typer.Typer) -> None:
-    for command in (propose, apply, upload, drain, undrain, rollback, purge, digests, backup):
+    for command in (
+        propose,
+        apply,
+        upload,
+        drain,
+        undrain,
+        rollback,
+        purge,
+        digests,
+        backup,
+        rotate_peer_token,
+    ):
         app.command(rich_help_panel=PANEL)(command)

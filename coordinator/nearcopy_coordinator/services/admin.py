@@ -52,6 +52,7 @@ class AdminService(Service):
         demand, pool_demand, plan = tables.values()
         if plan and not demand:
             raise InputError("the plan comes without its demand", "give the demand that it was made for")
+        self.caller(context, ("admin",))  # Its token may have been struck while the stream was open.
         text = whole.topology_json
         topology = await asyncio.to_thread(_normal_topology, text) if text else None
         drain, undrain = frozenset(whole.drain), frozenset(whole.undrain)
@@ -92,3 +93,10 @@ class AdminService(Service):
             with copy.open("rb") as file:
                 while data := await asyncio.to_thread(file.read, wire.CHUNK_BYTES):
                     await context.write(pb.BackupResponse(data=data))
+
+    @rpc("admin")
+    async def RotatePeerToken(
+        self, request: pb.RotatePeerTokenRequest, context: Context
+    ) -> pb.RotatePeerTokenResponse:
+        await self.coordinator.peer_token.rotate(self.coordinator.stored)
+        return pb.RotatePeerTokenResponse()

@@ -4,7 +4,8 @@ from nearcopy.fleet.protocol import wire
 from nearcopy.fleet.security.access import ROLES
 from nearcopy.v1 import leader_pb2 as pb
 from nearcopy_coordinator.errors import UnavailableError
-from nearcopy_coordinator.services.call_guard import Context, Service, rpc
+from nearcopy_coordinator.rollout.outbox import Outbox
+from nearcopy_coordinator.services.call_guard import Context, Service, rpc, stream_until_ended
 
 
 class LeaderService(Service):
@@ -16,7 +17,8 @@ class LeaderService(Service):
             self.leadership.hear_of(wire.decode_term(request.newest))
         self.leadership.election.watching_agents += (is_agent := is_trusted and request.is_agent)
         try:
-            await self._tell(context)
+            admitted = self.while_admitted(lambda: self.caller(context, ROLES))
+            await stream_until_ended(Outbox(), admitted, self._tell(context))
         finally:
             self.leadership.election.watching_agents -= is_agent
 

@@ -89,7 +89,7 @@ class QueryService(Service):
         # Just after a start, "nobody holds it" would be a wrong answer; the right one is moments away.
         hub = self.coordinator.hub
         hub.slices.note_lookup()
-        await hub.directory_ready.wait()
+        await self.leadership.lookups_open.wait()
         if name and not (name in hub.fleet.nodes and name in hub.directory.numbers):
             raise NotFoundError(f"{quoted(name)} is not a node of the topology")
         return hub.fleet.nodes.get(name)

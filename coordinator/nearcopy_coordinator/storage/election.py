@@ -16,6 +16,7 @@ class Election(Protocol):
     """Only ``open``, ``take_store`` and ``close`` block."""
 
     is_shared: bool  # whether the store can have several coordinators
+    was_handed_over: bool  # whether it stood by until the last leader gave way, and so led without a gap
     watching_agents: int  # that have a call open to this coordinator
     standby_has_agents: bool  # whether any do to another
 
@@ -62,7 +63,7 @@ class SoleCoordinator:
     """Whoever has locked the folder leads, for as long as it runs."""
 
     is_shared, store_error, is_outvoted = False, "", False
-    watching_agents, standby_has_agents = 0, False
+    was_handed_over, watching_agents, standby_has_agents = False, 0, False
 
     def __init__(self, folder: Path) -> None:
         self.coordinators: tuple[CoordinatorStatus, ...] = ()

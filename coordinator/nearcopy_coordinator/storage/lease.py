@@ -63,6 +63,7 @@ class Lease:
         self.coordinators: tuple[CoordinatorStatus, ...] = ()
         self.store_error, self.watching_agents, self.standby_has_agents = "", 0, False
         self.scratch, self._url, self._seconds = state, url, seconds
+        self.was_handed_over = self._saw_a_leader = False  # the second, at the last look
         self._id, self._name = secrets.token_hex(8), ""
         self._link = PostgresLink(url, max(seconds / 2, 2 * _LOCK_SECONDS), lock_timeout=_LOCK_SECONDS)
         self._tenure: Tenure | None = None  # None while it does not stand
@@ -199,7 +200,9 @@ class Lease:
         elif tenure.epoch is None and (
             holder in ("", self._id) or (expired and began >= self._take_over_from)
         ):
+            self.was_handed_over = self._saw_a_leader and not holder
             self._take_over(tenure, epoch)
+        self._saw_a_leader = holder not in ("", self._id) and not expired
 
     def _renew(self, tenure: Tenure, began: float) -> None:
         if began - self._asked > _STUCK_SECONDS:

@@ -108,6 +108,10 @@ class Admin(Client):
 
         return self._call(save, pb.BackupRequest(), self._attempts(timeout=timeout))
 
+    def rotate_peer_token(self, *, timeout: float = _LONG_SECONDS) -> None:
+        """Replace the token with which agents read from each other, and wait until the old is out of use."""
+        self._call(self._admin.RotatePeerToken, pb.RotatePeerTokenRequest(), self._attempts(timeout=timeout))
+
     def _update_catalog(self, entries: Mapping[str, ObjectInfo], *, purge: bool) -> None:
         for name, info in entries.items():
             info.check(name)

@@ -61,6 +61,11 @@ class AdminServiceStub:
                 request_serializer=nearcopy_dot_v1_dot_admin__pb2.BackupRequest.SerializeToString,
                 response_deserializer=nearcopy_dot_v1_dot_admin__pb2.BackupResponse.FromString,
                 _registered_method=True)
+        self.RotatePeerToken = channel.unary_unary(
+                '/nearcopy.v1.AdminService/RotatePeerToken',
+                request_serializer=nearcopy_dot_v1_dot_admin__pb2.RotatePeerTokenRequest.SerializeToString,
+                response_deserializer=nearcopy_dot_v1_dot_admin__pb2.RotatePeerTokenResponse.FromString,
+                _registered_method=True)
 
 
 class AdminServiceServicer:
@@ -107,6 +112,14 @@ class AdminServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def RotatePeerToken(self, request, context):
+        """Replaces the token with which agents read from each other, and returns when they have been told to
+        drop the old one. That takes seconds. Once begun it goes on, also under another leader.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_AdminServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -134,6 +147,11 @@ def add_AdminServiceServicer_to_server(servicer, server):
                     servicer.Backup,
                     request_deserializer=nearcopy_dot_v1_dot_admin__pb2.BackupRequest.FromString,
                     response_serializer=nearcopy_dot_v1_dot_admin__pb2.BackupResponse.SerializeToString,
+            ),
+            'RotatePeerToken': grpc.unary_unary_rpc_method_handler(
+                    servicer.RotatePeerToken,
+                    request_deserializer=nearcopy_dot_v1_dot_admin__pb2.RotatePeerTokenRequest.FromString,
+                    response_serializer=nearcopy_dot_v1_dot_admin__pb2.RotatePeerTokenResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -273,6 +291,33 @@ class AdminService:
             '/nearcopy.v1.AdminService/Backup',
             nearcopy_dot_v1_dot_admin__pb2.BackupRequest.SerializeToString,
             nearcopy_dot_v1_dot_admin__pb2.BackupResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RotatePeerToken(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/nearcopy.v1.AdminService/RotatePeerToken',
+            nearcopy_dot_v1_dot_admin__pb2.RotatePeerTokenRequest.SerializeToString,
+            nearcopy_dot_v1_dot_admin__pb2.RotatePeerTokenResponse.FromString,
             options,
             channel_credentials,
             insecure,

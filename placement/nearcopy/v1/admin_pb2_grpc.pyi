@@ -52,6 +52,10 @@ class AdminServiceStub:
     """Records objects' digests and sizes, or purges objects so that every copy is fetched anew."""
     Backup: _grpc.UnaryStreamMultiCallable[_admin_pb2.BackupRequest, _admin_pb2.BackupResponse]
     """A consistent copy of the store, taken while the coordinator runs."""
+    RotatePeerToken: _grpc.UnaryUnaryMultiCallable[_admin_pb2.RotatePeerTokenRequest, _admin_pb2.RotatePeerTokenResponse]
+    """Replaces the token with which agents read from each other, and returns when they have been told to
+    drop the old one. That takes seconds. Once begun it goes on, also under another leader.
+    """
 
 @_typing.type_check_only
 class AdminServiceAsyncStub(AdminServiceStub):
@@ -77,6 +81,10 @@ class AdminServiceAsyncStub(AdminServiceStub):
     """Records objects' digests and sizes, or purges objects so that every copy is fetched anew."""
     Backup: _aio.UnaryStreamMultiCallable[_admin_pb2.BackupRequest, _admin_pb2.BackupResponse]  # type: ignore[assignment]
     """A consistent copy of the store, taken while the coordinator runs."""
+    RotatePeerToken: _aio.UnaryUnaryMultiCallable[_admin_pb2.RotatePeerTokenRequest, _admin_pb2.RotatePeerTokenResponse]  # type: ignore[assignment]
+    """Replaces the token with which agents read from each other, and returns when they have been told to
+    drop the old one. That takes seconds. Once begun it goes on, also under another leader.
+    """
 
 class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
     """Changes to the fleet. It needs the admin role. A call that returns OK is on disk; a change that
@@ -129,5 +137,15 @@ class AdminServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_admin_pb2.BackupResponse], _abc.AsyncIterator[_admin_pb2.BackupResponse]]:
         """A consistent copy of the store, taken while the coordinator runs."""
+
+    @_abc_1.abstractmethod
+    def RotatePeerToken(
+        self,
+        request: _admin_pb2.RotatePeerTokenRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_admin_pb2.RotatePeerTokenResponse, _abc.Awaitable[_admin_pb2.RotatePeerTokenResponse]]:
+        """Replaces the token with which agents read from each other, and returns when they have been told to
+        drop the old one. That takes seconds. Once begun it goes on, also under another leader.
+        """
 
 def add_AdminServiceServicer_to_server(servicer: AdminServiceServicer, server: _typing.Union[_grpc.Server, _aio.Server]) -> None: ...

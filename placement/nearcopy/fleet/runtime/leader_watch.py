@@ -20,7 +20,8 @@ from nearcopy.v1.leader_pb2_grpc import LeaderServiceStub
 _RECONNECT_SECONDS = 0.25
 # A coordinator of release 0.1 does not say. Nor does one that refuses the caller, as it will the next call.
 _UNTOLD = Term(0, 0)
-_WILL_NOT_SAY = ("UNIMPLEMENTED", "UNAUTHENTICATED", "PERMISSION_DENIED")
+# A leader that begins to refuse the caller stays its leader: a call has a renewed token, or is told why not.
+_REFUSALS = ("UNAUTHENTICATED", "PERMISSION_DENIED")
 
 
 class LeaderWatch:
@@ -81,8 +82,11 @@ class LeaderWatch:
                 for response in call:
                     self._note(address, wire.decode_term(response.term) or "stands by")
             except grpc.RpcError as error:
-                will_not_say = error.code().name in _WILL_NOT_SAY and self._newest == _UNTOLD
-                self._note(address, _UNTOLD if will_not_say else cause_of(error))
+                code = error.code().name
+                if code in (*_REFUSALS, "UNIMPLEMENTED") and self._newest == _UNTOLD:
+                    self._note(address, _UNTOLD)
+                elif code not in _REFUSALS or address != self.leader:
+                    self._note(address, cause_of(error))
             self._closed.wait(_RECONNECT_SECONDS)
 
     def _note(self, address: str, claim: Term | str) -> None:
