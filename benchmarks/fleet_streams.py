@@ -13,7 +13,7 @@ from pathlib import Path
 import grpc
 
 from nearcopy.client import Credentials
-from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol import chunking, wire
 from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.resuming import encode_known
 from nearcopy.fleet.protocol.sync_messages import HEARTBEAT_SECONDS, Report
@@ -46,7 +46,7 @@ async def stand_in(address, node, held):
             await asyncio.sleep(HEARTBEAT_SECONDS)
 
     async with open_async_channel(address, Credentials()) as channel, asyncio.TaskGroup() as group:
-        call, assignments = SyncServiceStub(channel).Sync(), wire.Assembler()
+        call, assignments = SyncServiceStub(channel).Sync(), chunking.Assembler()
         hello = pb.Hello(node=node, url="http://127.0.0.1:1", known=encode_known(Directory()))
         await call.write(pb.SyncRequest(hello=hello))
         await call.read()  # the welcome

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import grpc
 
 from nearcopy.errors import NearcopyError
-from nearcopy.fleet.protocol import peer_tokens, resuming, wire
+from nearcopy.fleet.protocol import chunking, peer_tokens, resuming, wire
 from nearcopy.fleet.protocol.purges import has_missed_purges
 from nearcopy.fleet.protocol.sync_messages import (
     HEARTBEAT_SECONDS,
@@ -93,7 +93,10 @@ class CoordinatorStream:
         return "the coordinator ended the stream"
 
     async def _listen(self, call: Any, welcomed: asyncio.Future[pb.Welcome]) -> None:
-        updates, assignments = wire.Assembler[common_pb2.DirectoryUpdate](), wire.Assembler[pb.Assignment]()
+        updates, assignments = (
+            chunking.Assembler[common_pb2.DirectoryUpdate](),
+            chunking.Assembler[pb.Assignment](),
+        )
         async for response in call:
             kind = response.WhichOneof("kind")
             if kind == "welcome" and not welcomed.done():

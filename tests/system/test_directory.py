@@ -3,7 +3,7 @@
 from itertools import count
 from random import Random
 
-from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol import chunking, wire
 from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.sync_messages import (
     Assignment,
@@ -69,6 +69,6 @@ def test_long_messages_survive_chunking_and_no_chunk_is_large():
         (update, wire.encode_directory, wire.decode_directory),
     ):
         chunks = encode(message)
-        assert len(chunks) > 1 and max(chunk.ByteSize() for chunk in chunks) <= wire.CHUNK_BYTES
-        *early, whole = map(wire.Assembler().add, chunks)
+        assert len(chunks) > 1 and max(chunk.ByteSize() for chunk in chunks) <= chunking.CHUNK_BYTES
+        *early, whole = map(chunking.Assembler().add, chunks)
         assert not any(early) and decode(whole) == message

@@ -7,9 +7,9 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from nearcopy.fleet.protocol.chunking import CHUNK_BYTES, text_bytes
 from nearcopy.fleet.protocol.status_messages import Failure, NodeStatus, Status
 from nearcopy.fleet.protocol.sync_messages import MIRROR_COUNTERS
-from nearcopy.fleet.protocol.wire import CHUNK_BYTES, text_bytes
 from nearcopy_coordinator.rollout.decisions import Fleet
 
 _FAILURES_PER_NODE, _AVOIDED_PER_NODE = 100, 10

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from nearcopy.errors import InputError
-from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol import chunking, wire
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.fleet.protocol.sync_messages import spellings
 from nearcopy.v1 import admin_pb2 as pb
@@ -91,7 +91,7 @@ class AdminService(Service):
         with scratch_folder(self.leadership.election.scratch) as folder:
             await asyncio.to_thread(store.backend.back_up, copy := Path(folder, "backup.db"))
             with copy.open("rb") as file:
-                while data := await asyncio.to_thread(file.read, wire.CHUNK_BYTES):
+                while data := await asyncio.to_thread(file.read, chunking.CHUNK_BYTES):
                     await context.write(pb.BackupResponse(data=data))
 
     @rpc("admin")

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from nearcopy.errors import InputError, quoted
-from nearcopy.fleet.protocol import packed_fields, wire
+from nearcopy.fleet.protocol import chunking, packed_fields, wire
 from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Directory
 from nearcopy.fleet.protocol.pool_messages import pool_named
 from nearcopy.fleet.protocol.status_messages import Status
@@ -118,7 +118,7 @@ class QueryService(Service):
     async def ListContents(self, request: pb.ListContentsRequest, context: Context) -> None:
         if (node := await self._node(request.node)) is None:
             raise InputError("no node was named")
-        for batch in wire.batches(await asyncio.to_thread(sorted, [*node.present])):
+        for batch in chunking.batches(await asyncio.to_thread(sorted, [*node.present])):
             await context.write(pb.ListContentsResponse(objects=batch))
 
     @rpc(*ROLES)
@@ -128,7 +128,7 @@ class QueryService(Service):
             raise StateError("there is no plan yet; upload demand")
         version = wire.encode_version(target.version)
         for node in sorted(target.shares.keys() - target.disks.keys()):
-            for batch in wire.batches(await asyncio.to_thread(sorted, target.shares[node])):
+            for batch in chunking.batches(await asyncio.to_thread(sorted, target.shares[node])):
                 await context.write(pb.GetPlanResponse(version=version, node=node, objects=batch))
 
     @rpc(*ROLES)
@@ -137,8 +137,8 @@ class QueryService(Service):
         if (plan := target.pools.get(self._pool(request.pool))) is None:
             raise StateError("the pool has no plan yet; upload its demand")
         version, rows = wire.encode_version(target.version), iter(plan)
-        widest = max(map(wire.text_bytes, plan.disks), default=0)
-        for batch in wire.batches((name for _, name, _ in plan), extra=widest + 8):
+        widest = max(map(chunking.text_bytes, plan.disks), default=0)
+        for batch in chunking.batches((name for _, name, _ in plan), extra=widest + 8):
             disks, objects, clients = zip(*islice(rows, len(batch)), strict=True)
             await context.write(
                 pb.GetPoolPlanResponse(version=version, disks=disks, objects=objects, clients=clients)

@@ -7,7 +7,7 @@ from functools import partial
 
 from nearcopy.errors import InputError, quoted
 from nearcopy.fleet.addresses import check_agent_url
-from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol import chunking, wire
 from nearcopy.fleet.protocol.purges import horizon_of
 from nearcopy.fleet.protocol.resuming import decode_known
 from nearcopy.fleet.protocol.sync_messages import ProtocolError
@@ -37,7 +37,7 @@ class SyncService(Service):
                     raise ProtocolError("only reports may follow the hello")
                 stream.session.heard = time.monotonic()  # A long report on a slow link is no silence.
                 chunks += request.report.SerializeToString()
-                wire.check_run_of_chunks(len(chunks))
+                chunking.check_run_of_chunks(len(chunks))
                 if not request.report.more:
                     tokens.note(request.report)
                     del request

@@ -8,7 +8,7 @@ from nearcopy.client import answers
 from nearcopy.client.query import Client
 from nearcopy.errors import InputError
 from nearcopy.files import FilePath, replacing
-from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol import chunking, wire
 from nearcopy.fleet.protocol.status_messages import PlanSummary
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 from nearcopy.model import Demand, Plan, Topology
@@ -115,6 +115,6 @@ class Admin(Client):
     def _update_catalog(self, entries: Mapping[str, ObjectInfo], *, purge: bool) -> None:
         for name, info in entries.items():
             info.check(name)
-        for names in wire.batches(entries, extra=96, most=wire.MAX_BATCH):
+        for names in chunking.batches(entries, extra=96, most=wire.MAX_BATCH):
             objects = [common_pb2.ObjectInfo(name=name, **entries[name]._asdict()) for name in names]
             self._call(self._admin.UpdateCatalog, pb.UpdateCatalogRequest(objects=objects, purge=purge))

@@ -6,7 +6,7 @@ from itertools import accumulate, islice, pairwise
 from typing import Any, TypeVar
 
 from nearcopy.errors import InputError
-from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol import chunking, wire
 from nearcopy.fleet.protocol.directory import DiskShare, Holder
 from nearcopy.fleet.protocol.pool_messages import DiskStatus, PoolStatus, PoolSummary
 from nearcopy.fleet.protocol.status_messages import (
@@ -47,10 +47,12 @@ def lookup_requests(names: Iterable[str], node: str, limit: int) -> Iterator[pb.
     while batch := [*islice(rest, most)]:
         try:
             whole = pb.LookupRequest(node=node, objects=batch, limit=limit)
-            if whole.ByteSize() <= wire.CHUNK_BYTES:
+            if whole.ByteSize() <= chunking.CHUNK_BYTES:
                 yield whole
             else:
-                yield from (pb.LookupRequest(node=node, objects=b, limit=limit) for b in wire.batches(batch))
+                yield from (
+                    pb.LookupRequest(node=node, objects=b, limit=limit) for b in chunking.batches(batch)
+                )
         except UnicodeError as error:
             raise InputError("a name is not valid Unicode") from error
 

@@ -10,7 +10,7 @@ import grpc
 from nearcopy.client.answers import check_limit
 from nearcopy.client.calls import DEFAULT_TIMEOUT, CoordinatorError, translated
 from nearcopy.fleet.addresses import DEFAULT_COORDINATOR, parse_coordinators
-from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol import chunking, wire
 from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Directory, DiskShare, Holder
 from nearcopy.fleet.runtime.grpc_channels import call_metadata
 from nearcopy.fleet.runtime.leader_channels import open_leader_channel
@@ -97,7 +97,7 @@ class WatchingClient:
             responses = QueryServiceStub(self._channel).Watch(
                 query_pb2.WatchRequest(), metadata=call_metadata(self._credentials)
             )
-        updates = wire.Assembler[common_pb2.DirectoryUpdate]()
+        updates = chunking.Assembler[common_pb2.DirectoryUpdate]()
         for response in responses:
             if whole := updates.add(response.directory):
                 update = wire.decode_directory(whole)

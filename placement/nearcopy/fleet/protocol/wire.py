@@ -1,16 +1,17 @@
-"""The border between protobuf and plain values, and the chunking that keeps messages small."""
+"""The border between protobuf and plain values."""
 
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import lru_cache
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
 from nearcopy.adaptive.cache import Margins
 from nearcopy.adaptive.tally import AskedColumns
 from nearcopy.errors import InputError
+from nearcopy.fleet.protocol.chunking import CHUNK_BYTES, Chunker, batches, runs, text_bytes
 from nearcopy.fleet.protocol.pool_messages import Routes, members
 from nearcopy.fleet.protocol.sync_messages import (
     MAX_AVOIDED,
@@ -34,85 +35,12 @@ from nearcopy.model.document import topology_from_dict, topology_to_dict
 from nearcopy.model.pools import PoolDemand
 from nearcopy.v1 import admin_pb2, common_pb2, pools_pb2, sync_pb2
 
-CHUNK_BYTES = 1 << 20
 MAX_TOPOLOGY_BYTES = 2 << 20
-MAX_TRANSFER_BYTES = 1 << 30
 MAX_BATCH = 10_000
 MAX_LOOKUP_HOLDERS = 1_000_000
 
 _MAX_UINT32 = (1 << 32) - 1
 _MAX_MARGIN = 1e100  # so that sums of margins stay finite
-
-_Chunked = TypeVar("_Chunked", common_pb2.DirectoryUpdate, sync_pb2.Assignment, sync_pb2.Report)
-
-
-def _runs(names: Sequence[str], extra: int = 0) -> Iterator[tuple[slice, int]]:
-    """Slices of ``names`` that fit a chunk, each with a bound on its bytes. No name is looked at singly."""
-    widest = 4 * max(map(len, names), default=0) + 8 + extra
-    step = max(CHUNK_BYTES // widest, 1)
-    for start in range(0, len(names), step):
-        yield slice(start, start + step), min(step, len(names) - start) * widest
-
-
-def text_bytes(text: str) -> int:
-    """An upper bound on what a string takes in a message, framing included."""
-    return 8 + len(text) * (1 if text.isascii() else 4)
-
-
-def batches(names: Iterable[str], *, extra: int = 0, most: int | None = None) -> Iterator[list[str]]:
-    """Runs of names that fit a chunk if each brings ``extra`` more bytes, and number at ``most``."""
-    batch: list[str] = []
-    room = CHUNK_BYTES
-    for name in names:
-        if room <= 0 or len(batch) == most:
-            yield batch
-            batch, room = [], CHUNK_BYTES
-        batch.append(name)
-        room -= text_bytes(name) + extra
-    if batch:
-        yield batch
-
-
-class _Chunker(Generic[_Chunked]):
-    """Spreads the repeated fields of one message over as many chunks as they need."""
-
-    def __init__(self, first: _Chunked) -> None:
-        self.chunks: list[_Chunked] = [first]
-        self._used: int = first.ByteSize()
-
-    def room_for(self, size: int) -> _Chunked:
-        if self._used and self._used + size > CHUNK_BYTES:
-            self.chunks[-1].more = True
-            self.chunks.append(type(self.chunks[0])())
-            self._used = 0
-        self._used += size
-        return self.chunks[-1]
-
-
-def check_run_of_chunks(size: int) -> None:
-    if size > MAX_TRANSFER_BYTES:
-        raise ProtocolError(f"a run of chunks exceeds {MAX_TRANSFER_BYTES:,} bytes")
-
-
-class Assembler(Generic[_Chunked]):
-    """Puts chunks together again."""
-
-    def __init__(self) -> None:
-        self._whole: _Chunked | None = None
-        self._size = 0
-
-    def add(self, chunk: _Chunked) -> _Chunked | None:
-        """The whole message, once ``chunk`` completes it."""
-        if self._whole is None:
-            self._whole, self._size = chunk, 0
-        else:
-            self._size += chunk.ByteSize()
-            check_run_of_chunks(self._size)
-            self._whole.MergeFrom(chunk)
-        if chunk.more:
-            return None
-        whole, self._whole = self._whole, None
-        return whole
 
 
 def encode_topology(topology: Topology) -> str:
@@ -210,7 +138,7 @@ def decode_catalog(entries: Iterable[common_pb2.ObjectInfo]) -> Mapping[str, Obj
 
 def encode_directory(update: DirectoryUpdate) -> list[common_pb2.DirectoryUpdate]:
     topology = encode_topology(update.topology) if update.topology else ""
-    out = _Chunker(common_pb2.DirectoryUpdate(snapshot=update.snapshot, topology_json=topology))
+    out = Chunker(common_pb2.DirectoryUpdate(snapshot=update.snapshot, topology_json=topology))
     for node, (url, live) in update.members.items():
         out.room_for(text_bytes(node + url) + 8).members.add(node=node, url=url, live=live)
     for node, added, removed in update.holdings:
@@ -275,7 +203,7 @@ def decode_directory(message: common_pb2.DirectoryUpdate) -> DirectoryUpdate:
 
 
 def encode_assignment(assignment: Assignment) -> list[sync_pb2.Assignment]:
-    out = _Chunker(
+    out = Chunker(
         sync_pb2.Assignment(
             serial=assignment.serial,
             version=encode_version(assignment.version),
@@ -318,7 +246,7 @@ def encode_report(report: Report, *, columns: bool = True) -> list[sync_pb2.Repo
         reactive_room=traffic.reactive_room,
         mirrors=[common_pb2.MirrorTraffic(**asdict(mirror)) for mirror in traffic.mirrors],
     )
-    out = _Chunker(
+    out = Chunker(
         sync_pb2.Report(
             serial=report.serial,
             answered=report.answered,
@@ -331,7 +259,7 @@ def encode_report(report: Report, *, columns: bool = True) -> list[sync_pb2.Repo
     requests, sizes = _capped(asked.requests, _MAX_UINT32), _capped(asked.sizes, MAX_TOTAL)
     if columns:
         unread = _capped(asked.unread, MAX_TOTAL)
-        for run, size in _runs(asked.names, 24):
+        for run, size in runs(asked.names, 24):
             out.room_for(size).traffic.MergeFrom(
                 sync_pb2.Traffic(
                     names=asked.names[run], requests=requests[run], sizes=sizes[run], unread_bytes=unread[run]
@@ -339,7 +267,7 @@ def encode_report(report: Report, *, columns: bool = True) -> list[sync_pb2.Repo
             )
         plain = [name for name, generation in report.present.items() if not generation]
         for field, names in (("present", plain), ("absent", report.absent)):
-            for run, size in _runs(names):
+            for run, size in runs(names):
                 getattr(out.room_for(size), field).extend(names[run])
     else:
         for name, count, size in zip(asked.names, requests, sizes, strict=True):
