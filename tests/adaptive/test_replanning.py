@@ -210,3 +210,16 @@ def test_rules_come_before_the_allowance_and_the_reactive_share():
     pins = tuple(Pin(name=name, object=name, node="a") for name in "pq")
     pinned = proposal([], topology=replace(FLEET, unit="bytes", rules=pins), sizes={"p": 1, "q": 1})
     assert (pinned.plan.contents("a"), pinned.worthwhile) == (("p", "q"), True)
+
+
+def test_ranges_add_up_however_small_each_period_s_are_and_are_forgotten_in_the_end():
+    replanner = Replanner(goal=FleetGoal("bytes"))
+    for period in range(200):  # A viewer reads a hundredth of a film in every other period.
+        rows = [("page", 1, 10, 0), ("film", 1, 10_000, 9_900), ("once", 1, 10_000, 9_900)]
+        replanner.observe(
+            {"a": AskedColumns(*zip(*rows[: 3 if not period else 1 + period % 2], strict=True))}, {}
+        )
+    counts = np.bincount(replanner.forecast.objects, replanner.forecast.state.counts[0])
+    remembered = {replanner.objects.names[item]: counts[item] for item in np.flatnonzero(counts)}
+    assert remembered.keys() == {"page", "film"}
+    assert remembered["film"] == pytest.approx(remembered["page"] / 200, rel=0.05)

@@ -27,6 +27,7 @@ _LESSONS, _SAMPLES, _FITTING_ROUNDS = 8, 2048, 20
 _FIRST_BLEND, _PRIOR_REQUESTS = np.eye(len(HALF_LIVES))[0], 4.0
 _SKILL_DECAY = 0.8
 _USUAL = 2  # the index of the half-life that gives the usual count
+_RECENT = 0.25  # the second half-life's count is this part of the first's after 73 periods
 _GRAIN = 1024  # Its fractions are exact in binary, so sums do not depend on their order.
 
 Counts = NDArray[np.float32]
@@ -110,7 +111,8 @@ class Forecast:
         self._keep_largest(counts)
 
     def _keep_largest(self, counts: list[Counts]) -> None:
-        kept = counts[0] >= LEAST_COUNT
+        # A range is a small part of a request, so a recent count stays however small, for more to add to it.
+        kept = (counts[0] >= LEAST_COUNT) | (counts[1] > _RECENT * counts[0])
         if np.count_nonzero(kept) > MAX_ROWS:
             # Half go by a short memory, or nothing new could get in, and the rest by the longest.
             kept = np.zeros_like(kept)
