@@ -101,7 +101,7 @@ def test_each_rival_serves_every_request_as_its_twin_does(seed):
         (s3fifo.cooperative_s3fifo(twin.slots, 0.3), twin.s3fifo(0.3)),
     ]
     if twin.topology.latency("a", "b"):  # Otherwise scores of 0 tie, and either copy may go.
-        pairs.append((valued.valued(twin.slots, twin.workload.weights, 4), twin.valued(4)))
+        pairs.append((valued.valued(twin.slots, twin.workload.weights(), 4), twin.valued(4)))
     for served, expected in pairs:
         assert [*zip(served.server.tolist(), served.latency.tolist(), strict=True)] == [*expected]
 

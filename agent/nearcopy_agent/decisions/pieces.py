@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from xxhash import xxh3_64_digest
 
+from nearcopy.adaptive import cache
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 
 PIECE_BYTES = 1 << 20  # part of the cache's format, and of the protocol between agents
 CHECKSUM_BYTES = 8
-SMALL_BYTES = 4 << 20  # An object up to this size is fetched and checked whole before any of it is sent.
+SMALL_BYTES = cache.SMALL_BYTES  # Such an object is fetched and checked whole before any of it is sent.
 MAX_OBJECT_BYTES = 5 << 40
 NO_END = 1 << 62  # the end of an object whose size is not known
 

@@ -16,6 +16,7 @@ from nearcopy.model import Exclude, Topology
 
 HISTORY = 3  # scores of absent objects in each of two generations, per copy held
 MARGIN = 0.2  # the part of the capacity that is watched at the weak end of each share
+SMALL_BYTES = 4 << 20  # A range of an object up to this size fetches all of it, and so may leave a copy.
 _SAMPLES = 32  # copies by which the weak end of a share is found
 _TICKS_PER_SAMPLING = 16
 

@@ -24,9 +24,15 @@ from nearcopy.model.trace import check_length
 _COPY = (Column("node"), Column("object"))
 _SIZE = Column("size", "whole", required=False, blanks=True)
 _DEMAND = (*_COPY, Column("count", "number", required=False), _SIZE)
-_TRACE = (*_COPY, Column("count", "whole", required=False), _SIZE, Column("time", "time", required=False))
+_TRACE = (
+    *_COPY,
+    Column("count", "whole", required=False),
+    _SIZE,
+    Column("time", "time", required=False),
+    Column("bytes_read", "whole", required=False, blanks=True),
+)
 _BATCHES_AHEAD = 6  # enough to keep parsing while names are being interned
-_DEFAULTS = {"count": 1, "size": UNKNOWN_SIZE}
+_DEFAULTS = {"count": 1, "size": UNKNOWN_SIZE, "bytes_read": UNKNOWN_SIZE}
 
 
 class _Rows(NamedTuple):
@@ -101,11 +107,10 @@ def read_trace(path: FilePath, topology: Topology | None = None, *, drop_unsized
         if not counts.any():
             raise no_rows(path)
         row = np.repeat(np.arange(len(counts)), counts)
-        times, sizes = (
-            rows.numbers[name][row] if name in rows.numbers else None for name in ("time", "size")
-        )
+        columns = (rows.numbers.get(name) for name in ("time", "size", "bytes_read"))
+        times, sizes, read = (None if column is None else column[row] for column in columns)
         return Trace.from_ids(
-            rows.nodes, rows.objects, rows.node_ids[row], rows.object_ids[row], times, sizes
+            rows.nodes, rows.objects, rows.node_ids[row], rows.object_ids[row], times, sizes, read
         )
 
 

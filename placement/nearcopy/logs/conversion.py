@@ -20,7 +20,7 @@ from nearcopy.logs.reading import Batch
 from nearcopy.logs.report import ASSUMPTIONS, LogReport
 from nearcopy.logs.requests import CUT_QUERY, NOT_UTF8, UNREADABLE, requests_of
 from nearcopy.logs.roles import NotALogError
-from nearcopy.logs.tally import RequestSums, doubts
+from nearcopy.logs.tally import RequestSums, doubts, in_downloads
 
 _NO_SIZE = "no size"
 _GIVE_FORMAT = "give the format string of the server's configuration with --log-format"
@@ -49,7 +49,8 @@ def convert_logs(
     files = list({file.resolve(): file for path in paths for file in files_under(path)}.values())
     if output is not None and Path(output).resolve() in map(Path.resolve, files):
         raise InputError("the output is one of the logs", "write it somewhere else", output)
-    logs, tally = _Logs(options), RequestSums()
+    weighs_bytes = options.objective == "bytes"
+    logs, tally = _Logs(options), RequestSums(weighs_bytes and not trace)
     report = logs.report
     with ExitStack() as stack:
         write = stack.enter_context(_trace_writer(output, tally, options)) if trace and output else None
@@ -57,7 +58,7 @@ def convert_logs(
             if trace and "time" not in requests:
                 raise InputError("the log has no time", "name its key with --field time=KEY", path)
             if write:
-                write(requests.select("time", "node", "object", "size"))
+                write(requests.select("time", "node", "object", "size", *["bytes_read"] * weighs_bytes))
             tally.add(requests)
             progress(report)
         if report.requests:
@@ -74,7 +75,7 @@ def convert_logs(
                 next((_REMEDIES[why] for why, _ in report.skipped.most_common() if why in _REMEDIES), ""),
             )
     if output is not None and not trace:
-        write_table(output, table.to_dict())
+        write_table(output, (in_downloads(table) if weighs_bytes else table).to_dict())
     return report
 
 
@@ -156,6 +157,7 @@ class _Logs:
                 requests, reasons = requests_of(batch, node or self._nodes(path, batch), self._options)
                 skipped += reasons
                 kept += len(requests)
+                report.partial += requests["bytes_read"].count()
                 hosted += int(requests["hosted"].sum()) if "hosted" in requests else 0
                 report.lines += len(batch.frame)
                 yield requests

@@ -35,6 +35,7 @@ class LogOptions:
     query: Literal["keep", "drop", "skip"] = "keep"
     host: bool | None = None  # do names start with the host? By default only Squid's do.
     unknown_size: int | Literal["skip"] | None = None  # for objects with no size; by default it stays empty
+    objective: Literal["requests", "bytes"] = "requests"  # for bytes, a range counts as a part of a download
 
     def __post_init__(self) -> None:
         ways = (self.node, self.node_field, self.node_pattern, self.node_by_range, self.node_by_hash)
@@ -56,6 +57,7 @@ class LogOptions:
         for what, value, known in (
             ("format", self.format, FORMATS),
             ("way with queries", self.query, ("keep", "drop", "skip")),
+            ("objective", self.objective, ("requests", "bytes")),
             *(("field", name, tuple(USUAL_NAMES)) for name in self.fields),
         ):
             if value not in known:

@@ -25,3 +25,4 @@ class LogReport:
     fields: dict[str, dict[str, str]] = field(default_factory=dict)  # of each file: the field for each role
     assumed: dict[str, dict[str, str]] = field(default_factory=dict)  # of each file: for roles with no field
     warnings: list[str] = field(default_factory=list)  # each with its remedy
+    partial: int = 0  # the requests that read a range, or with a 304 nothing

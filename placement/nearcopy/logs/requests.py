@@ -25,8 +25,8 @@ def requests_of(
     """The cacheable, successful reads of a batch, and how many lines were skipped for each reason.
 
     The columns are ``time`` if the log has one, ``node``, ``object`` and ``size``; ``whole``, which says that
-    the size is not just what a range shows; ``host``, if names leave it out, or ``hosted``, if they start
-    with it; and ``bare``, where a query may be lost.
+    the size is not just what a range shows; ``bytes_read``, of a range or a 304; ``host``, if names leave it
+    out, or ``hosted``, if they start with it; and ``bare``, where a query may be lost.
     """
     frame = batch.frame.with_columns(node=pl.lit(nodes))
     for role, pattern, replacement in batch.dialect.rewrites:
@@ -49,7 +49,7 @@ def requests_of(
     kept, skipped = _kept(frame, batch, options)
     columns = [
         name
-        for name in ("time", "node", "object", "size", "whole", "host", "hosted", "bare")
+        for name in ("time", "node", "object", "size", "whole", "bytes_read", "host", "hosted", "bare")
         if name in frame
     ]
     return frame.select(columns).filter(kept), skipped
@@ -130,10 +130,11 @@ def _decoded(targets: pl.Series, backslashes: bool) -> pl.Series:
 
 
 def _sized(frame: pl.DataFrame) -> pl.DataFrame:
-    """The most that each reply shows of its object's size."""
+    """The most that each reply shows of its object's size, and what it sent if that was only a part."""
     status = pl.col("status")
     # Content-Length leaves out the headers, and holds even if the client hung up.
     body = pl.coalesce("length", "size") if "length" in frame else pl.col("size")
+    sent = pl.coalesce("size", body)
     total = pl.col("total") if "total" in frame else pl.lit(None, pl.Int64)
     if "range" in frame and (frame["status"] == 206).any():
         # A Range or Content-Range header, or the last byte alone.
@@ -146,7 +147,11 @@ def _sized(frame: pl.DataFrame) -> pl.DataFrame:
         total = pl.coalesce(total, of)
     # A 304 has no body, so its bytes say nothing of the object.
     size = pl.coalesce(total, pl.when(status != 304).then(body))
-    return frame.with_columns(size=size, whole=size.is_not_null() & (total.is_not_null() | (status != 206)))
+    return frame.with_columns(
+        size=size,
+        whole=size.is_not_null() & (total.is_not_null() | (status != 206)),
+        bytes_read=pl.when(status == 206).then(sent).when(status == 304).then(0),
+    )
 
 
 def _kept(frame: pl.DataFrame, batch: Batch, options: LogOptions) -> tuple[pl.Series, Counter[str]]:

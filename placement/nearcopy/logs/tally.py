@@ -9,6 +9,8 @@ _COMPACT_ROWS = 1 << 20
 _MERGES = {
     "count": pl.sum("count"),
     "size": pl.max("size"),
+    "parts": pl.sum("parts"),  # the requests that read only a part, and the bytes of those
+    "part_bytes": pl.sum("part_bytes"),
     "whole": pl.col("whole").any(),
     "least_bare": pl.min("least_bare"),  # the sizes of whole replies whose query may be lost
     "most_bare": pl.max("most_bare"),
@@ -20,7 +22,8 @@ _MERGES = {
 class RequestSums:
     """Requests per node and object. Names are interned, or each would keep its whole block alive."""
 
-    def __init__(self) -> None:
+    def __init__(self, weighs_bytes: bool = False) -> None:
+        self._weighs_bytes = weighs_bytes
         self._names = [
             pl.col(name).cast(pl.Categorical(pl.Categories.random())) for name in ("node", "object")
         ]
@@ -28,6 +31,9 @@ class RequestSums:
 
     def add(self, requests: pl.DataFrame) -> None:
         more = {}
+        if self._weighs_bytes:
+            more["parts"] = pl.col("bytes_read").is_not_null().cast(pl.Int64)
+            more["part_bytes"] = pl.col("bytes_read").cast(pl.Float64).fill_null(0)
         if "bare" in requests:
             more["least_bare"] = more["most_bare"] = pl.when("bare", "whole").then("size")
         if "host" in requests:
@@ -38,7 +44,7 @@ class RequestSums:
             self._compact()
 
     def table(self) -> pl.DataFrame:
-        rows = self._compact().select("node", "object", "count", "size")
+        rows = self._compact().select(pl.col("^(node|object|count|size|parts|part_bytes)$"))
         return rows.cast({"node": pl.String, "object": pl.String}).sort("node", "object")
 
     def objects(self) -> pl.DataFrame:
@@ -48,6 +54,13 @@ class RequestSums:
     def _compact(self) -> pl.DataFrame:
         self._parts = [_merged(pl.concat(self._parts, how="diagonal"), "node", "object")]
         return self._parts[0]
+
+
+def in_downloads(table: pl.DataFrame) -> pl.DataFrame:
+    """A table in which a request counts by the part of its object that it read."""
+    size, parts = pl.max("size").over("object"), pl.col("parts")
+    downloads = pl.when(size > 0).then((pl.col("part_bytes") / size).clip(upper_bound=parts)).otherwise(parts)
+    return table.select("node", "object", count=pl.col("count") - parts + downloads, size="size")
 
 
 def _merged(rows: pl.DataFrame, *keys: str) -> pl.DataFrame:

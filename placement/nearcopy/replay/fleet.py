@@ -7,9 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from nearcopy.adaptive.cache import NodeCache
+from nearcopy.adaptive.cache import SMALL_BYTES, NodeCache
 from nearcopy.adaptive.replanning import Proposal, Replanner
 from nearcopy.adaptive.routing import ORIGIN, Router, mask_of
+from nearcopy.arrays import Flags
 from nearcopy.holders.coverage import coverage_of, reach_for
 from nearcopy.holders.entries import distinct, key_of, keys_of
 from nearcopy.replay.workload import Answers, Fills, Progress, ReplayWorkload
@@ -61,24 +62,30 @@ class ReplayedFleet:
             with _no_collections():
                 servers[start:stop], latencies[start:stop] = self._serve(start, stop)
         fills = Fills(*np.array(self._fills, np.int64).reshape(-1, 3).T)
-        return Answers(servers, latencies, fills, self._reactive_share())
+        return Answers(servers, latencies, self._is_whole(slice(None)), fills, self._reactive_share())
 
     def _serve(self, start: int, stop: int) -> tuple[list[int], list[float]]:
         holders, caches, routers, asks = self._holders, self.caches, self._routers, self._coverage.asks
         nodes, objects = self._workload.nodes[start:stop], self._workload.objects[start:stop]
         columns = nodes.tolist(), self._names[objects].tolist(), self._workload.sizes[objects].tolist()
+        parts = self._workload.read(rows := slice(start, stop)).tolist(), self._is_whole(rows).tolist()
         servers, latencies = [], []
-        for row, node, name, size in zip(range(start, stop), *columns, strict=True):
+        for row, node, name, size, read, whole in zip(range(start, stop), *columns, *parts, strict=True):
             known, asking = self._find(node, name) if asks[node] else (holders[name], 0.0)
             server, latency, saving = routers[node].route(known, row)
             if server != ORIGIN:
-                caches[server].hit(name, saving, 1, size)
-            if server != node and (evicted := caches[node].miss(name, size, latency)) is not None:
+                caches[server].hit(name, saving, 1, size if whole and server != node else read)
+            if server != node and whole and (evicted := caches[node].miss(name, size, latency)) is not None:
                 for changed in (name, *evicted):
                     holders[changed] ^= 1 << node
             servers.append(server)
             latencies.append(latency + asking)
         return servers, latencies
+
+    def _is_whole(self, rows: slice) -> Flags:
+        """Whether a miss would fetch all of the object. Only then does an agent offer it to the policy."""
+        sizes = self._workload.sizes[self._workload.objects[rows]]
+        return np.asarray((sizes <= SMALL_BYTES) | (self._workload.read(rows) == sizes))
 
     def _find(self, node: int, name: str) -> tuple[int, float]:
         """The holders that ``node`` learns of, and the latency of asking for them."""
@@ -94,11 +101,14 @@ class ReplayedFleet:
         """Learn from these requests, and return the plan if one is applied."""
         workload, replanner, nodes = self._workload, self.replanner, self._topology.nodes
         asked, objects = np.unique(workload.objects[start:stop], return_inverse=True)
+        sizes, requests = workload.sizes[asked][objects], np.ones(stop - start)
+        if workload.goal.weighs_bytes:
+            requests -= (sizes - workload.read(slice(start, stop))) / sizes.clip(1)
         replanner.observe_ids(
             replanner.nodes.ids_of(nodes)[workload.nodes[start:stop]],
             replanner.objects.ids_of(self._names[asked].tolist())[objects],
-            np.ones(stop - start),
-            workload.sizes[asked][objects],
+            requests,
+            sizes,
             {node: cache.take_margins() for node, cache in zip(nodes, self.caches, strict=True)},
         )
         present = [keys_of([*cache]) | number for number, cache in enumerate(self.caches)]

@@ -25,7 +25,7 @@ class Outcome:
     origin_load: float  # fetches from the origin per request, prefetches included
     reactive_share: float  # of all capacity, at the end
     timeline: tuple[float, ...]  # the mean latency of equal stretches of the whole trace
-    mean_byte_latency: float | None = None  # with each request weighed by its size
+    mean_byte_latency: float | None = None  # with each request weighed by the bytes that it read
     origin_byte_load: float | None = None  # bytes from the origin per byte requested, prefetches included
     peer_load: float = 0.0  # fetches from other nodes per request, prefetches included
     peer_byte_load: float | None = None  # the same in bytes
@@ -37,9 +37,8 @@ class Outcome:
 
 def cost_of(workload: ReplayWorkload, served: Answers) -> float:
     """What the objective counts, after the warm-up."""
-    return float(
-        (served.latency[workload.warm :] * workload.weights[workload.objects[workload.warm :]]).sum()
-    )
+    measured = slice(workload.warm, None)
+    return float((served.latency[measured] * workload.weights(measured)).sum())
 
 
 def outcome_of(workload: ReplayWorkload, served: Answers) -> Outcome:
@@ -48,14 +47,16 @@ def outcome_of(workload: ReplayWorkload, served: Answers) -> Outcome:
     is_remote, is_late, requests = server != workload.nodes[warm:], fills.row >= warm, len(asked)
     # Every fetch from elsewhere, for a client or for a plan.
     sources = np.concatenate([server[is_remote], fills.server[is_late]])
-    fetched = np.concatenate([asked[is_remote], fills.object[is_late]])
-    from_peer, sizes = sources != ORIGIN, workload.sizes.astype(np.float64)
-    asked_bytes = sizes[asked].sum()
+    sizes, read = workload.sizes.astype(np.float64), workload.read(slice(warm, None)).astype(np.float64)
+    moved = np.where(served.whole[warm:], sizes[asked], read)
+    fetched = np.concatenate([moved[is_remote], sizes[fills.object[is_late]]])  # in bytes
+    from_peer, asked_bytes = sources != ORIGIN, read.sum()
 
     def per_byte(amount: float) -> float | None:
         return float(amount / asked_bytes) if asked_bytes else None
 
-    egress = np.bincount(sources[from_peer], workload.weights[fetched[from_peer]], len(topology.nodes))
+    weights = fetched[from_peer] if workload.weighs_bytes else None
+    egress = np.bincount(sources[from_peer], weights, len(topology.nodes))
     busiest, sent = int((egress / topology.egress_shares).argmax()), egress.sum()
     p95, p99 = np.quantile(latency, [0.95, 0.99], method="inverted_cdf").tolist()
     stretches = np.array_split(served.latency, min(_STRETCHES, len(workload)))
@@ -71,12 +72,12 @@ def outcome_of(workload: ReplayWorkload, served: Answers) -> Outcome:
         origin_load=int(np.sum(~from_peer)) / requests,
         reactive_share=served.reactive_share,
         timeline=tuple(float(part.mean()) for part in stretches),
-        mean_byte_latency=per_byte((latency * sizes[asked]).sum()),
-        origin_byte_load=per_byte(sizes[fetched[~from_peer]].sum()),
+        mean_byte_latency=per_byte((latency * read).sum()),
+        origin_byte_load=per_byte(fetched[~from_peer].sum()),
         peer_load=int(from_peer.sum()) / requests,
-        peer_byte_load=per_byte(sizes[fetched[from_peer]].sum()),
+        peer_byte_load=per_byte(fetched[from_peer].sum()),
         busiest_node=topology.nodes[busiest] if sent else None,
-        busiest_egress=float(egress[busiest] / (workload.weights[asked].sum() or 1)),
+        busiest_egress=float(egress[busiest] / (asked_bytes if workload.weighs_bytes else requests)),
         egress_ratio=float(egress[busiest] / topology.egress_shares[busiest] / (sent or 1)),
         setting=served.setting,
     )

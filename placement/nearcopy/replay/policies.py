@@ -43,7 +43,7 @@ class Policies:
         return self._best(partial(cooperative_s3fifo, self._slots), "small queue", [*_SMALL_SHARES], progress)
 
     def valued(self, progress: Progress) -> Answers:
-        run = partial(valued, self._slots, self._workload.weights)
+        run = partial(valued, self._slots, self._workload.weights())
         return self._best(run, "half-life", [*_HALF_LIVES], progress)
 
     def nearcopy(self, progress: Progress) -> Answers:

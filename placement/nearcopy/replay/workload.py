@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearcopy.adaptive.goal import FleetGoal
-from nearcopy.arrays import Floats, Ids, Ints
+from nearcopy.arrays import Flags, Floats, Ids, Ints
 from nearcopy.errors import InputError, quoted
 from nearcopy.hierarchy.problem.definition import Options
 from nearcopy.hierarchy.problem.objective import SIZES_NEEDED
@@ -32,6 +32,7 @@ class ReplayWorkload:
     objects: Ids
     period_ends: frozenset[int]  # the requests before which a period ends
     warm: int  # the first request that is measured
+    bytes_read: Ints | None = None  # per request; None if all are whole downloads
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -42,9 +43,17 @@ class ReplayWorkload:
         return self.sizes.clip(1) if self.topology.unit == "bytes" else np.ones_like(self.sizes)
 
     @cached_property
-    def weights(self) -> Floats:
-        """Per object: what a request for it counts for, in the objective's unit."""
-        return self.sizes.astype(np.float64) if self.goal.weighs_bytes else np.ones(len(self.sizes))
+    def weighs_bytes(self) -> bool:
+        """A trace with no bytes at all is judged by its requests."""
+        return self.goal.weighs_bytes and bool(self.read(slice(self.warm, None)).any())
+
+    def read(self, rows: slice) -> Ints:
+        """The bytes that each of these requests read."""
+        return self.sizes[self.objects[rows]] if self.bytes_read is None else self.bytes_read[rows]
+
+    def weights(self, rows: slice = slice(None)) -> Floats:
+        """What each of these requests counts for, in the objective's unit."""
+        return self.read(rows).astype(np.float64) if self.weighs_bytes else np.ones(len(self.nodes[rows]))
 
 
 class Fills(NamedTuple):
@@ -58,6 +67,7 @@ class Fills(NamedTuple):
 class Answers(NamedTuple):
     server: Ids  # per request: a node, or ORIGIN
     latency: Floats
+    whole: Flags  # whether its node fetched all of the object, whatever it read
     fills: Fills = Fills(*np.empty((3, 0), np.int64))
     reactive_share: float = 1.0
     setting: str = ""  # of a rival that was tried with several
@@ -86,9 +96,8 @@ def workload_of(
             "give each object a size in at least one row",
         )
     ends, warm = _period_ends(trace, replans, interval), int(len(trace) * warm_up)
-    return ReplayWorkload(
-        topology, goal, trace.objects, trace.sizes.clip(0), nodes, trace.object_ids, ends, warm
-    )
+    sizes, objects = trace.sizes.clip(0), trace.object_ids
+    return ReplayWorkload(topology, goal, trace.objects, sizes, nodes, objects, ends, warm, trace.bytes_read)
 
 
 def _period_ends(trace: Trace, replans: int, interval: float | None) -> frozenset[int]:

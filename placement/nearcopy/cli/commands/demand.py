@@ -72,6 +72,10 @@ def demand(
         typer.Option(metavar="SIZE|skip", help="Give objects with no size this one, or leave them out."),
     ] = None,
     as_json: JsonFlag = False,
+    objective: Annotated[
+        Literal["requests", "bytes"],
+        typer.Option(help="For bytes, a range counts as the part of a download that it is."),
+    ] = "requests",
 ) -> None:
     """Turn access logs into a demand table or a trace."""
     from nearcopy.logs import LogOptions, convert_logs
@@ -93,6 +97,7 @@ def demand(
         query=query,
         host=host,
         unknown_size=None if unknown_size is None else _size(unknown_size),
+        objective=objective,
     )
     with progress("Reading") as show:
         report = convert_logs(
@@ -104,11 +109,13 @@ def demand(
         print_json(vars(report))
         return
     nodes = sorted(report.nodes)
+    counted = "by their bytes" if objective == "bytes" else "as whole downloads; see --objective bytes"
     print_rows(
         [
             *_readings(report),
             ("lines", f"{report.lines:,}"),
             ("requests", f"{report.requests:,}"),
+            *[("ranges and 304s", f"{report.partial:,}, counted {counted}")] * bool(report.partial),
             *((f"skipped: {reason}", f"{count:,}") for reason, count in report.skipped.most_common()),
             ("nodes", ", ".join(nodes[:5]) + (f" and {len(nodes) - 5:,} more" if len(nodes) > 5 else "")),
             ("written to", output or "nowhere; name a file with -o"),

@@ -29,7 +29,7 @@ def register(app: typer.Typer) -> None:
 def replay(
     topology_file: TopologyFile,
     trace_file: Annotated[
-        Path, typer.Argument(metavar="TRACE", help="A table of node,object[,size][,time].")
+        Path, typer.Argument(metavar="TRACE", help="A table of node,object[,size][,time][,bytes_read].")
     ],
     replans: Annotated[int | None, typer.Option(help="How many times to replan.", show_default="40")] = None,
     interval: Annotated[

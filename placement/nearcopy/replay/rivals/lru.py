@@ -3,7 +3,7 @@
 import numpy as np
 
 from nearcopy.adaptive.routing import ORIGIN
-from nearcopy.arrays import Floats, Ids
+from nearcopy.arrays import Flags, Floats, Ids
 from nearcopy.holders.entries import keys_of
 from nearcopy.jit import kernel
 from nearcopy.replay.rivals.slots import (
@@ -50,10 +50,10 @@ def consistent_hash(workload: ReplayWorkload) -> Answers:
             draws = -np.log(_uniform(keys ^ node_keys[node])) / capacity[node]
             chosen[draws < least], least = node, np.minimum(least, draws)
         owners[rows] = chosen[index]
-    server = lone_lru(slots_of(workload, owners)).server
+    served = lone_lru(slots_of(workload, owners))
     hop = np.where(owners == workload.nodes, 0.0, tree.latency[asking])
     # A miss costs the origin's latency alone. Leaving out the hop to the owner favours this policy.
-    return Answers(server, np.where(server == ORIGIN, float(topology.origin_latency), hop))
+    return served._replace(latency=np.where(served.server == ORIGIN, float(topology.origin_latency), hop))
 
 
 def _uniform(keys: np.ndarray) -> Floats:
@@ -67,9 +67,9 @@ def _uniform(keys: np.ndarray) -> Floats:
 @kernel
 def _serve(
     slots: Slots, queues: Queues, asks_peers: bool, peers_refresh: bool, least_latency: float
-) -> tuple[Ids, Floats]:
+) -> tuple[Ids, Floats, Flags]:
     servers, latencies = np.empty(len(slots.asked), np.int32), np.empty(len(slots.asked))
-    held = np.zeros(len(slots.node), np.bool_)
+    held, kept = np.zeros(len(slots.node), np.bool_), np.zeros(len(slots.asked), np.bool_)
     for row, own in enumerate(slots.asked):
         server, latency = (own, 0.0) if held[own] else (NO_SLOT, slots.origin_latency)
         if asks_peers and server == NO_SLOT:
@@ -83,5 +83,5 @@ def _serve(
             while queues.used[node] + space > slots.capacity[node]:
                 held[take_oldest(slots, queues, node)] = False
             append(queues, node, own, space)
-            held[own] = True
-    return servers, latencies
+            held[own] = kept[row] = True
+    return servers, latencies, kept

@@ -34,10 +34,11 @@ def cooperative_s3fifo(slots: Slots, small_share: float) -> Answers:
 
 
 @kernel
-def _serve(slots: Slots, queues: Queues, limits: Ints) -> tuple[Ids, Floats]:
+def _serve(slots: Slots, queues: Queues, limits: Ints) -> tuple[Ids, Floats, Flags]:
     servers, latencies = np.empty(len(slots.asked), np.int32), np.empty(len(slots.asked))
     held, is_ghost = np.zeros(len(slots.node), np.bool_), np.zeros(len(slots.node), np.bool_)
     reads, was_full = np.zeros(len(slots.node), np.int32), np.zeros(len(slots.capacity), np.bool_)
+    kept = np.zeros(len(slots.asked), np.bool_)
     for row, own in enumerate(slots.asked):
         server, latency, _ = (own, 0.0, 0.0) if held[own] else nearest(slots, held, row)
         servers[row], latencies[row] = node_of(slots, server), latency
@@ -59,8 +60,8 @@ def _serve(slots: Slots, queues: Queues, limits: Ints) -> tuple[Ids, Floats]:
         if not was_full[node] and queues.used[base + _SMALL] >= limits[base + _SMALL]:
             queue = _MAIN
         append(queues, base + queue, own, space)
-        held[own], is_ghost[own], reads[own] = True, False, 0
-    return servers, latencies
+        held[own], is_ghost[own], reads[own], kept[row] = True, False, 0, True
+    return servers, latencies, kept
 
 
 @inner_kernel

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearcopy.arrays import Floats, Ids, Ints
+from nearcopy.arrays import Flags, Floats, Ids, Ints
 from nearcopy.jit import inner_kernel, kernel
 from nearcopy.replay.rivals.slots import NO_SLOT, Slots, nearest, node_of
 from nearcopy.replay.workload import Answers
@@ -24,29 +24,30 @@ class _Heaps(NamedTuple):
 
 
 def valued(slots: Slots, weights: Floats, half_life: float) -> Answers:
-    """``weights`` are per object. ``half_life`` is in a node's requests per copy that it holds."""
+    """``weights`` are per request. ``half_life`` is in a node's requests per copy that it holds."""
     lengths, count = np.bincount(slots.node, minlength=len(slots.capacity)), len(slots.node)
     places = np.zeros(count, np.int32)
     heaps = _Heaps(lengths.cumsum() - lengths, lengths * 0, places.copy(), places, np.full(count, -np.inf))
-    return Answers(*_serve(slots, heaps, weights[slots.object] / slots.space, float(half_life)))
+    return Answers(*_serve(slots, heaps, weights, float(half_life)))
 
 
 @kernel
-def _serve(slots: Slots, heaps: _Heaps, worth: Floats, half_life: float) -> tuple[Ids, Floats]:
+def _serve(slots: Slots, heaps: _Heaps, weights: Floats, half_life: float) -> tuple[Ids, Floats, Flags]:
     servers, latencies = np.empty(len(slots.asked), np.int32), np.empty(len(slots.asked))
-    held, free, clock = np.zeros(len(worth), np.bool_), slots.capacity.copy(), np.zeros(len(slots.capacity))
-    victims = np.empty(len(worth), np.int32)
+    held, kept = np.zeros(len(slots.node), np.bool_), np.zeros(len(slots.asked), np.bool_)
+    free, clock = slots.capacity.copy(), np.zeros(len(slots.capacity))
+    victims = np.empty(len(slots.node), np.int32)
     for row, own in enumerate(slots.asked):
         server, latency, saving = nearest(slots, held, row)
         servers[row], latencies[row] = node_of(slots, server), latency
-        node = slots.node[own]
+        node, worth = slots.node[own], weights[row] / slots.space[own]
         clock[node] += 1 / (half_life * max(heaps.length[node], 1))
         if server != NO_SLOT:
-            _credit(heaps.score, server, saving * worth[server], clock[slots.node[server]])
+            _credit(heaps.score, server, saving * worth, clock[slots.node[server]])
             _sift(heaps, slots.node[server], server, heaps.place[server])
         if server == own or slots.space[own] > slots.capacity[node]:
             continue
-        _credit(heaps.score, own, latency * worth[own], clock[node])
+        _credit(heaps.score, own, latency * worth, clock[node])
         count, lacking = 0, slots.space[own] - free[node]
         while lacking > 0 and heaps.score[heaps.slots[heaps.start[node]]] < heaps.score[own]:
             victims[count] = _pop(heaps, node)
@@ -58,9 +59,9 @@ def _serve(slots: Slots, heaps: _Heaps, worth: Floats, half_life: float) -> tupl
             else:
                 held[victims[index]] = False
         if lacking <= 0:
-            held[own], free[node] = True, -lacking
+            held[own], free[node], kept[row] = True, -lacking, True
             _push(heaps, node, own)
-    return servers, latencies
+    return servers, latencies, kept
 
 
 @inner_kernel
