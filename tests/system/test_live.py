@@ -41,7 +41,7 @@ async def ask(rig, node, names):
         assert answer.body == content(name)
         sources.append(answer.headers["Nearcopy-Source"])
         await until(lambda: not rig.agents[node].node.incoming)
-    made = rig.agents[node].node._reports
+    made = rig.agents[node].node.reporter.made
     await until(lambda: record.session.reports > made and not record.session.is_waiting)
     return sources
 

@@ -23,6 +23,7 @@ from nearcopy_agent.decisions.loose_pieces import LoosePieces
 from nearcopy_agent.decisions.peer_health import PeerHealth
 from nearcopy_agent.decisions.quota import Copy, Quota, Space
 from nearcopy_agent.decisions.reactive_policy import capacity_of, new_policy, protected, quota_of, within
+from nearcopy_agent.decisions.reporting import Reporter
 from nearcopy_agent.decisions.request_counts import RequestCounter
 
 NO_ROOM = "there is no room for it within the quota"
@@ -47,7 +48,7 @@ class NodeState:
 
     def __init__(self, held: Mapping[str, Copy], limits: Limits, random: Random, name: str = "") -> None:
         self.name, self.directory, self.request_counts = name, Directory(), RequestCounter()
-        self.health = PeerHealth()
+        self.health, self.reporter = PeerHealth(), Reporter()
         self.incoming: set[str] = set()  # the drafts that no plan asked for
         self._reactive = self.weighs_bytes = False
         self._policy: NodeCache | None = None
@@ -61,38 +62,21 @@ class NodeState:
         self._downloaded: set[str] = set()  # planned drafts that only wait for the disk
         self._instructions: list[Instruction] = []
         self.loose = LoosePieces(self.space, self._instructions.append)
-        self._unreported: set[str] = set()
-        self._reports, self._answered, self._rejection, self._owes_answer = 0, 0, "", False
 
     # The stream
 
     def connected(self) -> None:
         """A new stream has begun, so the next report is the whole inventory."""
-        self._reports, self._answered, self._rejection = 0, 0, ""
-        self._unreported = {*self.space.held, *self.failures}
+        self.reporter.begin_stream([*self.space.held, *self.failures])
 
     @property
     def has_news(self) -> bool:
-        return bool(self._unreported) or self._owes_answer or self.request_counts.urgent
+        return self.reporter.has_news or self.request_counts.urgent
 
     def report(self) -> Report:
-        names, held = self._unreported, self.space.held
-        self._unreported, self._owes_answer, self._reports = set(), False, self._reports + 1
-        present = {name: held[name].generation for name in names if name in held}
-        failed = {name: self.failures[name] for name in names & self.failures.keys()}
-        absent = [*names.difference(present, failed)]
         margins = Margins() if self._policy is None else self._policy.take_margins()
         traffic = self.request_counts.take(margins, self.space.spare if self._reactive else 0)
-        return Report(
-            self._reports,
-            self._answered,
-            self._rejection,
-            present,
-            failed,
-            absent,
-            traffic,
-            self.health.avoided,
-        )
+        return self.reporter.take(self.space.held, self.failures, traffic, self.health.avoided)
 
     def set_mode(self, mode: Mode) -> None:
         self.request_counts.by_object = mode.counting
@@ -137,7 +121,7 @@ class NodeState:
                 self._drop(name)
 
     def assign(self, assignment: Assignment) -> None:
-        if assignment.serial <= self._answered:
+        if assignment.serial <= self.reporter.answered:
             return
         if assignment.base not in (None, self.version):
             raise ProtocolError("a delta builds on a plan that this agent does not have")
@@ -145,10 +129,11 @@ class NodeState:
         for name in assignment.removed:
             planned.pop(name, None)
         planned.update(assignment.added)
-        self._answered, self._owes_answer, self._rejection = assignment.serial, True, ""
         if (size := sum(wanted.size for wanted in planned.values())) > self._limits.max_bytes:
-            self._rejection = f"the share takes {size:,} bytes, but --max-bytes is {self._limits.max_bytes:,}"
+            rejection = f"the share takes {size:,} bytes, but --max-bytes is {self._limits.max_bytes:,}"
+            self.reporter.answer(assignment.serial, rejection)
             return
+        self.reporter.answer(assignment.serial)
         left = self.planned.keys() - planned.keys()
         self.version, self.planned = assignment.version, planned
         self.space.quota = quota_of(assignment.capacity, assignment.counts_bytes, self._limits.max_bytes)
@@ -262,7 +247,7 @@ class NodeState:
         self._end_fetch(name, arrived=reactive)
         self._forget_trouble(name)
         self.space.add(name, copy, reactive=reactive)
-        self._unreported.add(name)
+        self.reporter.changed(name)
         if not (reactive or name in self.planned) or not self._admits(name, copy):
             self._drop(name)
 
@@ -348,11 +333,11 @@ class NodeState:
 
     def _fail(self, name: str, reason: str, now: float) -> None:
         if self._queue.fail(name, reason, now):
-            self._unreported.add(name)
+            self.reporter.changed(name)
 
     def _forget_trouble(self, name: str) -> None:
         if self._queue.forget(name):
-            self._unreported.add(name)
+            self.reporter.changed(name)
 
     def _cancel(self, name: str) -> None:
         if name not in self._cancelled:
@@ -397,5 +382,5 @@ class NodeState:
     def _remove(self, name: str) -> None:
         self.space.remove(name)
         self._disown(name)
-        self._unreported.add(name)
+        self.reporter.changed(name)
         self._enqueue(name)
