@@ -201,6 +201,16 @@ async def test_a_rollback_stands_and_plans_from_traffic_leave_an_operators_versi
         assert (await end_period(rig)).version == version
 
 
+async def test_a_change_to_the_fleet_does_not_undo_a_rollback_to_a_plan_from_traffic(rig):
+    await start(rig, flat("ab", 2).with_capacities({"b": 0}))
+    for version, name in enumerate("xy", 1):
+        count(rig, name, 1000**version)
+        assert (await end_period(rig)).version == version
+    await rig.admin.rollback(1)
+    await rig.admin.propose(drain=["b"], apply=True)
+    assert (await rig.client.plan()).objects == ("x",)
+
+
 async def test_for_bytes_agents_count_what_clients_read(rig, monkeypatch):
     planner = Planner(PlannerSettings(goal=FleetGoal("bytes")))  # It is never started.
     monkeypatch.setattr("nearcopy_coordinator.daemon.Planner", lambda _: planner)

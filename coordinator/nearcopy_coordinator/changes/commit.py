@@ -23,6 +23,7 @@ from nearcopy_coordinator.changes.next_revision import (
 )
 from nearcopy_coordinator.changes.peer_token_rotation import PeerTokenRotation
 from nearcopy_coordinator.changes.pool_rerouting import PoolRerouter
+from nearcopy_coordinator.changes.standing_plans import rollback_in_force
 from nearcopy_coordinator.errors import NotFoundError, StateError, UnavailableError
 from nearcopy_coordinator.planning.process_handle import Planner
 from nearcopy_coordinator.rollout.decisions import Fleet, RolloutPolicy
@@ -230,10 +231,12 @@ class Coordinator:
         fleet = self.hub.fleet
         lost = fleet.lost(time.monotonic())
         returned = {node: [*fleet.nodes[node].present] for node in (base.lost - lost) & fleet.nodes.keys()}
+        # After a rollback, a plan for the forecast would bring back what the operator has just undone.
+        loop = "" if rollback_in_force(self._history) else self.loop_name
         self._jobs += 1
         try:
             return await asyncio.to_thread(
-                apply_change, base, change, lost, returned, self.planner, self.loop_name, time.time()
+                apply_change, base, change, lost, returned, self.planner, loop, time.time()
             )
         finally:
             self._jobs -= 1

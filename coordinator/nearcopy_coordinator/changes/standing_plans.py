@@ -28,9 +28,9 @@ class Standing:
         if current.demand != self._demand and not current.reactive:
             self._requests_due = current.summary.copies
         self._demand = current.demand
-        last = next((plan for plan in history if _replaces_demand(plan.reason)), current.summary)
-        self.is_rollback = last.reason.startswith("rollback")
-        if not self.is_rollback:
+        last = rollback_in_force(history)
+        self.is_rollback = last is not None
+        if last is None:
             self._periods_due = 0
         elif last.version != self._rollback:
             # The period in which it was made does not count.
@@ -44,6 +44,12 @@ class Standing:
     def count(self, periods: int, requests: int) -> None:
         self._periods_due -= periods
         self._requests_due -= requests
+
+
+def rollback_in_force(history: Sequence[PlanSummary]) -> PlanSummary | None:
+    """The last rollback, unless an upload or a plan from traffic followed it. ``history`` is newest first."""
+    last = next((plan for plan in history if _replaces_demand(plan.reason)), None)
+    return last if last and last.reason.startswith("rollback") else None
 
 
 def _replaces_demand(reason: str) -> bool:
