@@ -102,6 +102,43 @@ def test_epochs_rise_though_the_clock_or_the_database_is_set_back(url, stand):
     assert next_epoch() == future + 1
 
 
+@pytest.mark.parametrize("witness", ["leader", "standby"])
+def test_a_database_that_loses_commits_is_read_again_as_a_new_incarnation(url, stand, witness):
+    with leading(first := stand("a")) as ahead:
+        ahead.commit(revision())
+        [(writes,)] = run_sql(url, "SELECT value FROM meta WHERE key = 'writes'")
+        ahead.commit(revision("forgotten"))
+        if witness == "standby":
+            second = stand("b")
+            wait_until(lambda: second.is_outvoted)
+        run_sql(url, "DELETE FROM revisions WHERE sequence = 1")
+        run_sql(url, "UPDATE meta SET value = %s WHERE key = 'writes'", writes)
+        with pytest.raises(UnavailableError, match="has lost changes"):
+            ahead.commit(revision())
+        if witness == "leader":
+            wait_until(lambda: first._wake.set() or first.why_lost())
+            second = stand("b")
+        else:
+            wait_until(lambda: run_sql(url, "SELECT 1 FROM meta WHERE key = 'set_back'"))
+        expire(url)
+        with leading(second) as fresh:
+            assert fresh.incarnation != ahead.incarnation and fresh.created > ahead.created
+            assert fresh.commit(revision())[0].summary.version == 1 and not second.why_lost()
+
+
+def test_a_store_that_is_emptied_under_its_coordinators_is_not_taken_for_a_new_one(url, stand):
+    with leading(stand("a")) as store:
+        store.commit(revision())
+        second = stand("b")
+        wait_until(lambda: second.is_outvoted)
+        run_sql(url, f"DELETE FROM {'; DELETE FROM '.join(TABLES)}")
+        expire(url)
+        wait_until(lambda: "emptied" in second.store_error or second.has_won())
+        assert not second.has_won()
+        with pytest.raises(UnavailableError):
+            store.commit(revision())
+
+
 def test_a_start_outlasts_a_restart_of_the_database(stand, monkeypatch):
     interruptions, has_store = [1], lease.has_store
 

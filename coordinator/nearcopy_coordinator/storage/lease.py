@@ -16,7 +16,14 @@ from nearcopy.fleet.runtime.daemon import log, warn
 from nearcopy_coordinator.errors import UnavailableError
 from nearcopy_coordinator.storage.backend import RESTORE_REMEDY, DamagedStoreError, selection
 from nearcopy_coordinator.storage.database import Store
-from nearcopy_coordinator.storage.postgres import FencedDatabase, Tenure, create_tables, creating, has_store
+from nearcopy_coordinator.storage.postgres import (
+    SET_BACK,
+    FencedDatabase,
+    Tenure,
+    create_tables,
+    creating,
+    has_store,
+)
 from nearcopy_coordinator.storage.postgres_link import BlockedError, DatabaseUrl, PostgresLink
 from nearcopy_coordinator.storage.sqlite_file import FILE_NAME
 
@@ -46,6 +53,11 @@ _SURVEY = """
     SELECT epoch, holder, leader.expires < clock_timestamp(), agents, id, name
     FROM leader LEFT JOIN coordinators ON coordinators.expires > clock_timestamp()
 """
+_PROGRESS = "SELECT key, value FROM meta WHERE key IN ('incarnation', 'writes', 'set_back')"
+# It needs no fence: it only tells whoever leads next to end the incarnation that it names.
+_NOTE_SET_BACK = (
+    "INSERT INTO meta VALUES ('set_back', ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value"
+)
 # The server's timeouts miss a client that froze in the middle of a statement.
 _END_WRITERS = """
     SELECT pg_terminate_backend(pid) FROM pg_locks
@@ -70,6 +82,7 @@ class Lease:
         self._tried: Tenure | None = None
         self._asked = math.inf  # when `why_lost` last was, in this tenure
         self._announce_at = self._take_over_from = 0.0
+        self._incarnation, self._writes = "", 0  # the store's, as last seen
         self._wake, self._closed = threading.Event(), False
         self._thread = threading.Thread(target=self._run, name="lease", daemon=True)
 
@@ -130,7 +143,9 @@ class Lease:
             has_store(link)  # A later release may have led, and migrated it.
         database = FencedDatabase(self._url, tenure)
         try:
-            return Store(database, retain), tenure.epoch
+            if (store := Store(database, retain)).note("set_back") == store.incarnation:
+                store.begin_incarnation()  # Version numbers will be used again.
+            return store, tenure.epoch
         except BaseException:
             database.close()
             raise
@@ -194,6 +209,7 @@ class Lease:
             self._link.begin("DELETE FROM coordinators WHERE expires < clock_timestamp()")
             self._announce_at = began + self._pause
         epoch, holder, expired = self._survey()
+        self._check_progress(tenure if tenure and tenure.epoch is not None and not tenure.ended else None)
         if tenure is None or tenure.ended:
             if holder == self._id:
                 self._link.begin(_RELEASE, (self._id,))
@@ -229,6 +245,22 @@ class Lease:
         self.coordinators = tuple(sorted(found, key=lambda each: (not each.leads, each.name)))
         self.standby_has_agents = any(agents and member != self._id for *_, agents, member, _ in rows)
         return epoch, holder, expired
+
+    def _check_progress(self, leading: Tenure | None) -> None:
+        """If the database has gone back, the leader's memory is no longer what the store holds."""
+        own = leading.writes if leading else 0  # Read first, since it may rise meanwhile.
+        notes = dict[str, str](self._link.begin(_PROGRESS))
+        incarnation, writes = notes.get("incarnation", ""), int(notes.get("writes", 0))
+        if self._incarnation and not incarnation:
+            raise DamagedStoreError("its tables have been emptied")
+        if writes < max(own, self._writes if incarnation == self._incarnation else 0):
+            warn(SET_BACK)
+            self._link.begin(_NOTE_SET_BACK, (incarnation,))
+            notes["set_back"] = incarnation
+        self._incarnation, self._writes = incarnation, writes
+        # One that has not written yet is still taking the store, and with it a new incarnation.
+        if leading and own and notes.get("set_back") == incarnation:
+            leading.ended = SET_BACK
 
     def _take_over(self, tenure: Tenure, last_epoch: int) -> None:
         began = time.monotonic()

@@ -53,6 +53,12 @@ _TABLES = f"""
 """
 # The epoch is the row's key. So a takeover, which changes it, waits for this lock, and a renewal does not.
 FENCE = "SELECT 1 FROM leader WHERE epoch = ? FOR KEY SHARE"
+# A count that falls shows a database that has lost commits, as an old dump or a lagging replica has.
+_COUNT_WRITE = """
+    INSERT INTO meta VALUES ('writes', '1')
+    ON CONFLICT (key) DO UPDATE SET value = (meta.value::bigint + 1)::text RETURNING value::bigint
+"""
+SET_BACK = "the database has lost changes that it had acknowledged"
 
 _CREATION_LOCK = 0x6E637079
 _LOCK_SECONDS, _IDLE_SECONDS, _PATIENCE_SECONDS = 5.0, 5.0, 600.0
@@ -66,6 +72,7 @@ class Tenure:
     epoch: int | None = None  # None until it has taken over
     sure_until: float = -math.inf  # by the monotonic clock: no other can have taken over before this
     in_doubt: bool = False  # whether a commit's answer was lost, so that memory may be behind the store
+    writes: int = 0  # the store's count of them, at this leader's last commit
     ended: str = ""  # why it is over
 
     @property
@@ -97,6 +104,9 @@ class FencedDatabase:
             if not self._link.execute(FENCE, (self._tenure.epoch,)):
                 self._tenure.ended = self._tenure.ended or "another coordinator has taken over"
                 raise UnavailableError(self._tenure.ended)
+            [(writes,)] = self._link.execute(_COUNT_WRITE)
+            if writes <= self._tenure.writes:  # The lease's thread finds that too, and ends the tenure.
+                raise UnavailableError(SET_BACK)
             yield self._link
         except BaseException as error:
             self._link.close()
@@ -108,6 +118,7 @@ class FencedDatabase:
         except NearcopyError as error:
             self._tenure.in_doubt = True
             raise UnavailableError(f"{error}, and the change may or may not have been made") from None
+        self._tenure.writes = writes
 
     def check_writable(self) -> None:
         if self._tenure.ended:
