@@ -6,11 +6,14 @@ from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
 from nearcopy.errors import NearcopyError
 from nearcopy.hierarchy.workers.collectives import Abandoned, Mailbox, Tag, Team
 
 # One thread runs the program; the others take deliveries and answer the driver meanwhile.
 THREADS = 4
+_SHARED_BYTES = 1 << 18  # An array so large repays a place in Ray's object store.
 
 
 class Worker:
@@ -31,8 +34,7 @@ class Worker:
         """A known failure is returned rather than raised, since Ray would wrap it in a traceback."""
 
         def post(peer: int, tag: Tag, message: Any) -> None:
-            # Ray passes bytes on as they are. Its own serializer takes longer than sending most messages.
-            delivery = peers[peer].deliver.remote(pickle.dumps((run, tag, message), pickle.HIGHEST_PROTOCOL))
+            delivery = peers[peer].deliver.remote(*_packed((run, tag, message)))
             with self._lock:
                 if run == self._run:
                     self._deliveries.append(delivery)
@@ -44,8 +46,8 @@ class Worker:
         except MemoryError:
             return NearcopyError("an actor ran out of memory; use more actors, on more machines")
 
-    def deliver(self, packed: bytes) -> None:
-        run, tag, message = pickle.loads(packed)
+    def deliver(self, packed: bytes, shared: Sequence[Any] = ()) -> None:
+        run, tag, message = pickle.loads(packed, buffers=shared)
         self._mailbox_of(run).put(tag, message)
 
     def pulse(self, run: int) -> str | None:
@@ -79,3 +81,20 @@ class Worker:
         closed = Mailbox()
         closed.close()
         return closed
+
+
+def _packed(message: object) -> tuple[Any, ...]:
+    """The arguments of ``deliver``.
+
+    Ray's own serializer takes longer than sending most messages, but passes bytes on as they are. Large
+    arrays go beside them, and the receiver reads those where they lie in the object store.
+    """
+    shared: list[np.ndarray] = []
+
+    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+        if (raw := buffer.raw()).nbytes >= _SHARED_BYTES:
+            shared.append(np.frombuffer(raw, np.uint8))
+        return raw.nbytes < _SHARED_BYTES
+
+    packed = pickle.dumps(message, pickle.HIGHEST_PROTOCOL, buffer_callback=stays_inside)
+    return (packed, shared) if shared else (packed,)
