@@ -4,14 +4,15 @@ import pickle
 import random
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from nearcopy import formats
 from nearcopy.cluster import Shards, plan_to_shards, reading
 from nearcopy.errors import InputError
-from nearcopy.hierarchy import plan
+from nearcopy.hierarchy import plan, worker_program
 from nearcopy.hierarchy.workers.engines import LocalEngine
-from nearcopy.model import Group, Node, Pin, Topology
+from nearcopy.model import Demand, Group, Node, Pin, Topology
 from tests.hierarchy.instances import instance
 
 FLEET = Topology(Group("eu", 10, (Node("ams", 1), Node("fra", 2))), 200)
@@ -44,7 +45,7 @@ def test_workers_write_the_plan_and_send_the_caller_no_name(tmp_path):
             assert b"object-" not in pickle.dumps(results)
             return results
 
-    for seed in range(12):
+    for seed in range(16):
         topology, demand = instance(seed, sizes=(0, 1, 2, 3) if seed % 2 else None)
         options = {"objective": "bytes", "max_egress": 1.5} if seed % 4 == 1 else {}
         demand = replace(demand, objects=tuple(f"object-{name}" for name in demand.objects))
@@ -60,6 +61,30 @@ def test_workers_write_the_plan_and_send_the_caller_no_name(tmp_path):
         for field in ("cost", "lower_bound", "egress", "moves", "move_bytes", "stages"):
             assert getattr(stored, field) == getattr(whole, field), (seed, field)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["demand.csv", "plan"]
+
+
+def test_no_worker_learns_every_size_and_the_plan_is_that_of_one_that_does(tmp_path, monkeypatch):
+    rng, known, solve = np.random.default_rng(0), [], worker_program.refine
+    nodes = [Node(f"n{i}", int(rng.integers(20_000, 60_000))) for i in range(12)]
+    groups = tuple(Group(f"g{i}", 5, tuple(nodes[i : i + 4])) for i in (0, 4, 8))
+    topology = Topology(Group("all", 50, groups), 200, unit="bytes")
+    names, sizes = [f"o{i}" for i in range(30_000)], 2 * rng.integers(1, 20, 30_000)
+    objects = np.append(np.arange(30_000), rng.integers(0, 500, 6_000))
+    askers, counts = rng.integers(0, 12, len(objects)), rng.integers(1, 50, len(objects))
+    demand = Demand.from_ids(topology.nodes, names, askers, objects, counts, sizes[objects])
+    formats.write_demand(table := tmp_path / "demand.csv", demand)
+    options = {"objective": "bytes", "gap": 0.02}
+    whole = plan(topology, demand, **options)
+
+    def watched(team, tree, *arguments):
+        known.append(len(tree.sizes))
+        return solve(team, tree, *arguments)
+
+    monkeypatch.setattr(worker_program, "refine", watched)
+    stored = plan_to_shards(topology, Shards(table), tmp_path / "plan", engine=LocalEngine(7), **options)
+    assert len(known) == 7 and max(known) < len(names) / 2
+    assert formats.read_plan(tmp_path / "plan", topology) == whole.plan
+    assert (stored.stages, stored.lower_bound) == (whole.stages, whole.lower_bound)
 
 
 def test_a_directory_is_replaced_only_by_a_whole_plan_and_only_if_it_is_one(tmp_path):

@@ -30,6 +30,7 @@ from nearcopy.hierarchy.problem.definition import Problem
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
 from nearcopy.hierarchy.problem.objective import Objective, weighed
 from nearcopy.hierarchy.problem.tables import Rows, concat
+from nearcopy.hierarchy.problem.tree_arrays import SizeTotals, TreeArrays
 from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.hierarchy.workers.demand_loading import (
     DemandSummary,
@@ -42,6 +43,7 @@ from nearcopy.hierarchy.workers.demand_loading import (
 )
 from nearcopy.hierarchy.workers.engines import Engine
 from nearcopy.hierarchy.workers.object_ranges import ObjectRanges
+from nearcopy.hierarchy.workers.travelling_sizes import Sizes, with_sizes
 from nearcopy.model import Demand, Topology
 from nearcopy.model.checks import MAX_TOTAL
 from nearcopy.model.demand import UNKNOWN_SIZE
@@ -101,9 +103,9 @@ class _NamesElsewhere(Sequence[str]):
 
 
 class ShardedDemand:
-    """A directory that the workers have read. Without ``names``, the driver learns nothing per object.
+    """A directory that the workers have read.
 
-    The exception is sizes, where capacities or the objective count bytes: every worker then needs them all.
+    Without ``names`` the driver learns nothing per object, and a worker only the sizes that it meets.
     """
 
     def __init__(
@@ -120,7 +122,9 @@ class ShardedDemand:
         if self.requests > MAX_TOTAL:
             cause = f"the counts add up to more than {MAX_TOTAL:,}"
             raise InputError(cause, "divide them all by one factor", directory)
-        objects, rows, weights, whole, least = zip(*(report.summary for report in reports), strict=True)
+        objects, rows, weights, whole, least, sizes = zip(
+            *(report.summary for report in reports), strict=True
+        )
         listed = [name for own in objects for name in own.names] if names else _NamesElsewhere(self._cuts[-1])
         self.summary = DemandSummary(
             ObjectIds(listed, np.concatenate([own.sizes for own in objects])),
@@ -128,6 +132,7 @@ class ShardedDemand:
             math.fsum(weights),
             all(whole) and math.fsum(weights) <= MAX_TOTAL,
             min(least),
+            SizeTotals.joined(sizes) if sizes[0] else None,
         )
 
     def loaders(self, problem: Problem, objects: ObjectIds, workers: int) -> Sequence["ShardLoader"]:
@@ -156,12 +161,11 @@ def deal(shards: Sequence[Path], workers: int) -> list[list[Path]]:
 def _summarize(team: Team, share: _Assignment, names: bool) -> _Report:
     _KEPT.pop(team.rank, None)
     owned = _KEPT[team.rank] = _read(team, share)
-    summary, in_bytes = summary_of(share.topology, owned.demand), share.topology.unit == "bytes"
+    summary = summary_of(share.topology, owned.demand)
     if not names:
-        if in_bytes:
-            summary.objects.known_sizes("capacities count bytes")
-        sizes = summary.objects.sizes if in_bytes or share.objective == "bytes" else np.empty(0, np.int64)
-        summary = summary._replace(objects=ObjectIds((), sizes))
+        in_bytes = share.topology.unit == "bytes"
+        totals = SizeTotals.of(summary.objects.known_sizes("capacities count bytes")) if in_bytes else None
+        summary = summary._replace(objects=ObjectIds((), np.empty(0, np.int64)), sizes_elsewhere=totals)
     return _Report(summary, len(owned.demand.objects), owned.requests, owned.digest)
 
 
@@ -234,7 +238,7 @@ class ShardLoader:
     ranges: ObjectRanges
     ids: Ids | None  # of the owned objects, unless they simply count up from the start of the range
 
-    def hosted(self, team: Team) -> Rows:
+    def hosted(self, team: Team, tree: TreeArrays) -> tuple[Rows, TreeArrays]:
         owned = _KEPT.pop(team.rank, None)
         if team.total(np.array([owned is None or owned.digest != self.digest], np.int64))[0] or not owned:
             owned = _read(team, self.share)
@@ -247,11 +251,26 @@ class ShardLoader:
         self._nodes: list[NodeRows] = node_rows(
             self.share.topology, owned.demand, ids if self.ids is None else self.ids
         )
-        received = team.exchange(by_host(self.problem, self._nodes, team.size))
+        hosts = by_host(self.problem, self._nodes, team.size)
+        outgoing = [(nodes, self._sizes_for(team, nodes) if self._has_sizes else None) for nodes in hosts]
+        received, sizes = zip(*team.exchange(outgoing), strict=True)
         rows = joined_rows(chain.from_iterable(received), self.problem.shift)
         team.stats.holding(len(rows.object) + len(owned.demand))
-        return rows
+        return rows, with_sizes(tree, sizes) if self._has_sizes else tree
 
-    def owned(self, team: Team) -> tuple[Rows, ObjectRanges]:
+    @property
+    def _has_sizes(self) -> bool:
+        """Whether sizes matter, and the problem has come without them."""
+        return self.share.topology.unit == "bytes" and not len(self.problem.sizes)
+
+    def _sizes_for(self, team: Team, nodes: Sequence[NodeRows] | None = None) -> Sizes:
+        """The sizes of the owned objects that these nodes ask for, or of all."""
+        first, asked = int(self.ranges.cuts[team.rank]), np.full(len(self.sizes), nodes is None)
+        for node in nodes or ():
+            asked[node.objects - first] = True
+        return Sizes(np.flatnonzero(asked).astype(np.int32) + first, np.maximum(self.sizes[asked], 1))
+
+    def owned(self, team: Team, tree: TreeArrays) -> tuple[Rows, TreeArrays, ObjectRanges]:
         nodes, self._nodes = self._nodes, []
-        return joined_rows(nodes, self.problem.shift), self.ranges
+        tree = with_sizes(tree, [self._sizes_for(team)]) if self._has_sizes else tree
+        return joined_rows(nodes, self.problem.shift), tree, self.ranges

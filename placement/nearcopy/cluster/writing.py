@@ -60,13 +60,13 @@ def plan_to_shards(
     """Plan as ``hierarchy.plan`` does, with its options, and write the plan as a directory of Parquet files.
 
     The directory is replaced once the plan is whole and checked. It must be new, empty or an earlier plan.
-    With ``Shards`` and an engine, the workers write it, and no name or copy reaches the caller. Rules, a
-    ``previous`` plan and a cap on bytes moved need the names, so the caller then writes it as one file.
+    With ``Shards`` and an engine, the workers write it, and no name, size or copy reaches the caller. Rules,
+    a ``previous`` plan and a cost or cap on moves need the names, so the caller then writes it as one file.
     """
     from nearcopy.formats.plan_shards import plan_directory, write_plan_shard
 
     started, chosen = time.perf_counter(), Options(**options)
-    needs_names = topology.rules or previous is not None or chosen.max_move_bytes is not None
+    needs_names = topology.rules or previous is not None or chosen.weighs_moves
     with plan_directory(directory) as draft:
         if isinstance(demand, Shards) and engine is not None and not needs_names:
             fields = _plan_on_workers(topology, demand, draft, engine, chosen)

@@ -21,7 +21,7 @@ from nearcopy.hierarchy.problem.definition import Algorithm, Options, Problem
 from nearcopy.hierarchy.problem.object_ids import ObjectIds, known
 from nearcopy.hierarchy.problem.objective import Objective, weighed
 from nearcopy.hierarchy.problem.tables import Copies, among, by_object, concat, no_copies, take
-from nearcopy.hierarchy.problem.tree_arrays import arrays_of, shift_for, sizes_of, usable
+from nearcopy.hierarchy.problem.tree_arrays import SizeTotals, arrays_of, shift_for, sizes_of, usable
 from nearcopy.hierarchy.result import Evaluation, PlanResult
 from nearcopy.hierarchy.rule_constraints import constrain, no_constraints
 from nearcopy.hierarchy.worker_program import Solution, solve
@@ -118,7 +118,7 @@ def independent_plan(topology: Topology, demand: Demand) -> Plan:
     source, objects = InMemory(topology, demand), ObjectIds(demand.objects, demand.sizes)
     problem = problem_of(topology, source.summary, objects, Options(), LocalEngine(1)._hosts(topology)[1])
     tree, team = arrays_of(topology.tree, problem.sizes, 0), Team.of_one()
-    rows = source.loaders(problem, objects, 1)[0].hosted(team)
+    rows, _ = source.loaders(problem, objects, 1)[0].hosted(team, tree)
     rows = take(rows, sizes_of(tree, rows.object) <= tree.capacity[rows.vertex])
     return objects.plan_of(
         topology, most_requested(team, tree, np.zeros_like(tree.parent), rows, tree.capacity)
@@ -136,6 +136,8 @@ def plan_from(
     if previous is not None:
         held = by_object(known(objects.copies_of(topology, previous)))
         problem = problem._replace(previous=held, previous_is_valid=_is_valid(topology, objects, held))
+    elif not options.weighs_moves:
+        problem = problem._replace(move_sizes=problem.move_sizes[:0])
 
     outcomes = engine._run(solve, [(problem, load) for load in source.loaders(problem, objects, workers)])
     copies = concat([outcome.copies for outcome in outcomes])
@@ -207,11 +209,13 @@ def problem_of(
     if options.max_move_bytes is not None:
         move_sizes = objects.known_sizes("the cap counts bytes")
     sizes = objects.known_sizes("capacities count bytes") if topology.unit == "bytes" else none
+    totals = summary.sizes_elsewhere or SizeTotals.of(sizes)
     return Problem(
-        tree=usable(tree, sizes),
+        tree=usable(tree, totals),
         hosts=hosts,
         objects=len(objects.names),
         sizes=sizes,
+        mean_size=totals.mean,
         move_sizes=move_sizes,
         shares=shares,
         requests=summary.requests,

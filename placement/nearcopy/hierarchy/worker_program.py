@@ -50,7 +50,7 @@ def solve(team: Team, problem: Problem, loader: Loader) -> WorkerResult:
     tree = arrays_of(problem.tree, problem.sizes, problem.shift)
     stages = _first_plan(team, problem, hosting_of(problem.tree, problem.hosts), loader)
     with team.stats.timing("forest"):
-        rows, ranges = loader.owned(team)
+        rows, tree, ranges = loader.owned(team, tree)
         mine = partial(ranges.owned_by, team.rank)
         bidder = Bidder(problem, tree, rows, mine)
         del rows
@@ -79,9 +79,9 @@ def _first_plan(team: Team, problem: Problem, hosting: Hosting, loader: Loader) 
     shift = shift_for(problem.requests * given.miss[0] * 2 * (int(given.depth.max()) + 2))
     method = Method(amortize, np.ldexp(steps, shift - problem.shift))
     with team.stats.timing("load"):
-        rows = loader.hosted(team)
+        rows, tree = loader.hosted(team, tree)
     with team.stats.timing("bottom_up"):
-        placed, levels = bottom_up(team, tree, hosting, method, rows)
+        placed, levels, tree = bottom_up(team, tree, hosting, method, rows)
     with team.stats.timing("refinement"):
         return placed, refine(team, tree, hosting, placed, levels, rows)
 
@@ -101,7 +101,7 @@ def _improve(priced: PricedProblem, deadline: float) -> Solution:
     first = priced.candidate(_REFINED)
     assert first is not None
     # Weighing moves and keeping a ceiling come after the search, and get half of the time.
-    more_follows = options.move_cost or options.capped or options.max_egress
+    more_follows = options.weighs_moves or options.max_egress
     halfway = (time.monotonic() + deadline) / 2 if more_follows else deadline
     search = Search(priced, 0 if options.algorithm == "exact" else options.gap, halfway)
     search.offer(first)

@@ -51,7 +51,7 @@ def optimum(
     cap = 2 * ceiling + 1 if problem.whole else 2 * ceiling or math.inf
     values = np.minimum(forest.requests * tree.step[forest.vertex], cap)
     move_costs = np.full(len(values), float(move_cost))
-    if problem.options.objective == "bytes":
+    if move_cost and problem.options.objective == "bytes":
         move_costs *= problem.move_sizes[forest.objects].repeat(np.diff(forest.start))
     network = _network(tree, forest, quotas, values, np.minimum(move_costs, cap))
     costs, unit = _whole_costs(network)

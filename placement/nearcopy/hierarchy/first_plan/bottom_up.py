@@ -11,10 +11,11 @@ import numpy as np
 
 from nearcopy.arrays import Floats, Ids, Ints, pair_keys, run_starts
 from nearcopy.hierarchy.problem.tables import Copies, Rows, concat, sums, take
-from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, density, size_of, sizes_of
+from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, density, size_of, sizes_if_any, sizes_of
 from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, managers, subteam_for
 from nearcopy.hierarchy.workers.splitter_selection import Items, select
+from nearcopy.hierarchy.workers.travelling_sizes import route_sized
 from nearcopy.jit import kernel
 
 _MISSING = -1
@@ -65,8 +66,11 @@ class _Swapped(NamedTuple):
 
 def bottom_up(
     team: Team, tree: TreeArrays, hosting: Hosting, method: Method, rows: Rows
-) -> tuple[Copies, list[Level]]:
-    """This worker's part of the placement, and its levels, from the rows of the nodes that it hosts."""
+) -> tuple[Copies, list[Level], TreeArrays]:
+    """This worker's part of the placement, its levels, and the tree with the sizes that it has learned.
+
+    ``rows`` are those of the nodes that it hosts.
+    """
     first_row = np.searchsorted(rows.vertex, np.arange(len(tree.parent) + 1, dtype=np.int32))
     rows_under, no_rows = first_row[tree.end] - first_row[:-1], take(rows, slice(0))
 
@@ -86,26 +90,29 @@ def bottom_up(
     for depth in range(int(tree.depth.max()), -1, -1):
         here = hosting.shared & (tree.depth == depth)
         subteam = subteam_for(team, hosting, here, hosting.leader[here])
-        state, level = _climb(subteam, tree, hosting, method, states, no_rows)
+        state, level, tree = _climb(subteam, tree, hosting, method, states, no_rows)
         states = [state, *alone(np.flatnonzero(tops & (tree.depth == depth)))]
         levels.insert(0, level)
     primaries = [Copies(records.home, records.object) for records, _, _ in states]
     copies = concat(
         [*primaries, *(Copies(secondaries.home, secondaries.object) for _, secondaries, _ in states)]
     )
-    return take(copies, copies.vertex != _MISSING), levels
+    return take(copies, copies.vertex != _MISSING), levels, tree
 
 
 def _climb(
     team: Team, tree: TreeArrays, hosting: Hosting, method: Method, below: list[_Swapped], rows: Rows
-) -> tuple[_Swapped, Level]:
+) -> tuple[_Swapped, Level, TreeArrays]:
     """The state of the parents of ``below``, which is used up, and of the nodes that have ``rows``."""
     records = _leaf_records(take(rows, slice(0)))
     secondaries = _Secondaries(records.vertex, records.object, records.benefit, records.home)
     secondaries = concat([secondaries, *(state.secondaries for state in below)])
     potential = sum((state.potential for state in below), np.zeros(len(tree.parent), np.int64))
     records = concat([records, *(below.pop(0).records for _ in range(len(below)))])
-    records, demoted, level = _combine(team, tree, hosting, records)
+    if len(team.peers) > 1:  # Each manager reports to the object's manager at the parent.
+        ranks = managers(hosting, tree.parent[records.vertex], records.object)
+        records, tree = route_sized(team, tree, records, records.object, ranks)
+    records, demoted, level = _combine(tree, records)
     team.stats.managed += len(level.keys)
     secondaries = concat([secondaries._replace(vertex=tree.parent[secondaries.vertex]), demoted])
     children = np.flatnonzero(potential > 0)
@@ -113,7 +120,7 @@ def _climb(
     if len(rows.vertex):
         records = concat([records, _leaf_records(rows)]) if len(records.vertex) else _leaf_records(rows)
     secondaries = _swap(team, tree, hosting, method, records, secondaries, potential)
-    return _Swapped(records, secondaries, potential), level
+    return _Swapped(records, secondaries, potential), level, tree
 
 
 def _leaf_records(rows: Rows) -> _Records:
@@ -129,15 +136,8 @@ def _at_leaders(team: Team, hosting: Hosting, amounts: _Amounts) -> Ints:
     return sums(*team.report(_Amounts(vertices, local[vertices]), hosting.leader[vertices]), len(local))
 
 
-def _combine(
-    team: Team, tree: TreeArrays, hosting: Hosting, records: _Records
-) -> tuple[_Records, _Secondaries, Level]:
-    """The records one depth up, the copies demoted there, and what refinement needs of that depth.
-
-    Each manager reports to the object's manager at the parent.
-    """
-    if len(team.peers) > 1:
-        records = team.route(records, managers(hosting, tree.parent[records.vertex], records.object))
+def _combine(tree: TreeArrays, records: _Records) -> tuple[_Records, _Secondaries, Level]:
+    """The records one depth up, the copies demoted there, and what refinement needs of that depth."""
     keys = pair_keys(tree.parent[records.vertex], records.object)
     # The reports come as sorted runs, which a stable sort merges rather than sorts.
     merged, demoted, pair = _merge(records, keys, np.argsort(keys, kind="stable"))
@@ -203,7 +203,8 @@ def _swap(
 
     # At equal benefit the copy stays, except that amortizing gives up a secondary for a candidate.
     candidate_rank, secondary_rank = (1, 2) if method.amortize else (2, 1)
-    contenders = _contenders(records, tree, candidate_rank, len(secondaries.vertex))
+    sizes = sizes_if_any(tree, records.object)
+    contenders = _contenders(records, sizes, tree, candidate_rank, len(secondaries.vertex))
     tail = slice(len(records.vertex), None)
     contenders.vertex[tail] = secondaries.vertex
     contenders.major[tail] = -density(tree, secondaries.benefit - discount, secondaries.object)
@@ -211,7 +212,7 @@ def _swap(
     contenders.weight[tail] = sizes_of(tree, secondaries.object)
     kept = select(team, contenders, tree.capacity, hosting.leader).taken
 
-    lost = _apply_selection(records, kept, tree)
+    lost = _apply_selection(records, sizes, kept, tree)
     if method.amortize:
         # Δ is the value of what stays missing, plus the benefit of each primary that went.
         spent = ~kept[tail] & (discount > 0)
@@ -262,7 +263,7 @@ def _add_values(records: _Records, step: Floats) -> None:
 
 
 @kernel
-def _contenders(records: _Records, tree: TreeArrays, candidate_rank: int, spare: int) -> Items:
+def _contenders(records: _Records, sizes: Ints, tree: TreeArrays, candidate_rank: int, spare: int) -> Items:
     """Primaries and candidates, best first, with ``spare`` unset rows at the end."""
     count = len(records.vertex) + spare
     items = Items(
@@ -273,8 +274,8 @@ def _contenders(records: _Records, tree: TreeArrays, candidate_rank: int, spare:
     )
     for i, vertex in enumerate(records.vertex):
         item, benefit = records.object[i], records.benefit[i]
-        size = size_of(tree.sizes, item)
-        if len(tree.sizes):
+        size = size_of(sizes, i)
+        if len(sizes):
             benefit = np.float64(benefit / size).view(np.int64)
         rank = candidate_rank if records.home[i] == _MISSING else 0
         items.vertex[i], items.major[i], items.minor[i] = vertex, -benefit, _tie_key(rank, item, 0)
@@ -284,11 +285,11 @@ def _contenders(records: _Records, tree: TreeArrays, candidate_rank: int, spare:
 
 
 @kernel
-def _apply_selection(records: _Records, kept: np.ndarray, tree: TreeArrays) -> Ints:
+def _apply_selection(records: _Records, sizes: Ints, kept: np.ndarray, tree: TreeArrays) -> Ints:
     """The benefit lost per vertex, after swapping the kept candidates in and the other primaries out."""
     lost = np.zeros(len(tree.parent), np.int64)
     for i, vertex in enumerate(records.vertex):
-        size = size_of(tree.sizes, records.object[i])
+        size = size_of(sizes, i)
         if not (kept[i] and records.benefit[i] > 0 and size <= tree.largest[vertex]):
             lost[vertex] += records.benefit[i]
             records.benefit[i], records.home[i] = 0, _MISSING

@@ -14,10 +14,11 @@ from nearcopy.hierarchy.first_plan.bottom_up import Level
 from nearcopy.hierarchy.first_plan.child_requests import ChildRequests, child_requests
 from nearcopy.hierarchy.problem.seeded_random import uniform
 from nearcopy.hierarchy.problem.tables import Copies, Rows, among, concat, sums, take
-from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, density, load_of, nodes_of, size_of, sizes_of
+from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, density, load_of, nodes_of, sizes_of
 from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.hierarchy.workers.managers_and_leaders import Hosting, managers, subteam_for
 from nearcopy.hierarchy.workers.splitter_selection import Items, select
+from nearcopy.hierarchy.workers.travelling_sizes import route_sized
 from nearcopy.jit import kernel
 
 # Copies that all rank the children alike would fill only one child in each round. So after
@@ -39,7 +40,7 @@ def refine(
 ) -> Copies:
     """The copies on the nodes hosted here, after moving each down from its group. Uses up ``levels``."""
     is_node = nodes_of(tree)
-    copies = team.route(copies, managers(hosting, *copies))
+    copies, tree = route_sized(team, tree, copies, copies.object, managers(hosting, *copies))
     few = np.bincount(tree.parent[1:], minlength=len(is_node))[tree.parent] <= _MOST_CHILDREN_LED
     leader = np.where(few, hosting.leader[tree.parent], hosting.leader)
     for depth in range(len(levels) - 1):
@@ -48,7 +49,8 @@ def refine(
         waits = (tree.depth[copies.vertex] == depth) & ~is_node[copies.vertex]
         asked = child_requests(tree, hosting.shared, waiting := take(copies, waits), levels.pop(0), rows)
         lowered = _move_to_children(subteam, tree, leader, waiting, asked, room)
-        copies = concat([take(copies, ~waits), subteam.route(lowered, managers(hosting, *lowered))])
+        lowered, tree = route_sized(subteam, tree, lowered, lowered.object, managers(hosting, *lowered))
+        copies = concat([take(copies, ~waits), lowered])
     levels.clear()
     return concat([copies, _fill_free_room(team.alone(), tree, hosting, copies, rows)])
 
@@ -63,12 +65,11 @@ def _move_to_children(
     placed, waiting = np.full(len(sizes), _NOWHERE, np.int32), np.ones(len(sizes), np.bool_)
     for number in count():
         asked = take(asked, waiting[asked.copy] & (number < _ROUNDS_BY_DEMAND))
-        child, requests = _best_children(tree, copies, asked, room)
+        child, requests = _best_children(tree, copies, sizes, asked, room)
         # The sums may wrap around, but their differences within a group are right.
         siblings = _Siblings(children, first_child, np.append(0, np.cumsum(room[children])))
-        _draw_by_room(
-            tree, copies, np.flatnonzero(waiting & (child == _NOWHERE)), child, siblings, room, number
-        )
+        undecided = np.flatnonzero(waiting & (child == _NOWHERE))
+        _draw_by_room(tree, copies, sizes, undecided, child, siblings, room, number)
         index = np.flatnonzero(child != _NOWHERE)
         objects = copies.object[index]
         proposals = Items(
@@ -85,12 +86,14 @@ def _move_to_children(
 
 
 @kernel
-def _best_children(tree: TreeArrays, copies: Copies, asked: ChildRequests, room: Ints) -> tuple[Ids, Ints]:
+def _best_children(
+    tree: TreeArrays, copies: Copies, sizes: Ints, asked: ChildRequests, room: Ints
+) -> tuple[Ids, Ints]:
     """For each copy, the child with room that has the most requests for it, and those requests."""
     best, most = np.full(len(copies.object), _NOWHERE, np.int32), np.zeros(len(copies.object), np.int64)
     for i, copy in enumerate(asked.copy):
         child, requests, item = asked.child[i], asked.requests[i], copies.object[copy]
-        if requests < most[copy] or size_of(tree.sizes, item) > min(room[child], tree.largest[child]):
+        if requests < most[copy] or sizes[copy] > min(room[child], tree.largest[child]):
             continue
         # Ties go by hash: by name, the first child would be asked to take them all.
         if requests > most[copy] or uniform(0, child, item) < uniform(0, best[copy], item):
@@ -100,7 +103,14 @@ def _best_children(tree: TreeArrays, copies: Copies, asked: ChildRequests, room:
 
 @kernel
 def _draw_by_room(
-    tree: TreeArrays, copies: Copies, undecided: Ints, child: Ids, siblings: _Siblings, room: Ints, seed: int
+    tree: TreeArrays,
+    copies: Copies,
+    sizes: Ints,
+    undecided: Ints,
+    child: Ids,
+    siblings: _Siblings,
+    room: Ints,
+    seed: int,
 ) -> None:
     """Give each undecided copy a child, drawn in proportion to room."""
     children, first_child, room_before = siblings
@@ -116,7 +126,7 @@ def _draw_by_room(
             )
         for offset in range(stop - start):
             option = children[start + (low - start + offset) % (stop - start)]
-            if size_of(tree.sizes, item) <= min(room[option], tree.largest[option]):
+            if sizes[copy] <= min(room[option], tree.largest[option]):
                 child[copy] = option
                 break
 

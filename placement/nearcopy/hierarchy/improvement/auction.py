@@ -14,14 +14,7 @@ from nearcopy.hierarchy.improvement.price_steps import PricePoint
 from nearcopy.hierarchy.improvement.priced_problem import Candidate, PricedProblem
 from nearcopy.hierarchy.per_object.best_copies import Quote
 from nearcopy.hierarchy.problem.tables import Copies, concat
-from nearcopy.hierarchy.problem.tree_arrays import (
-    TreeArrays,
-    largest_in,
-    nodes_of,
-    size_of,
-    sizes_of,
-    sum_below,
-)
+from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, largest_in, nodes_of, size_of, sum_below
 from nearcopy.jit import kernel
 
 _DISCOUNTS = (1.0, 1.0, 0.98, 0.9, 0.6, 0.0, 0.0)
@@ -83,7 +76,7 @@ def _accept_in_turn(priced: PricedProblem, quote: Quote, room: PerLimit) -> tupl
     """The room left after gathering the bids and taking them one by one; and whether the rules got theirs."""
     tree, move_sizes = priced.tree, priced.problem.move_sizes
     bids = concat(parts := priced.bidders.ask(Bidder.bids))
-    order = _best_first(tree, bids, quote)
+    order = _best_first(bids, quote)
     nodes = np.full(len(order), REFUSED, np.int32)
     room = _accept(tree, move_sizes, bids, order[bids.forced[order]], room, nodes)
     # Nothing optional may take room while a rule still needs some.
@@ -94,9 +87,9 @@ def _accept_in_turn(priced: PricedProblem, quote: Quote, room: PerLimit) -> tupl
     return room, satisfied
 
 
-def _best_first(tree: TreeArrays, bids: Bids, quote: Quote) -> Ints:
+def _best_first(bids: Bids, quote: Quote) -> Ints:
     """The order of the bids: by benefit per unit of capacity, then by name, as they come."""
-    benefit = bids.gain / sizes_of(tree, bids.object) + quote.price[bids.vertex]
+    benefit = bids.gain / bids.size + quote.price[bids.vertex]
     order: Ints = np.argsort(-benefit, kind="stable")
     return order
 
@@ -109,7 +102,7 @@ def _accept(
     # Copies at groups go last, since any node will do for them: the deepest first, then the largest.
     height = np.where(nodes_of(tree), -tree.depth.max() - 1, -tree.depth).astype(np.int8)
     if len(tree.sizes):
-        admitted = admitted[np.argsort(-tree.sizes[bids.object[admitted]], kind="stable")]
+        admitted = admitted[np.argsort(-bids.size[admitted], kind="stable")]
     admitted = admitted[np.argsort(height[bids.vertex[admitted]], kind="stable")]
     return _assign_nodes(tree, move_sizes, bids, admitted, room, nodes)
 
@@ -119,7 +112,7 @@ def _admit(tree: TreeArrays, move_sizes: Ints, bids: Bids, order: Ints, room: Pe
     """Which bids, taken in turn, find room at their vertex, in the groups above it and under the caps."""
     admitted = np.zeros(len(order), np.bool_)
     for i, bid in enumerate(order):
-        size, vertex = size_of(tree.sizes, bids.object[bid]), bids.vertex[bid]
+        size, vertex = bids.size[bid], bids.vertex[bid]
         while vertex >= 0 and room.capacity[vertex] >= size:
             vertex = tree.parent[vertex]
         affordable = room.moves > 0 and room.move_bytes >= size_of(move_sizes, bids.object[bid])
@@ -139,7 +132,7 @@ def _assign_nodes(
     """
     cursor = np.arange(len(tree.parent))
     for bid in order:
-        size, group = size_of(tree.sizes, bids.object[bid]), bids.vertex[bid]
+        size, group = bids.size[bid], bids.vertex[bid]
         for _ in range(tree.end[group] - group):
             vertex = cursor[group]
             if tree.end[vertex] == vertex + 1 and room.capacity[vertex] >= size:
@@ -156,7 +149,7 @@ def _charge(
 ) -> PerLimit:
     """The room left after a copy at ``vertex``. Changes ``room.capacity`` in place."""
     while vertex >= 0:
-        room.capacity[vertex] -= size_of(tree.sizes, bids.object[bid])
+        room.capacity[vertex] -= bids.size[bid]
         vertex = tree.parent[vertex]
     if not bids.new[bid]:
         return room

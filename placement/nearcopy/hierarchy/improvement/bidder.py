@@ -16,7 +16,8 @@ from nearcopy.hierarchy.per_object.rule_marks import marked_forest
 from nearcopy.hierarchy.problem.definition import Problem
 from nearcopy.hierarchy.problem.seeded_random import uniforms
 from nearcopy.hierarchy.problem.tables import Copies, Rows, among, by_object, concat, no_copies, sums, take
-from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, size_of, sizes_of
+from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, size_of, sizes_if_any, sizes_of
+from nearcopy.hierarchy.workers.travelling_sizes import Sizes
 from nearcopy.jit import kernel
 
 # The top bits of a positive float, its exponent and four more, name its bucket.
@@ -98,14 +99,15 @@ class Bidder:
         egress, self._sent = egress_of(serving_of(self._fleet), self.forest, self._plans[plan])
         return egress
 
-    def sample(self, plan: PlanId, chance: float, per_sent: float, seed: int) -> tuple[Rows, Copies]:
-        """The rows and copies of some objects. An object's chance grows with what it last sent per entry."""
+    def sample(self, plan: PlanId, chance: float, per_sent: float, seed: int) -> tuple[Rows, Copies, Sizes]:
+        """The rows, copies and sizes of some objects. Chances grow with what was last sent per entry."""
         forest, copies = self.forest, self._plans[plan]
         drawn = uniforms(seed, forest.objects) < chance + per_sent * self._sent / np.diff(forest.start)
         rows = rows_of(self._fleet, forest, drawn)
         sampled = np.isin(copies.object, rows.object)
         self._unsampled = take(copies, ~sampled)
-        return rows, take(copies, sampled)
+        objects = forest.objects[drawn]
+        return rows, take(copies, sampled), Sizes(objects, sizes_of(self._fleet, objects))
 
     def store_with_sample(self, plan: PlanId, copies: Copies) -> None:
         """Store the plan last sampled, with these copies in place of the sample's."""
@@ -129,14 +131,18 @@ class Bidder:
     def usage_and_gain(self, quote: Quote, grain: float) -> tuple[PerLimit, float]:
         """The usage of the best choice, and its gain in whole grains, which adds up in any order."""
         chains, _ = self._choose(self.forest, quote)
-        return _tally(self._fleet, self.forest, self._move_sizes, chains, grain)
+        return self._tally(chains, grain)
 
     def usage_and_misses(self, quote: Quote) -> tuple[PerLimit, Ints]:
         """The usage of the best choice, and the requests that it leaves missed."""
         chains, _ = self._choose(self.forest, quote)
-        usage, _ = _tally(self._fleet, self.forest, self._move_sizes, chains, 1.0)
+        usage, _ = self._tally(chains, 1.0)
         copies = by_object(Copies(self.forest.vertex[chains.entry], chains.object))
         return usage, missed(self._fleet, self.forest, copies)
+
+    def _tally(self, chains: Chains, grain: float) -> tuple[PerLimit, float]:
+        sizes = sizes_if_any(self._fleet, chains.object)
+        return _tally(self._fleet, self.forest, sizes, self._move_sizes, chains, grain)
 
     def start_auction(self, granted: Copies) -> None:
         """Start bidding for a plan that has ``granted`` already."""
@@ -149,14 +155,15 @@ class Bidder:
         chains, lacking = self._choose(self._auction, quote)
         chains = take(chains, chains.gain < np.inf)
         self._bid_entries, new = chains.entry, self.forest.mark[chains.entry] == NEW
-        self._bids = Bids(self.forest.vertex[chains.entry], chains.object, chains.gain, chains.forced, new)
+        vertices, sizes = self.forest.vertex[chains.entry], sizes_of(self._fleet, chains.object)
+        self._bids = Bids(vertices, chains.object, sizes, chains.gain, chains.forced, new)
         return len(new), int(chains.forced.sum()), lacking
 
     def bids(self) -> Bids:
         return self._bids
 
     def weigh_cells(self, lowest: Ints) -> Ints:
-        self._weights, self._cells = cell_weights(self._fleet.sizes, self._bids, lowest.copy())
+        self._weights, self._cells = cell_weights(self._bids, lowest.copy())
         return self._weights
 
     def queue_lengths(self, last_cell: Ints) -> Ints:
@@ -164,7 +171,7 @@ class Bidder:
 
     def take_seats(self, grants: Grants, cursor: Ints) -> Ints:
         """Per node, the capacity that the bids win under these grants."""
-        self.settle(seat(self._fleet.sizes, self._bids, self._cells, concat([grants]), cursor.copy()))
+        self.settle(seat(self._bids, self._cells, concat([grants]), cursor.copy()))
         return self._load(self._won[-1])
 
     def settle(self, nodes: Ids) -> None:
@@ -186,12 +193,12 @@ class Bidder:
 
 @kernel
 def _tally(
-    tree: TreeArrays, forest: Forest, move_sizes: Ints, chains: Chains, grain: float
+    tree: TreeArrays, forest: Forest, sizes: Ints, move_sizes: Ints, chains: Chains, grain: float
 ) -> tuple[PerLimit, float]:
     capacity, moves, move_bytes, grains = np.zeros(len(tree.parent), np.int64), 0, 0, 0.0
     for i, entry in enumerate(chains.entry):
         if chains.gain[i] < np.inf:
-            capacity[forest.vertex[entry]] += size_of(tree.sizes, chains.object[i])
+            capacity[forest.vertex[entry]] += size_of(sizes, i)
             grains += np.rint(chains.gain[i] / grain)
             if forest.mark[entry] == NEW:
                 moves += 1

@@ -39,7 +39,7 @@ def reduce_moves(search: Search, first: Candidate, deadline: float) -> Candidate
     if kept and (search.within_gap(kept.cost) or kept.cost <= best.cost):
         return kept
     unit = _small_move_cost(search, best)
-    if options.move_cost or options.capped:
+    if options.weighs_moves:
         search.priced.bidders.ask(Bidder.mark_previous)
         best = _plan_with_move_cost(search, best, options.move_cost or unit, search.gap, deadline)
     elif options.improving and len(problem.previous.object) and time.monotonic() < deadline:
@@ -66,7 +66,7 @@ def keep_ceiling_with_few_moves(search: Search, chosen: Candidate, deadline: flo
         dearer = old.objective > new.objective * (1 + search.gap)
         return (ratio_kept(priced, old), dearer) <= (ratio_kept(priced, new), False)
 
-    weighs_moves = options.move_cost or options.capped
+    weighs_moves = options.weighs_moves
     # On unchanged demand, the plan that ignores the previous one is the previous one.
     if kept and not weighs_moves and is_as_good(kept, keep_ceiling(priced, search.best or chosen, deadline)):
         return kept

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearcopy.arrays import Flags, Floats, Ids, Ints
-from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, size_of
+from nearcopy.hierarchy.problem.tree_arrays import TreeArrays
 from nearcopy.jit import kernel
 
 REFUSED = -1
@@ -27,6 +27,7 @@ class Bids(NamedTuple):
 
     vertex: Ids
     object: Ids
+    size: Ints
     gain: Floats
     forced: Flags  # whether a rule needs the copy
     new: Flags  # whether it would be a move
@@ -87,11 +88,11 @@ def _grant(
 
 
 @kernel
-def cell_weights(sizes: Ints, bids: Bids, lowest: Ints) -> tuple[Ints, Ints]:
+def cell_weights(bids: Bids, lowest: Ints) -> tuple[Ints, Ints]:
     """The capacity wanted per vertex and cell, and each bid's cell."""
     weights, cells = np.zeros((len(lowest), _CELLS), np.int64), np.empty(len(bids.vertex), np.int64)
     for bid, vertex in enumerate(bids.vertex):
-        size = size_of(sizes, bids.object[bid])
+        size = bids.size[bid]
         bits = np.float64(bids.gain[bid] / size).view(np.int64)
         cells[bid] = min(max((bits >> _CELL_SHIFT) - lowest[vertex], 0), _CELLS - 1)
         weights[vertex, cells[bid]] += size
@@ -105,7 +106,7 @@ def queue_lengths(weights: Ints, last_cell: Ints) -> Ints:
 
 
 @kernel
-def seat(sizes: Ints, bids: Bids, cells: Ints, grants: Grants, cursor: Ints) -> Ids:
+def seat(bids: Bids, cells: Ints, grants: Grants, cursor: Ints) -> Ids:
     """Each bid's node. ``cursor`` says where this bidder's part of each queue starts, and is used up.
 
     A bid is refused if it reaches past its vertex's stretch, or would lie on two nodes.
@@ -113,7 +114,7 @@ def seat(sizes: Ints, bids: Bids, cells: Ints, grants: Grants, cursor: Ints) -> 
     nodes = np.full(len(cells), REFUSED, np.int32)
     for bid, vertex in enumerate(bids.vertex):
         if cells[bid] >= grants.last_cell[vertex]:
-            queue, size = int(cells[bid] == grants.last_cell[vertex]), size_of(sizes, bids.object[bid])
+            queue, size = int(cells[bid] == grants.last_cell[vertex]), bids.size[bid]
             position = grants.start[vertex] + cursor[queue, vertex]
             cursor[queue, vertex] += size
             if position + size <= grants.stop[vertex]:

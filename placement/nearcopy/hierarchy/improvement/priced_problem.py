@@ -63,7 +63,7 @@ class PricedProblem:
         if (room := room_left(self.limits, self.usage_of(problem.constraints.pins))) is None:
             raise InputError("the pinned copies alone need more moves than the cap allows", "raise the cap")
         self.room = room  # what the pinned copies leave
-        self.mean_size = float(tree.sizes.mean()) if len(tree.sizes) else 1.0
+        self.mean_size = problem.mean_size
         self.mean_move_size = float(problem.move_sizes.mean()) if len(problem.move_sizes) else 1.0
         self._max_size = largest_in(tree.parent, tree.end, room.capacity)
         # Gains are summed in whole multiples of this, so that the order of the sum does not matter.

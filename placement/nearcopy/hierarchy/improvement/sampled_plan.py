@@ -12,7 +12,7 @@ from nearcopy.hierarchy.improvement.priced_problem import Candidate, PricedProbl
 from nearcopy.hierarchy.per_object.demand_trees import Forest, forest_of
 from nearcopy.hierarchy.problem.definition import Constraints
 from nearcopy.hierarchy.problem.tables import Copies, concat, positions
-from nearcopy.hierarchy.problem.tree_arrays import sizes_of
+from nearcopy.hierarchy.workers.travelling_sizes import Sizes
 
 SAMPLE_ENTRIES = 400_000
 
@@ -23,10 +23,10 @@ def sampled(priced: PricedProblem, start: Candidate, seed: int) -> tuple[Sample,
     egress, entries = bidders.total(Bidder.egress, start.plan).copy(), bidders.total(Bidder.count_entries)
     half = SAMPLE_ENTRIES / 2
     odds = (1.0, 0.0) if entries <= SAMPLE_ENTRIES else (half / entries, half / (egress.sum() or 1))
-    rows, copies = zip(*bidders.ask(Bidder.sample, start.plan, *odds, seed), strict=True)
+    rows, copies, sizes = zip(*bidders.ask(Bidder.sample, start.plan, *odds, seed), strict=True)
     forest, (nodes, objects) = forest_of(tree, concat(rows)), concat(copies)
     items = positions(forest.objects, objects)
-    return _sample_of(priced, forest), EditablePlan(
+    return _sample_of(priced, forest, concat(sizes)), EditablePlan(
         lists_of(items, nodes, len(forest.objects), spare=4),
         lists_of(nodes, items, len(tree.parent), spare=16),
         tree.capacity - usage.capacity,
@@ -43,13 +43,13 @@ def edited(priced: PricedProblem, sample: Sample, plan: EditablePlan) -> Candida
     return priced.measured(result)
 
 
-def _sample_of(priced: PricedProblem, forest: Forest) -> Sample:
+def _sample_of(priced: PricedProblem, forest: Forest, sizes: Sizes) -> Sample:
     objects, move_sizes = forest.objects, priced.problem.move_sizes
     move_sizes = move_sizes[objects] if len(move_sizes) else np.zeros(len(objects), np.int64)
     index = positions(objects, priced.previous.object)
     return Sample(
         forest,
-        sizes_of(priced.tree, objects),
+        sizes.size[positions(sizes.object, objects)],
         move_sizes,
         priced.move_costs.moves + priced.move_costs.move_bytes * move_sizes.astype(float),
         np.cumsum(forest.requests[forest.start[:-1]], dtype=float),

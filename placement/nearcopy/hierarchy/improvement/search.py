@@ -94,7 +94,7 @@ class Search:
     def _repack_briefly(self) -> None:
         """Rounding loses objects that are large beside the nodes. A small problem can afford to repack."""
         priced, nodes = self.priced, int(nodes_of(self.priced.tree).sum())
-        if len(priced.tree.sizes) and nodes * len(priced.tree.sizes) <= _CHEAP_VISITS:
+        if len(priced.tree.sizes) and nodes * priced.problem.objects <= _CHEAP_VISITS:
             for sweep in range(_BRIEF_SWEEPS if self.best else 0):
                 assert self.best is not None
                 self.offer(priced.candidate(repacked(priced, self.best, sweep).plan))

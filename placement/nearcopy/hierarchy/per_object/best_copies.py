@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from nearcopy.arrays import Flags, Floats, Ids, Ints
 from nearcopy.hierarchy.per_object.demand_trees import DITHER_RANGE, NEW, Forest
 from nearcopy.hierarchy.problem.tables import take
-from nearcopy.hierarchy.problem.tree_arrays import DEPTHS, TreeArrays, size_of
+from nearcopy.hierarchy.problem.tree_arrays import DEPTHS, TreeArrays, size_of, sizes_if_any
 from nearcopy.jit import kernel, kernel_without_nans
 
 # The price where a copy does not fit. It is finite, so that a pinned copy outbids it.
@@ -64,7 +64,8 @@ def choose(
     tree: TreeArrays, forest: Forest, quotas: Quotas, move_sizes: Ints, quote: Quote, out: Chains
 ) -> tuple[Chains, int]:
     """The chosen chains, which lie in ``out``, and how many more the quotas need but cannot have."""
-    chains = take(out, slice(_chains(tree, forest, quotas.object, move_sizes, quote, out)))
+    sizes = sizes_if_any(tree, forest.objects)
+    chains = take(out, slice(_chains(tree, forest, quotas.object, sizes, move_sizes, quote, out)))
     if not len(quotas.object):
         return chains, 0
     lacking = _force(chains, quotas)
@@ -73,7 +74,13 @@ def choose(
 
 @kernel_without_nans
 def _chains(
-    tree: TreeArrays, forest: Forest, with_quota: Ids, move_sizes: Ints, quote: Quote, out: Chains
+    tree: TreeArrays,
+    forest: Forest,
+    with_quota: Ids,
+    sizes: Ints,
+    move_sizes: Ints,
+    quote: Quote,
+    out: Chains,
 ) -> int:
     """The number of chains written to ``out``: those that gain, and all of an object with a quota."""
     # Per depth: the best chain so far among the children of the entry one depth up.
@@ -84,7 +91,7 @@ def _chains(
     for index, item in enumerate(forest.objects):
         if quote.stride > 1 and item % quote.stride:
             continue
-        size, move_size = size_of(tree.sizes, item), size_of(move_sizes, item)
+        size, move_size = size_of(sizes, index), size_of(move_sizes, item)
         surcharge[NEW] = (
             quote.move_price + quote.move_byte_price * move_size
             if move_size <= quote.max_move_size

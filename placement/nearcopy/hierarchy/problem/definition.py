@@ -50,12 +50,16 @@ class Options:
             check_number(cap or 0, "the cap on moves", MAX_CAPACITY, whole=True)
         if self.algorithm == "exact" and self.capped:
             raise InputError("the exact algorithm cannot cap moves", "use a move cost, or another algorithm")
-        if not self.improving and (self.capped or self.move_cost):
+        if not self.improving and self.weighs_moves:
             raise InputError("only improvement weighs moves", "turn it on, or drop the move cost and caps")
 
     @property
     def capped(self) -> bool:
         return self.max_moves is not None or self.max_move_bytes is not None
+
+    @property
+    def weighs_moves(self) -> bool:
+        return bool(self.move_cost) or self.capped
 
     @property
     def improving(self) -> bool:
@@ -86,7 +90,8 @@ class Problem(NamedTuple):
     tree: Tree
     hosts: Ids  # per node, in preorder: the rank that starts with its rows
     objects: int
-    sizes: Ints  # per object, if capacities count bytes; else empty
+    sizes: Ints  # per object, if capacities count bytes; else empty, as it is if the loaders have them
+    mean_size: float  # of those sizes; else 1
     move_sizes: Ints  # per object, if the bytes to move are capped or charged; else empty
     shares: Floats  # per vertex: a node's even share of all egress; 0 for a group
     requests: float  # in all, in the objective's unit

@@ -1,6 +1,7 @@
 """The tree and the objects as kernels see them, and the arithmetic over them."""
 
 import math
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -14,10 +15,11 @@ from nearcopy.model.topology import Tree
 
 # The length of a kernel's array by depth, with one place to spare below the deepest node.
 DEPTHS = MAX_DEPTH + 2
+_NO_SIZE = np.iinfo(np.int64).max
 
 
 class TreeArrays(NamedTuple):
-    """All arrays but ``sizes`` are per vertex, in the preorder of ``Tree``."""
+    """All arrays but the last two are per vertex, in the preorder of ``Tree``."""
 
     parent: Ids
     end: Ids
@@ -26,6 +28,31 @@ class TreeArrays(NamedTuple):
     largest: Ints  # the capacity of the largest node under the vertex
     step: Floats  # the latency that leaving the vertex adds to one fixed-point request
     sizes: Ints  # per object; empty when capacities count objects
+    listed: Ids  # ascending: the objects that ``sizes`` is of; empty if it is of all
+
+
+class SizeTotals(NamedTuple):
+    """What the driver must know of the sizes."""
+
+    objects: int
+    total: int
+    least: int
+    divisor: int  # the greatest that all have in common
+
+    @classmethod
+    def of(cls, sizes: Ints) -> "SizeTotals":
+        # In halves, so that the sum is exact, and so the same however the objects are divided.
+        total = (int((sizes >> 32).sum()) << 32) + int((sizes & 0xFFFFFFFF).sum())
+        return cls(len(sizes), total, int(sizes.min(initial=_NO_SIZE)), int(np.gcd.reduce(sizes)))
+
+    @classmethod
+    def joined(cls, parts: Iterable["SizeTotals"]) -> "SizeTotals":
+        objects, totals, least, divisors = zip(*parts, strict=True)
+        return cls(sum(objects), sum(totals), min(least), math.gcd(*divisors))
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.objects if self.objects else 1.0
 
 
 def arrays_of(tree: Tree, sizes: Ints, shift: int) -> TreeArrays:
@@ -34,7 +61,9 @@ def arrays_of(tree: Tree, sizes: Ints, shift: int) -> TreeArrays:
     parent, end, capacity = tree.parent.copy(), tree.end.copy(), tree.capacity.copy()
     step = np.ldexp(tree.miss - tree.latency, -shift)
     largest = largest_in(parent, end, capacity)
-    return TreeArrays(parent, end, tree.depth.copy(), capacity, largest, step, sizes.copy())
+    return TreeArrays(
+        parent, end, tree.depth.copy(), capacity, largest, step, sizes.copy(), np.empty(0, np.int32)
+    )
 
 
 def unsized_arrays(tree: Tree) -> TreeArrays:
@@ -42,12 +71,12 @@ def unsized_arrays(tree: Tree) -> TreeArrays:
     return arrays_of(tree, np.empty(0, np.int64), 0)
 
 
-def usable(tree: Tree, sizes: Ints) -> Tree:
+def usable(tree: Tree, sizes: SizeTotals) -> Tree:
     """The tree without the room that no choice of objects can fill, which would loosen the bound."""
-    if not len(sizes):
+    if not sizes.objects:
         return tree
     room = tree.capacity * tree.is_node
-    room = (room - room % np.gcd.reduce(sizes)) * (room >= sizes.min())
+    room = (room - room % sizes.divisor) * (room >= sizes.least)
     return tree._replace(capacity=sum_below(tree.parent.copy(), room))
 
 
@@ -74,7 +103,17 @@ def nodes_of(tree: TreeArrays) -> np.ndarray:
 
 
 def sizes_of(tree: TreeArrays, objects: Ids) -> Ints:
-    return tree.sizes[objects] if len(tree.sizes) else np.ones(len(objects), np.int64)
+    return sizes_if_any(tree, objects) if len(tree.sizes) else np.ones(len(objects), np.int64)
+
+
+def sizes_if_any(tree: TreeArrays, objects: Ids) -> Ints:
+    """As ``sizes_of``, but empty if capacities count objects. Kernels read it with ``size_of``."""
+    listed = tree.listed
+    if not len(listed):
+        return tree.sizes[objects] if len(tree.sizes) else tree.sizes
+    is_range = listed[-1] - listed[0] < len(listed)
+    sizes: Ints = tree.sizes[objects - listed[0] if is_range else np.searchsorted(listed, objects)]
+    return sizes
 
 
 def load_of(tree: TreeArrays, copies: Copies) -> Ints:
@@ -86,12 +125,12 @@ def density(tree: TreeArrays, amounts: Ints, objects: Ids) -> Ints:
     """Integers that sort as amount per unit of capacity does."""
     if not len(tree.sizes):
         return amounts
-    return (amounts / tree.sizes[objects]).view(np.int64)  # Positive floats sort as their bits do.
+    return (amounts / sizes_of(tree, objects)).view(np.int64)  # Positive floats sort as their bits do.
 
 
 @kernel
-def size_of(sizes: Ints, item: int) -> int:
-    return int(sizes[item]) if len(sizes) else 1
+def size_of(sizes: Ints, index: int) -> int:
+    return int(sizes[index]) if len(sizes) else 1
 
 
 @kernel

@@ -13,6 +13,7 @@ from nearcopy.hierarchy.problem.definition import Problem
 from nearcopy.hierarchy.problem.object_ids import ObjectIds
 from nearcopy.hierarchy.problem.objective import Objective
 from nearcopy.hierarchy.problem.tables import Rows, take
+from nearcopy.hierarchy.problem.tree_arrays import SizeTotals, TreeArrays
 from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.hierarchy.workers.engines import Engine
 from nearcopy.hierarchy.workers.object_ranges import ROWS_PER_SAMPLE, ObjectRanges, even_ranges
@@ -24,13 +25,13 @@ from nearcopy.model.checks import MAX_TOTAL
 class Loader(Protocol):
     """One worker's way to its rows. Both calls are collectives, and ``hosted`` comes first.
 
-    Rows are sorted by vertex and then object, and each has requests.
+    Rows are sorted by vertex and then object, and each has requests. The tree comes back with their sizes.
     """
 
-    def hosted(self, team: Team) -> Rows:
+    def hosted(self, team: Team, tree: TreeArrays) -> tuple[Rows, TreeArrays]:
         """The rows of the nodes that it hosts."""
 
-    def owned(self, team: Team) -> tuple[Rows, ObjectRanges]:
+    def owned(self, team: Team, tree: TreeArrays) -> tuple[Rows, TreeArrays, ObjectRanges]:
         """The rows of the objects that it owns."""
 
 
@@ -50,6 +51,7 @@ class DemandSummary(NamedTuple):
     requests: float
     whole: bool  # whether every count is a whole number, and their sum is exact
     least: float  # the least count above 0
+    sizes_elsewhere: SizeTotals | None = None  # if sizes matter, and only the workers have them
 
 
 class DemandSource(Protocol):
@@ -146,10 +148,10 @@ class _Hosted:
     objects: int
     shift: int
 
-    def hosted(self, team: Team) -> Rows:
-        return joined_rows(self.nodes, self.shift)
+    def hosted(self, team: Team, tree: TreeArrays) -> tuple[Rows, TreeArrays]:
+        return joined_rows(self.nodes, self.shift), tree
 
-    def owned(self, team: Team) -> tuple[Rows, ObjectRanges]:
+    def owned(self, team: Team, tree: TreeArrays) -> tuple[Rows, TreeArrays, ObjectRanges]:
         sample = [np.empty(0, np.int32), *(node.objects[::ROWS_PER_SAMPLE] for node in self.nodes)]
         ranges = even_ranges(team, np.concatenate(sample), self.objects)
         cuts = ranges.cuts.astype(np.int32)
@@ -160,4 +162,4 @@ class _Hosted:
         rows = joined_rows(chain.from_iterable(team.exchange(parts)), self.shift)
         leaving = sum(len(node.objects) for rank in team.peers if rank != team.rank for node in parts[rank])
         team.stats.holding(len(rows.object) + leaving)
-        return rows, ranges
+        return rows, tree, ranges
