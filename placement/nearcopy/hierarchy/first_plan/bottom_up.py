@@ -161,23 +161,22 @@ def _merge(reports: _Records, keys: Ints, order: Ints) -> tuple[_Records, np.nda
     count = len(order)
     vertex, item, home = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, np.int32)
     requests, benefit = np.empty(count, np.int64), np.empty(count, np.int64)
-    demoted, pair = reports.home != _MISSING, np.empty(count, np.int32)
-    pairs = position = 0
-    while position < count:
-        best = order[position]
-        key, total = keys[best], 0
-        while position < count and keys[order[position]] == key:
-            report = order[position]
-            total += reports.requests[report]
-            pair[report] = pairs
-            lead = reports.benefit[report] - reports.benefit[best]
-            if lead > 0 or (lead == 0 and reports.home[report] < reports.home[best]):
-                best = report
-            position += 1
+    demoted, pair, primary = reports.home != _MISSING, np.empty(count, np.int32), np.empty(count, np.uint64)
+    last, key, best, total = -1, -1, np.uint64(0), 0
+    # Where a key's reports end cannot be predicted, so each one rewrites its record, without a branch.
+    for index in order:
+        report = np.uint64(index)
+        fresh = keys[report] != key
+        last, key, total = last + fresh, keys[report], total * (not fresh) + reports.requests[report]
+        lead = reports.benefit[report] - reports.benefit[best]
+        wins = fresh | (lead > 0) | ((lead == 0) & (reports.home[report] < reports.home[best]))
+        best = report if wins else best
+        pair[report], requests[np.uint64(last)], primary[np.uint64(last)] = last, total, best
+    pairs = last + 1
+    for i, best in enumerate(primary[:pairs]):
         demoted[best] = False
-        vertex[pairs], item[pairs], requests[pairs] = key >> 32, reports.object[best], total
-        benefit[pairs], home[pairs] = reports.benefit[best], reports.home[best]
-        pairs += 1
+        vertex[i], item[i] = keys[best] >> 32, reports.object[best]
+        benefit[i], home[i] = reports.benefit[best], reports.home[best]
     merged = _Records(vertex[:pairs], item[:pairs], requests[:pairs], benefit[:pairs], home[:pairs])
     return merged, demoted, pair
 

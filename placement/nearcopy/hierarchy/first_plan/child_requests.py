@@ -47,29 +47,31 @@ def _from_rows(tree: TreeArrays, copies: Copies, starts: Ints, rows: Rows, first
     latest, count = np.full(len(copies.object), _NONE), 0
     for run in range(len(starts) - 1):
         group, mask = copies.vertex[starts[run]], 7
-        while mask < 4 * (starts[run + 1] - starts[run]):
+        while mask < 8 * (starts[run + 1] - starts[run]):
             mask = 2 * mask + 1
-        table = np.full(mask + 1, _NONE, np.int32)
-        for copy in range(starts[run], starts[run + 1]):
-            table[_slot_of(table, copies.object, copies.object[copy])] = copy
+        table = np.full(mask + 1, _NONE)  # A slot has an object, above the number of its copy.
+        for held in range(starts[run], starts[run + 1]):
+            table[_slot_of(table, copies.object[held])] = np.int64(copies.object[held]) << 32 | held
         child = group + 1
         while child < tree.end[group]:
             first = count
-            for row in range(first_row[child], first_row[tree.end[child]]):
-                copy = table[_slot_of(table, copies.object, rows.object[row])]
-                if copy != _NONE:
+            for row in range(np.uint64(first_row[child]), np.uint64(first_row[tree.end[child]])):
+                slot = table[_slot_of(table, rows.object[row])]
+                if slot != _NONE:
+                    copy = np.uint32(slot)
                     if latest[copy] < first:
                         found.copy[count], found.child[count], found.requests[count] = copy, child, 0
                         latest[copy], count = count, count + 1
-                    found.requests[latest[copy]] += rows.requests[row]
+                    found.requests[np.uint64(latest[copy])] += rows.requests[row]
             child = tree.end[child]
     return ChildRequests(found.copy[:count], found.child[:count], found.requests[:count])
 
 
 @inlined
-def _slot_of(table: Ids, objects: Ids, item: int) -> int:
-    """The slot that has the object's copy, or the empty one where it belongs."""
-    slot = (item * 0x9E3779B1 >> 11) & (len(table) - 1)
-    while table[slot] != _NONE and objects[table[slot]] != item:
-        slot = (slot + 1) & (len(table) - 1)
+def _slot_of(table: Ints, item: int) -> np.uint64:
+    """The slot that has the object, or the empty one where it belongs."""
+    mask = np.uint64(len(table) - 1)
+    slot = np.uint64(item * 0x9E3779B1 >> 11) & mask
+    while (table[slot] != _NONE) & (table[slot] >> 32 != item):
+        slot = (slot + np.uint64(1)) & mask
     return slot

@@ -134,10 +134,11 @@ def missed(tree: TreeArrays, forest: Forest, copies: Copies) -> Ints:
     for i, item in enumerate(forest.objects):
         while copy < count and copies.object[copy] < item:
             copy += 1
-        for entry in range(forest.start[i], forest.start[i + 1]):
-            vertex = forest.vertex[entry]
-            while copy < count and copies.object[copy] == item and copies.vertex[copy] < vertex:
-                copy += 1
-            if copy == count or copies.object[copy] != item or copies.vertex[copy] >= tree.end[vertex]:
-                leaving[vertex] += forest.requests[entry]
+        holder = -1  # the first at or after the entry's vertex, in preorder
+        for entry in range(np.uint64(forest.start[i]), np.uint64(forest.start[i + 1])):
+            vertex = np.uint32(forest.vertex[entry])
+            while holder < vertex:
+                more = copy < count and copies.object[copy] == item
+                holder, copy = copies.vertex[copy] if more else len(leaving), copy + more
+            leaving[vertex] += forest.requests[entry] * (holder >= tree.end[vertex])
     return leaving

@@ -25,8 +25,9 @@ from nearcopy.hierarchy.problem.tables import concat, sums, take
 from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.jit import kernel
 
-# Splitters per list and round. A lone worker uses fewer, since its rounds cost no messages.
-_SPLITTERS_ALONE = 64
+# Splitters per list and round. A lone worker uses fewer, since its rounds cost no messages: with the one that
+# closes the list, an item finds its gap in four steps.
+_SPLITTERS_ALONE = 15
 _SPLITTERS_SHARED = 256
 _LEAST_PER_WORKER = 32
 
@@ -203,16 +204,17 @@ def _weigh(items: Items, in_play: Ints, splitters: Items, first: Ints, length: I
     gaps = np.empty(len(in_play), np.int32)
     weights = np.zeros(len(splitters.vertex), np.int64)
     majors, minors = splitters.major, splitters.minor
-    for i, item in enumerate(in_play):
-        major, minor = items.major[item], items.minor[item]
-        low, width = first[items.vertex[item]], length[items.vertex[item]]
+    for i, index in enumerate(in_play):
+        item = np.uint64(index)  # Unsigned indices spare Numba's test for negative ones.
+        major, minor, vertex = items.major[item], items.minor[item], np.uint32(items.vertex[item])
+        low, width = first[vertex], length[vertex]
         while width > 1:  # A binary search without branches: its outcomes cannot be predicted.
             half = width >> 1
             probe = np.uint64(low + half - 1)
             low += half * ((majors[probe] < major) | ((majors[probe] == major) & (minors[probe] < minor)))
             width -= half
         gaps[i] = low
-        weights[low] += items.weight[item]
+        weights[np.uint64(low)] += items.weight[item]
     return gaps, weights
 
 
