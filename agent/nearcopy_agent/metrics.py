@@ -34,8 +34,8 @@ class AgentCollector(Collector):
         for name, text, by_source in (
             ("requests", "Clients' requests, by what answered them.", counts.requests),
             ("peer_requests", "Other agents' requests, by what answered them.", counts.peer_requests),
-            ("fills", "SourceAttempts to get a planned object, by what supplied it.", counts.fills),
-            ("admissions", "SourceAttempts to keep a reactive copy, by what supplied it.", counts.admissions),
+            ("fills", "Attempts to get a planned object, by what supplied it.", counts.fills),
+            ("admissions", "Attempts to keep a reactive copy, by what supplied it.", counts.admissions),
             ("fetched_bytes", "Bytes fetched for fills and misses.", counts.fetched_bytes),
         ):
             family = CounterMetricFamily(f"nearcopy_agent_{name}", text, labels=["source"])

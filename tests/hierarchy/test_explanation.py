@@ -51,3 +51,9 @@ def test_rules_are_named():
     assert reasons(ruled, "hot")["a"] == (Reason.FORBIDDEN, "x")
     twice = replace(TRIO, rules=[Spread(name="s", object="cold", copies=2)])
     assert reasons(twice, "cold")["a"] == (Reason.REQUIRED, "s")
+
+
+def test_an_object_that_was_left_out_for_its_size_is_not_said_to_be_unwanted(cli, tmp_path):
+    (tmp_path / "t.yaml").write_text("origin_latency: 9\nname: a\ncapacity: 1kB\n")
+    (tmp_path / "d.csv").write_text("node,object,size\na,x,\na,y,5\n")
+    assert "no request for it, or no size" in cli("explain", "x", tmp_path / "t.yaml", tmp_path / "d.csv").out

@@ -63,7 +63,9 @@ def explain(
             f"{printable(name)}: {copies}; {figure(found.requests)} requests at a mean latency of {latency}"
         )
     else:
-        print(f"{printable(name)}: {copies}; the demand has no request for it")
+        # An object with no size was left out on reading, whatever its requests.
+        or_size = ", or no size" * (topology.unit == "bytes" and name not in demand.objects)
+        print(f"{printable(name)}: {copies}; the demand has no request for it{or_size}")
     _print_places("held on", "saves", found.copies, _COPIES_SHOWN)
     _print_places("not on", "would save", found.others if found.requests else (), _OTHERS_SHOWN)
 
