@@ -55,6 +55,7 @@ class TrafficPlanner:
             if isinstance(job.plan, CurrentPlan) or not job.copies.from_nothing:
                 return TrafficOutcome(forgotten=True)
             self._loop, self._replanner = "", Replanner(job.reactive, self._goal)
+            self._has_seen_enough = False
             if job.stored_forecast is not None:
                 try:
                     self._replanner = decode_forecast(job.stored_forecast, self._goal)
