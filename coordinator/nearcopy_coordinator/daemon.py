@@ -249,9 +249,9 @@ async def serve(settings: CoordinatorSettings, topology: Topology | None, demand
     daemon.raise_file_limit()  # Each agent has a connection.
     # A lookup gives up the interpreter's lock many times, and each time a busy thread keeps it this long.
     sys.setswitchinterval(_SWITCH_SECONDS)
+    # A full collection stops lookups, or a start, while it walks every object, so it is to be rare.
+    gc.set_threshold(*gc.get_threshold()[:2], _YOUNG_COLLECTIONS_PER_FULL)
     async with serving(settings, topology, demand) as running, daemon.running(_collect_young_garbage()):
-        # A full collection stops lookups while it walks every stream's objects, so it is to be rare.
-        gc.set_threshold(*gc.get_threshold()[:2], _YOUNG_COLLECTIONS_PER_FULL)
         while True:
             changed = running.leadership.changed
             if running.leadership.leads:

@@ -37,6 +37,9 @@ class Transaction(Protocol):
     def execute(self, statement: str, values: Sequence[object] = ()) -> list[Row]: ...
     def execute_many(self, statement: str, rows: Iterable[Sequence[object]]) -> None: ...
 
+    def insert(self, table: str, rows: Iterable[Sequence[object]]) -> None:
+        """Add many whole rows."""
+
 
 class Backend(Protocol):
     """One leader's access to a database. Only ``check_writable`` and ``back_up`` suit a second thread."""

@@ -249,7 +249,7 @@ class Store:
     # The catalog
 
     def catalog(self) -> dict[str, ObjectInfo]:
-        return {name: ObjectInfo(*info) for name, *info in self.backend.read(selection("catalog"))}
+        return {row[0]: ObjectInfo._make(row[1:]) for row in self.backend.read(selection("catalog"))}
 
     def update_catalog(self, entries: Mapping[str, ObjectInfo], *, purge: bool) -> dict[str, ObjectInfo]:
         """Record digests and sizes, and return the entries with their generations, and any new horizon."""
@@ -260,7 +260,7 @@ class Store:
                 name: info._replace(generation=fresh if purge else before.get(name, ""))
                 for name, info in entries.items()
             }
-            db.execute_many(insertion("catalog"), [(name, *info) for name, info in stored.items()])
+            db.insert("catalog", [(name, *info) for name, info in stored.items()])
             if purge:
                 _write_notes(db, {"last_purge": str(serial)})
                 stored |= _forget_old_purges(db)

@@ -136,7 +136,7 @@ class FencedDatabase:
             for table in TABLES:
                 source.execute(f"DECLARE copied CURSOR FOR {selection(table)}")
                 while rows := source.execute(f"FETCH {1 if table == 'chunks' else _ROWS_PER_COPY} copied"):
-                    target.execute_many(insertion(table), rows)
+                    target.insert(table, rows)
                 source.execute("CLOSE copied")
 
     def close(self) -> None:
@@ -181,7 +181,7 @@ def copy_in(file: SqliteFile, url: DatabaseUrl) -> None:
         for table in TABLES.keys() - {"chunks"}:
             rows = file.rows(selection(table))
             while batch := [*islice(rows, _ROWS_PER_COPY)]:
-                link.execute_many(insertion(table), batch)
+                link.insert(table, batch)
         for digest, position, data in file.rows(selection("chunks")):
             # Only a blob of release 0.1 is split here, and it has no other chunk.
             for more, start in enumerate(range(0, len(data) or 1, CHUNK_BYTES)):

@@ -15,7 +15,7 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from nearcopy.errors import InputError, NearcopyError
 from nearcopy_coordinator.errors import UnavailableError
-from nearcopy_coordinator.storage.backend import Row
+from nearcopy_coordinator.storage.backend import TABLES, Row
 
 SCHEMA = "nearcopy"
 _DEFAULTS = {
@@ -129,12 +129,21 @@ class PostgresLink:
     def execute(self, statement: str, values: Sequence[object] = ()) -> list[Row]:
         with self._cursor() as cursor:
             cursor.execute(statement.replace("?", "%s"), _escaped(values) or None, binary=bool(values))
-            return [*map(_unescaped, cursor.fetchall())] if cursor.description else []
+            return _unescaped(cursor.fetchall()) if cursor.description else []
 
     def execute_many(self, statement: str, rows: Iterable[Sequence[object]]) -> None:
         if escaped := [*map(_escaped, rows)]:
             with self._cursor() as cursor:
                 cursor.executemany(statement.replace("?", "%s"), escaped)
+
+    def insert(self, table: str, rows: Iterable[Sequence[object]]) -> None:
+        """COPY takes a fraction of the time of a statement for each row."""
+        with (
+            self._cursor() as cursor,
+            cursor.copy(f"COPY {table} ({', '.join(TABLES[table])}) FROM STDIN") as copy,
+        ):
+            for row in rows:
+                copy.write_row(_escaped(row))
 
     @contextmanager
     def _cursor(self) -> Iterator[psycopg.Cursor[Row]]:
@@ -200,10 +209,12 @@ def _escaped(values: Sequence[object]) -> list[object]:
     return [v.replace("\x01", "\x011").replace("\0", "\x010") if isinstance(v, str) else v for v in values]
 
 
-def _unescaped(row: Row) -> Row:
-    def plain(value: Any) -> Any:
-        if isinstance(value, str) and "\x01" in value:
-            return _ESCAPED.sub(lambda match: chr(int(match[1])), value)
-        return value
+def _unescaped(rows: list[Row]) -> list[Row]:
+    """A takeover reads whole tables, which hardly ever hold an escape."""
 
-    return tuple(map(plain, row))
+    def plain(value: Any) -> Any:
+        return _ESCAPED.sub(lambda match: chr(int(match[1])), value) if isinstance(value, str) else value
+
+    if not any(type(value) is str and "\x01" in value for row in rows for value in row):
+        return rows
+    return [tuple(map(plain, row)) for row in rows]

@@ -13,6 +13,7 @@ from nearcopy_coordinator.storage.backend import (
     Row,
     Transaction,
     check_schema,
+    insertion,
 )
 
 FILE_NAME = "coordinator.db"
@@ -95,6 +96,9 @@ class SqliteFile:
 
     def execute_many(self, statement: str, rows: Iterable[Sequence[object]]) -> None:
         self._db.executemany(statement, rows)
+
+    def insert(self, table: str, rows: Iterable[Sequence[object]]) -> None:
+        self.execute_many(insertion(table), rows)
 
     def read(self, statement: str, values: Sequence[object] = ()) -> list[Row]:
         with _translated("read"):
