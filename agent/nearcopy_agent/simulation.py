@@ -98,7 +98,9 @@ class SimulatedAgent:
         while instructions := self.node.step(time.monotonic()):
             for instruction in instructions:
                 if isinstance(instruction, Fetch):
-                    self.node.fetched(instruction.name, _COPY)
+                    generation = self.node.directory.info(instruction.name).generation
+                    copy = _COPY._replace(generation=generation) if generation else _COPY
+                    self.node.fetched(instruction.name, copy)
         if self.node.has_news:
             self.news.set()
 

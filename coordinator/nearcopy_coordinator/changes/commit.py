@@ -7,6 +7,7 @@ from collections.abc import Callable, Coroutine, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from nearcopy.errors import NearcopyError, quoted
@@ -83,6 +84,8 @@ class Coordinator:
         self._router = PoolRerouter(fleet, planner, lambda: self.current)
         self.hub, self.peer_token = Hub(fleet), stored.peer_token
         self._store_thread = ThreadPoolExecutor(1, "store")
+        # Changes queue here, since on the shared threads those that wait for the planner would take them all.
+        self._planning_thread = ThreadPoolExecutor(1, "planning")
         self._committing = asyncio.Lock()  # held from reading `current` until replacing it
         self._uncancelled: set[asyncio.Task[Any]] = set()
         self._jobs, self._is_closed = 0, False
@@ -100,6 +103,7 @@ class Coordinator:
         """It waits for the changes that are under way, unless the planner has been closed."""
         await asyncio.gather(*self._uncancelled, return_exceptions=True)
         self._is_closed = True
+        self._planning_thread.shutdown(wait=False)
         await asyncio.to_thread(self._store_thread.shutdown)
 
     async def status(self) -> Status:
@@ -228,6 +232,8 @@ class Coordinator:
             await asyncio.sleep(_CHECK_SECONDS)
 
     async def _planned(self, base: Revision, change: Change) -> Revision:
+        if self._is_closed:
+            raise UnavailableError("the coordinator is stopping")
         fleet = self.hub.fleet
         lost = fleet.lost(time.monotonic())
         returned = {node: [*fleet.nodes[node].present] for node in (base.lost - lost) & fleet.nodes.keys()}
@@ -235,9 +241,8 @@ class Coordinator:
         loop = "" if rollback_in_force(self._history) else self.loop_name
         self._jobs += 1
         try:
-            return await asyncio.to_thread(
-                apply_change, base, change, lost, returned, self.planner, loop, time.time()
-            )
+            job = partial(apply_change, base, change, lost, returned, self.planner, loop, time.time())
+            return await asyncio.get_running_loop().run_in_executor(self._planning_thread, job)
         finally:
             self._jobs -= 1
 

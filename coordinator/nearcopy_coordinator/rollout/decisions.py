@@ -1,6 +1,6 @@
 """The coordinator's decisions: events in, instructions out. It owns no socket, disk or clock."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain, filterfalse
 from typing import NamedTuple
@@ -233,7 +233,19 @@ class Fleet:
 
     def snapshot(self) -> DirectoryUpdate:
         """The directory as the updates so far have built it."""
-        holdings = [Holdings(name, node.published()) for name, node in self.nodes.items()]
+        return self._snapshot([Holdings(name, node.published()) for name, node in self.nodes.items()])
+
+    def snapshot_in_parts(self) -> Generator[None, None, DirectoryUpdate]:
+        """``snapshot`` as of now. It yields after each node, where any event may come, but no ``step``."""
+        holdings: list[Holdings] = []
+        snapshot = self._snapshot(holdings)
+        for name, node in [*self.nodes.items()]:
+            holdings.append(Holdings(name, node.published()))
+            if node.present:
+                yield
+        return snapshot
+
+    def _snapshot(self, holdings: list[Holdings]) -> DirectoryUpdate:
         catalog, routes = dict(self._catalog), dict(self._routes)
         return DirectoryUpdate(True, self.target.topology, dict(self._members), holdings, catalog, routes)
 

@@ -7,6 +7,7 @@ import asyncio
 import math
 import time
 from collections.abc import AsyncIterator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager
 from typing import NamedTuple
 
@@ -32,6 +33,7 @@ _IDLE_SECONDS = 0.1
 _STEPS_PER_GATHERING = 10
 _CHANGES_PER_STEP = 3000  # after which reports make way for a step, so that no step is long
 _JOINING_SECONDS = 60.0  # after a start: the longest that snapshots wait for agents that are still joining
+_AGENT_STALL_SECONDS, _WATCHER_STALL_SECONDS = 15.0, 5.0  # for one write
 
 
 class AgentStream(NamedTuple):
@@ -46,10 +48,13 @@ class Hub:
         self.mirror_totals = MirrorTotals()
         self.period, self.copy_log = Period(), CopyLog(self.directory)
         self.slices, self._admission, self._wake = TimeSlices(), AdmissionQueue(), asyncio.Event()
+        self.write_turns = TimeSlices()  # apart from the slices, so that no write waits for a long report
+        self._sorter = ThreadPoolExecutor(1, "sorter")  # Reports wait for it, so nothing else may occupy it.
         self._agents: dict[Session, Outbox] = {}
         self._watchers: set[Outbox] = set()
         self._partial = PartialFeed(self.directory)
         self._whole, self._watched = WholeFeed(sync_pb2.SyncResponse), WholeFeed(query_pb2.WatchResponse)
+        self._snapshots = [feed.snapshots for feed in (self._partial, self._whole, self._watched)]
         self._joining_until = time.monotonic() + _JOINING_SECONDS
         self._next_round, self._changes = -math.inf, 0
         self._sent_to_ended = 0
@@ -110,11 +115,13 @@ class Hub:
         """After a restart, a snapshot would take from agents what they know of those still joining."""
         if not self.fleet.directory_ready:
             return
-        self._watched.start_waiting(self.fleet.snapshot)
+        for snapshots in self._snapshots:
+            snapshots.forget_written()
+        await self.slices.run(self._watched.start_waiting(self.fleet))
         if self._admission.is_crowded and time.monotonic() < self._joining_until:
             return
-        self._whole.start_waiting(self.fleet.snapshot)
-        await self.slices.run(self._partial.start_waiting(), 4 * MESSAGE_SECONDS)
+        await self.slices.run(self._whole.start_waiting(self.fleet))
+        self._partial.start_waiting()
 
     async def _round(self) -> None:
         """An assignment follows the directory's changes, so that the agent knows where to fill from."""
@@ -126,7 +133,8 @@ class Hub:
         target = self.fleet.target
         update, steps = self._partial.take_unsent()
         is_large = sum(step.size for step in steps) > _CHANGES_PER_STEP  # NumPy sorts beside the loop.
-        changes = await asyncio.to_thread(combined, steps) if is_large else combined(steps)
+        loop = asyncio.get_running_loop()
+        changes = await loop.run_in_executor(self._sorter, combined, steps) if is_large else combined(steps)
         await self.slices.run(self._partial.send(update, changes), MESSAGE_SECONDS)
         await self.slices.run(self.fleet.comparisons())
         if target is not self.fleet.target or target.topology != self.directory.topology:
@@ -138,7 +146,7 @@ class Hub:
 
     @contextmanager
     def watcher(self) -> Iterator[Outbox]:
-        self._watchers.add(outbox := Outbox())
+        self._watchers.add(outbox := Outbox(_WATCHER_STALL_SECONDS))
         self._watched.add(outbox)
         self._wake.set()
         try:
@@ -153,7 +161,7 @@ class Hub:
     ) -> AsyncIterator[AgentStream]:
         """Wait for admission. An agent that does not say what is ``known`` to it gets the whole directory."""
         self.slices.note_agent()
-        async with self._admission.place(outbox := Outbox()):
+        async with self._admission.place(outbox := Outbox(_AGENT_STALL_SECONDS)):
             session = self.fleet.connect(node, url, version, time.monotonic())
             log("agent connected", node=node, url=url)
             self._agents[session] = outbox
@@ -201,3 +209,6 @@ class Hub:
         self._admission.close()
         for outbox in (*self._agents.values(), *self._watchers):
             outbox.end(UnavailableError("the coordinator is stopping"))
+        for snapshots in self._snapshots:
+            snapshots.close()
+        self._sorter.shutdown(wait=False)

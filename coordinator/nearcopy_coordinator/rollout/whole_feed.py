@@ -1,21 +1,23 @@
 """The whole directory by name, for watchers and for agents of release 0.1."""
 
-import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from google.protobuf.message import Message
 
 from nearcopy.fleet.protocol import wire
 from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate
-from nearcopy_coordinator.rollout.outbox import Outbox
+from nearcopy_coordinator.rollout.decisions import Fleet
+from nearcopy_coordinator.rollout.outbox import Joinable, Outbox
+from nearcopy_coordinator.rollout.snapshots import BUDGET_BYTES, Snapshots
 
 
 class WholeFeed:
     """Each update is serialized once, however many streams follow. ``envelope`` is their message type."""
 
     def __init__(self, envelope: Callable[..., Message]) -> None:
-        self._envelope = envelope
+        self._envelope, self.snapshots = envelope, Snapshots()
         self._waiting: set[Outbox] = set()
         self.followers: set[Outbox] = set()
 
@@ -29,17 +31,21 @@ class WholeFeed:
     def send(self, update: DirectoryUpdate) -> None:
         if self.followers:
             messages = self._encode(update)
+            # Members and holdings are lists of events, so two such updates end to end are one.
+            is_joinable = len(messages) == 1 and not (update.topology or update.catalog or update.routes)
+            shared = Joinable(messages[0]) if is_joinable else messages
             for outbox in self.followers:
-                outbox.put(messages)
+                outbox.put(shared)
 
-    def start_waiting(self, snapshot: Callable[[], DirectoryUpdate]) -> None:
-        """Give the new streams one snapshot between them. Later updates queue behind it."""
-        if self._waiting:
-            messages = asyncio.get_running_loop().run_in_executor(None, self._encode, snapshot())
-            for outbox in self._waiting:
-                outbox.put(messages)
-            self.followers |= self._waiting
-            self._waiting = set()
+    def start_waiting(self, fleet: Fleet) -> Iterator[None]:
+        """Give the new streams one snapshot between them. Where it yields, ``fleet`` must not take a step."""
+        if not self._waiting or self.snapshots.make_room() <= 0:
+            return
+        snapshot = yield from fleet.snapshot_in_parts()
+        # Its size is not known yet, so streams that come while it is encoded wait, and share the next.
+        self.snapshots.send(partial(self._encode, snapshot), self._waiting, BUDGET_BYTES)
+        self.followers |= self._waiting
+        self._waiting = set()
 
     def _encode(self, update: DirectoryUpdate) -> list[bytes]:
         update = replace(update, topology=update.topology and wire.as_first_released(update.topology))

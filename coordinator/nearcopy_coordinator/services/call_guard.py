@@ -4,6 +4,7 @@ import asyncio
 import functools
 from collections import Counter
 from collections.abc import Callable, Coroutine, Iterator
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import grpc
@@ -133,8 +134,14 @@ def rpc(*roles: str) -> Callable[[_Method], _Method]:
     return decorate
 
 
+async def begin_stream(context: Context) -> None:
+    """Send the headers. If they go with a first write that is cut short, the call never gets its status."""
+    with suppress(grpc.aio.BaseError):  # The other side has gone, which the first write finds too.
+        await context.send_initial_metadata(())
+
+
 async def stream_until_ended(outbox: Outbox, *loops: Coroutine[Any, Any, None]) -> None:
-    """Run a stream's reader and writer until either stops, or the outbox is ended."""
+    """After ``begin_stream``, run its reader and writer until either stops, or the outbox is ended."""
 
     async def watched(loop: Coroutine[Any, Any, None]) -> None:
         try:

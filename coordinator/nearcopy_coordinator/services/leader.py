@@ -5,7 +5,7 @@ from nearcopy.fleet.security.access import ROLES
 from nearcopy.v1 import leader_pb2 as pb
 from nearcopy_coordinator.errors import UnavailableError
 from nearcopy_coordinator.rollout.outbox import Outbox
-from nearcopy_coordinator.services.call_guard import Context, Service, rpc, stream_until_ended
+from nearcopy_coordinator.services.call_guard import Context, Service, begin_stream, rpc, stream_until_ended
 
 
 class LeaderService(Service):
@@ -15,6 +15,7 @@ class LeaderService(Service):
         is_trusted = caller is None or caller.role != "reader"
         if is_trusted:
             self.leadership.hear_of(wire.decode_term(request.newest))
+        await begin_stream(context)
         self.leadership.election.watching_agents += (is_agent := is_trusted and request.is_agent)
         try:
             admitted = self.while_admitted(lambda: self.caller(context, ROLES))

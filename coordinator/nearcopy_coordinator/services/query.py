@@ -17,10 +17,10 @@ from nearcopy.v1 import common_pb2
 from nearcopy.v1 import query_pb2 as pb
 from nearcopy_coordinator.errors import NotFoundError, StateError
 from nearcopy_coordinator.rollout.node_records import NodeRecord
-from nearcopy_coordinator.services.call_guard import Context, Service, rpc, stream_until_ended
+from nearcopy_coordinator.services.call_guard import Context, Service, begin_stream, rpc, stream_until_ended
 
 _MAX_SHARES = 250_000  # which fit a message
-_NAMES_PER_TURN = 2000  # of the event loop
+_NAMES_PER_TURN, _COPIES_PER_TURN = 2000, 40_000  # of the event loop
 
 
 def _check_lengths(names: list[str]) -> None:
@@ -38,11 +38,12 @@ async def _located(directory: Directory, source: str, names: list[str], limit: i
             response.holders.add(node=node, url=url, latency=latency)
         return response
     numbers: dict[str, int] = {}
-    for start in range(0, len(names), _NAMES_PER_TURN):
+    start, step = 0, _NAMES_PER_TURN
+    while start < len(names):
         if start:
             await asyncio.sleep(0)
-        part = names[start : start + _NAMES_PER_TURN]
-        counts, indexes, holders = directory.nearest_of_all(source, part, limit)
+        part = names[start : start + step]
+        counts, indexes, holders = directory.nearest_of_all(source, part, limit, _COPIES_PER_TURN)
         for node, url, latency in holders:
             if node not in numbers:
                 numbers[node] = len(numbers)
@@ -51,6 +52,7 @@ async def _located(directory: Directory, source: str, names: list[str], limit: i
             indexes = np.array([numbers[holder.node] for holder in holders], np.int64)[indexes]
         packed_fields.extend(response, "counts", counts)
         packed_fields.extend(response, "indexes", indexes)
+        start, step = start + len(counts), min(2 * len(counts), _NAMES_PER_TURN)
     return response
 
 
@@ -146,13 +148,10 @@ class QueryService(Service):
 
     @rpc(*ROLES)
     async def Watch(self, request: pb.WatchRequest, context: Context) -> None:
-        async def write() -> None:
-            while True:
-                await context.write(await outbox.get())
-
-        with self.coordinator.hub.watcher() as outbox:
+        await begin_stream(context)
+        with (hub := self.coordinator.hub).watcher() as outbox:
             admitted = self.while_admitted(lambda: self.caller(context, ROLES))
-            await stream_until_ended(outbox, admitted, write())
+            await stream_until_ended(outbox, admitted, outbox.write_all(context.write, hub.write_turns))
 
     @rpc(*ROLES)
     async def GetStatus(self, request: pb.GetStatusRequest, context: Context) -> pb.GetStatusResponse:

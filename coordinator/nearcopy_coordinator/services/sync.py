@@ -13,7 +13,7 @@ from nearcopy.fleet.protocol.resuming import decode_known
 from nearcopy.fleet.protocol.sync_messages import ProtocolError
 from nearcopy.v1 import sync_pb2 as pb
 from nearcopy_coordinator.errors import ForbiddenError
-from nearcopy_coordinator.services.call_guard import Context, Service, rpc, stream_until_ended
+from nearcopy_coordinator.services.call_guard import Context, Service, begin_stream, rpc, stream_until_ended
 from nearcopy_coordinator.services.peer_token_feed import PeerTokenFeed
 
 _HELLO_SECONDS = 10.0
@@ -46,12 +46,12 @@ class SyncService(Service):
 
         async def write() -> None:
             await context.write(pb.SyncResponse(welcome=welcome))
-            while True:
-                await context.write(await stream.outbox.get())
+            await stream.outbox.write_all(context.write, hub.write_turns)
 
         known = decode_known(hello.known) if hello.HasField("known") else None
         check = partial(self._check_caller, context, hello.node)
         tokens = PeerTokenFeed(self.coordinator.peer_token, knows_one_token=known is None)
+        await begin_stream(context)
         async with hub.agent(hello.node, hello.url, wire.decode_version(hello.version), known) as stream:
             check()  # Its token may have been struck while it waited.
             tokens.fill(welcome)

@@ -155,11 +155,17 @@ class EntryTable:
             found += recent[start : bisect_right(recent, last, start)]
         return [entry - key for entry in found]
 
+    def counts_of(self, keys: Ints) -> Ints:
+        """The entries that each of these objects has, with those that are marked as deleted."""
+        order, bounds = _bounds(keys)
+        places = sum(part.view(np.uint64).searchsorted(bounds) for part in (self._main, self._recent))
+        counts = np.empty_like(order)
+        counts[order] = np.diff(places)[::2]
+        return counts
+
     def holders_of_all(self, keys: Ints) -> tuple[Ints, Ints]:
         """One row per copy of these objects, in no order: the index of its key, and its member."""
-        order = keys.argsort()  # Searching in order reuses the processor's cache.
-        # Each key, and the first entry past it, for which 64 bits without a sign have room.
-        bounds = (keys[order].view(np.uint64)[:, None] + _RUN_BOUNDS).ravel()
+        order, bounds = _bounds(keys)
         asked, places = _runs(self._main, bounds)
         entries = self._main[places]
         if self._changes:
@@ -167,6 +173,12 @@ class EntryTable:
             asked = np.concatenate([asked[kept], more])
             entries = np.concatenate([entries[kept], self._recent[others]])
         return order[asked], entries & MEMBER_MASK
+
+
+def _bounds(keys: Ints) -> tuple[Ints, NDArray[np.uint64]]:
+    """The order of the keys, and in that order each key and the first entry past it."""
+    order = keys.argsort()  # Searching in order reuses the processor's cache.
+    return order, (keys[order].view(np.uint64)[:, None] + _RUN_BOUNDS).ravel()  # The last needs the sign bit.
 
 
 def _runs(ascending: Ints, bounds: NDArray[np.uint64]) -> tuple[Ints, Ints]:

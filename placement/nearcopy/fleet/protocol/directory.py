@@ -180,17 +180,21 @@ class Directory:
             usable.sort(key=lambda m: (distances[m], ((draw ^ salts[m]) * _MIXER & _WORD) >> _LOT_SHIFT, m))
         return [self._holder(view, member) for member in usable[:limit]]
 
-    def nearest_of_all(self, source: str, names: Sequence[str], limit: int) -> Located:
-        """``nearest`` for a batch."""
-        view = self._view(source)
-        asked, holders = self.table.holders_of_all(keys := keys_of(names))
+    def nearest_of_all(
+        self, source: str, names: Sequence[str], limit: int, most_copies: int | None = None
+    ) -> Located:
+        """``nearest`` for a batch. It stops short of ``most_copies``, but answers at least one name."""
+        view, keys = self._view(source), keys_of(names)
+        if most_copies is not None and len(keys) * len(self.names) > most_copies:
+            keys = keys[: max(int(self.table.counts_of(keys).cumsum().searchsorted(most_copies, "right")), 1)]
+        asked, holders = self.table.holders_of_all(keys)
         distances = view.distances[holders].astype(np.int64)
         lots = ((keys ^ view.salt)[asked] ^ self._salts[holders]).view(np.uint64) * np.uint64(_MIXER)
         rows = (lots >> np.uint64(_LOT_SHIFT)).view(np.int64) << MEMBER_BITS
         rows |= (asked << _OBJECT_SHIFT) | (distances << _DISTANCE_SHIFT) | holders
         rows = rows[self._live[holders] & (distances >= 0)]
         rows.sort()
-        counts = np.bincount(asked := rows >> _OBJECT_SHIFT, minlength=len(names))
+        counts = np.bincount(asked := rows >> _OBJECT_SHIFT, minlength=len(keys))
         places = np.arange(len(rows)) - (counts.cumsum() - counts)[asked]
         chosen = rows[places < limit] & MEMBER_MASK
         used = np.bincount(chosen, minlength=len(self.names)) > 0
