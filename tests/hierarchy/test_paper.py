@@ -15,9 +15,9 @@ def placed(monkeypatch):
     copies, real = [], worker_program.bottom_up
 
     def watched(*arguments):
-        own, levels = real(*arguments)
+        own, *rest = real(*arguments)
         copies.extend(zip(own.vertex.tolist(), own.object.tolist(), strict=True))
-        return own, levels
+        return own, *rest
 
     monkeypatch.setattr(worker_program, "bottom_up", watched)
     return copies

@@ -157,15 +157,14 @@ async def test_a_command_rotates_it_and_a_restore_does_not_bring_the_old_one_bac
 
 
 async def test_a_stage_waits_for_an_agent_that_is_slow_to_hear(fleet, monkeypatch):
-    old, get, heard = fleet.state.token, Outbox.get, asyncio.Event()
+    old, write, heard = fleet.state.token, Outbox._write, asyncio.Event()
 
-    async def late(outbox):
-        message = await get(outbox)
+    async def late(outbox, to_stream, message, turns):
         if SyncResponse.FromString(message).HasField("peer_tokens"):
             await heard.wait()
-        return message
+        await write(outbox, to_stream, message, turns)
 
-    monkeypatch.setattr(Outbox, "get", late)
+    monkeypatch.setattr(Outbox, "_write", late)
     await fleet.rig.stop("a")
     await fleet.rig.status_when(lambda status: not status.nodes[0].live)
     await fleet.start_agent("a")
