@@ -153,7 +153,7 @@ def test_closing_ends_the_actors(engines, problem):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": lambda _: "0.0.0"}, "but this is 0.0.0; install the same"),
+        ({"VERSION": "0.0.0"}, "but this is 0.0.0; install the same"),
         ({"_READY_SECONDS": 0, "_DOUBT_SECONDS": 0}, "was not ready within"),
     ],
 )

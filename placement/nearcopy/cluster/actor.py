@@ -11,6 +11,7 @@ import numpy as np
 from nearcopy.errors import NearcopyError
 from nearcopy.hierarchy.workers.collectives import Abandoned, Mailbox, Tag, Team
 
+VERSION = version("nearcopy")  # Reading it takes milliseconds, and every run asks every actor.
 # One thread runs the program; the others take deliveries and answer the driver meanwhile.
 THREADS = 4
 _SHARED_BYTES = 1 << 18  # An array so large repays a place in Ray's object store.
@@ -26,7 +27,7 @@ class Worker:
         """The version of nearcopy here. Imports the planner, so that no plan waits for that."""
         import nearcopy.hierarchy.worker_program  # noqa: F401
 
-        return version("nearcopy")
+        return VERSION
 
     def work(
         self, run: int, rank: int, peers: Sequence[Any], program: Callable[..., Any], *arguments: Any

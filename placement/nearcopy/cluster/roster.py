@@ -2,14 +2,13 @@
 
 import time
 from collections.abc import Callable, Sequence
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import ray
 from ray.exceptions import RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from nearcopy.cluster.actor import THREADS, Worker
+from nearcopy.cluster.actor import THREADS, VERSION, Worker
 from nearcopy.cluster.address import silence
 from nearcopy.cluster.spreading import SITE_LABEL, Machine, Site, spread
 from nearcopy.cluster.startup import check_reachable, current_head, last_line
@@ -17,7 +16,7 @@ from nearcopy.errors import NearcopyError
 from nearcopy.fleet.addresses import Address
 
 _PULSE_SECONDS = 1.0
-_PULSES_A_SECOND = 8  # at most, over all actors, but each is asked at least every _LONGEST_PAUSE seconds
+_PULSES_A_SECOND = 5  # at most, over all actors, but each is asked at least every _LONGEST_PAUSE seconds
 _LONGEST_PAUSE = 5.0
 # After so long with no answer from an actor, see whether its machine is still there.
 _DOUBT_SECONDS = 3.0
@@ -171,7 +170,7 @@ class Roster:
 
 
 def _check_version(theirs: str, machine: Machine) -> None:
-    if theirs != (ours := version("nearcopy")):
+    if theirs != VERSION:
         raise NearcopyError(
-            f"{machine.address.host} has nearcopy {theirs}, but this is {ours}; install the same there"
+            f"{machine.address.host} has nearcopy {theirs}, but this is {VERSION}; install the same there"
         )
