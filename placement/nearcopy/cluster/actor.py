@@ -14,7 +14,7 @@ from nearcopy.hierarchy.workers.collectives import Abandoned, Mailbox, Tag, Team
 VERSION = version("nearcopy")  # Reading it takes milliseconds, and every run asks every actor.
 # One thread runs the program; the others take deliveries and answer the driver meanwhile.
 THREADS = 4
-_SHARED_BYTES = 1 << 18  # An array so large repays a place in Ray's object store.
+_SHARED_BYTES = 1 << 22  # Sharing a smaller array through Ray's object store costs more than copying it.
 
 
 class Worker:

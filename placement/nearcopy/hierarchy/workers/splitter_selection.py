@@ -26,8 +26,8 @@ from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.jit import kernel
 
 # Splitters per list and round. A lone worker uses fewer, since its rounds cost no messages: with the one that
-# closes the list, an item finds its gap in four steps.
-_SPLITTERS_ALONE = 15
+# closes the list, an item finds its gap in five steps.
+_SPLITTERS_ALONE = 31
 _SPLITTERS_SHARED = 256
 _LEAST_PER_WORKER = 32
 
