@@ -169,7 +169,10 @@ def test_actors_write_shards_that_the_commands_read(engines, files, shard, cli, 
     engines(2)  # Keeps Ray up between the commands.
     demand, folder = shard(files[1], ["a.csv", "b.parquet", "c.csv"]), tmp_path / "plan"
     report = cli("plan", files[0], demand, "--actors", 2, "--output-shards", folder, "--json").json
-    assert sorted(path.name for path in folder.iterdir()) == ["plan-00000.parquet", "plan-00001.parquet"]
+    assert sorted(path.name[:19] for path in folder.iterdir()) == [
+        "plan-00000-of-00002",
+        "plan-00001-of-00002",
+    ]
     assert cli("evaluate", *files, folder, "--json").json["cost"] == report["cost"]
     again = cli("plan", *files, "--previous", folder, "--output-shards", folder, "--json").json
     assert (again["moves"], again["copies"]) == (0, report["copies"])

@@ -3,6 +3,7 @@
 import pickle
 import random
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -99,6 +100,39 @@ def test_a_directory_is_replaced_only_by_a_whole_plan_and_only_if_it_is_one(tmp_
         with pytest.raises(InputError, match=words):
             plan_to_shards(FLEET, Shards(table), place, engine=LocalEngine(2))
     assert sorted(path.name for path in tmp_path.iterdir()) == ["demand.csv", "plan"]
+
+
+def test_a_plan_with_a_missing_or_foreign_shard_is_refused(tmp_path):
+    (table := tmp_path / "demand.csv").write_text("node,object\nams,a\nfra,b\n")
+    for name in ("plan", "other"):
+        plan_to_shards(FLEET, Shards(table), tmp_path / name, engine=LocalEngine(2))
+    with pytest.raises(InputError, match="not of that plan"):  # A plan does not pass for more demand.
+        formats.read_demand(tmp_path)
+    own, foreign = (max((tmp_path / name).iterdir()) for name in ("plan", "other"))
+    assert len(formats.read_plan(own)) < len(formats.read_plan(own.parent))
+    own.unlink()
+    with pytest.raises(InputError, match="lacks 1 of its 2 shards, such as 'plan-00001-of-00002"):
+        formats.read_plan(own.parent)
+    foreign.rename(own.with_name(foreign.name))
+    with pytest.raises(InputError, match="not of that plan"):
+        formats.read_plan(own.parent)
+
+
+def test_a_directory_keeps_its_mode_and_outlasts_a_failed_swap(tmp_path, monkeypatch):
+    demand, folder, rename = Demand.from_rows([("ams", "a", 1)]), tmp_path / "plan", Path.rename
+    folder.mkdir(0o700)
+    plan_to_shards(FLEET, demand, folder)
+    assert folder.stat().st_mode & 0o777 == 0o700
+    before = list(folder.iterdir())
+    for name, fake, words in (
+        ("os.access", lambda *_: False, "not writable"),
+        ("os.path.ismount", lambda _: True, "mount point"),
+        ("pathlib.Path.rename", lambda a, b: rename(a, b / "x" if a.suffix == ".tmp" else b), "cannot write"),
+    ):
+        with monkeypatch.context() as patch, pytest.raises(InputError, match=words):
+            patch.setattr(name, fake)
+            plan_to_shards(FLEET, demand, folder)
+        assert list(folder.iterdir()) == before and list(tmp_path.iterdir()) == [folder]
 
 
 def test_partitions_odd_names_and_objects_that_only_a_rule_names(tmp_path):

@@ -73,7 +73,7 @@ def plan_to_shards(
         else:
             result = hierarchy.plan(topology, demand, engine=engine, previous=previous, **options)
             plan, fields = result.plan, dict(vars(result))
-            write_plan_shard(draft, 0, plan.nodes, plan.objects, plan.node_ids, plan.object_ids)
+            write_plan_shard(draft, 0, 1, plan.nodes, plan.objects, plan.node_ids, plan.object_ids)
             fields |= {"copies": len(plan), "objects": len(fields.pop("plan").objects)}
     fields["solve_seconds"] = time.perf_counter() - started
     return ShardedPlanResult(**fields)
@@ -109,7 +109,7 @@ def _solve_and_write(
 
     (nodes, objects), solution, stats = solve(team, loader.problem, loader)
     topology, objects = loader.share.topology, objects - int(loader.ranges.cuts[team.rank])
-    write_plan_shard(folder, team.rank, topology.names, loader.names, nodes, objects)
+    write_plan_shard(folder, team.rank, team.size, topology.names, loader.names, nodes, objects)
     sizes = np.maximum(loader.sizes[objects], 0)
     load = sums(nodes, np.maximum(sizes, 1) if topology.unit == "bytes" else 1, len(topology.names))
     written = team.reduce(_Written(load, len(nodes), len(np.unique(objects)), int(sizes.sum(dtype=float))))

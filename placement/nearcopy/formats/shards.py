@@ -1,15 +1,18 @@
 """A table kept as a directory of files, as Spark, Hive and DuckDB write it."""
 
 import os
+import re
 from pathlib import Path
 from urllib.parse import unquote
 
-from nearcopy.errors import InputError
+from nearcopy.errors import InputError, quoted
 from nearcopy.files import FilePath
 from nearcopy.formats.columns import folded
 from nearcopy.formats.streams import plain_name
 
 _SUFFIXES = ("", ".csv", ".tsv", ".tab", ".txt", ".jsonl", ".ndjson", ".json", ".parquet", ".pq")
+
+PLAN_SHARD = re.compile(r"plan-(?P<number>\d{5})-of-(?P<count>\d{5})-(?P<run>[0-9a-f]{8})\.parquet")
 
 
 def list_shards(path: FilePath) -> list[Path]:
@@ -17,7 +20,32 @@ def list_shards(path: FilePath) -> list[Path]:
     shards = [f for f in files_under(path) if f == Path(path) or plain_name(f).suffix.lower() in _SUFFIXES]
     if not shards:
         raise InputError("the directory holds no tables", "add CSV, TSV, JSON Lines or Parquet files", path)
+    if Path(path).is_dir():
+        _check_whole_plan(Path(path), shards)
     return shards
+
+
+def plan_shard_name(number: int, count: int, run: str) -> str:
+    """Shards count from 0. ``run`` is eight hexadecimal digits, the same for all shards of one plan."""
+    return f"plan-{number:05}-of-{count:05}-{run}.parquet"
+
+
+def _check_whole_plan(folder: Path, shards: list[Path]) -> None:
+    """Part of a plan is a valid plan, and a plan is a valid demand, so no later check would notice."""
+    first = next((shard for shard in shards if PLAN_SHARD.fullmatch(shard.name)), None)
+    if first is None or not (name := PLAN_SHARD.fullmatch(first.name)):
+        return
+    count = int(name["count"])
+    whole = {first.with_name(plan_shard_name(number, count, name["run"])) for number in range(count)}
+    if others := set(shards) - whole:
+        one, other = (quoted(str(shard.relative_to(folder))) for shard in (first, min(others)))
+        cause = f"the directory holds {one}, a shard of a plan, and {other}, which is not of that plan"
+        raise InputError(cause, "keep each plan in a directory of its own", folder)
+    if missing := whole - set(shards):
+        cause = (
+            f"the plan lacks {len(missing):,} of its {count:,} shards, such as {quoted(min(missing).name)}"
+        )
+        raise InputError(cause, "copy the whole directory, or plan again", folder)
 
 
 def files_under(path: FilePath) -> list[Path]:
