@@ -102,6 +102,26 @@ def test_a_directory_is_replaced_only_by_a_whole_plan_and_only_if_it_is_one(tmp_
     assert sorted(path.name for path in tmp_path.iterdir()) == ["demand.csv", "plan"]
 
 
+def test_objects_with_no_size_are_left_out_or_refused_as_in_one_table(tmp_path, caplog):
+    topology, table, engine = Topology(FLEET.root, 200, unit="bytes"), tmp_path / "demand.csv", LocalEngine(3)
+    table.write_text("node,object,size\nams,a,1\nams,b,\nfra,c,\nfra,c,2\nams,d,\nams,e,\nfra,f,\n")
+    plan_to_shards(topology, Shards(table, drop_unsized=True), tmp_path / "plan", engine=engine)
+    assert "left out 4 objects that have no size, such as 'b'" in caplog.text
+    assert list(formats.read_plan(tmp_path / "plan")) == [("ams", "a"), ("fra", "c")]
+    with pytest.raises(InputError, match="'b' is not known, nor that of 3 more"):
+        plan_to_shards(topology, Shards(table), tmp_path / "plan", engine=engine)
+    table.write_text("node,object\nams,a\nfra,b\n")
+    with pytest.raises(InputError, match="'a' is not known, nor that of 1 more"):
+        plan(topology, Shards(table, drop_unsized=True), engine=engine)
+
+
+def test_fractional_counts_give_the_same_stages_under_a_cap(tmp_path):
+    (table := tmp_path / "demand.csv").write_text("node,object,count\nams,a,2.5\nfra,b,1.5\n")
+    stored = plan(FLEET, Shards(table), engine=LocalEngine(2), max_moves=1)
+    assert stored.stages == plan(FLEET, formats.read_demand(table), max_moves=1).stages
+    assert stored.stages["refined"] < stored.cost
+
+
 def test_a_plan_with_a_missing_or_foreign_shard_is_refused(tmp_path):
     (table := tmp_path / "demand.csv").write_text("node,object\nams,a\nfra,b\n")
     for name in ("plan", "other"):

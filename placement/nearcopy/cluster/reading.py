@@ -20,16 +20,16 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import polars as pl
 
-from nearcopy.arrays import Floats, Ids
+from nearcopy.arrays import Floats, Ids, Ints
 from nearcopy.errors import InputError, located
 from nearcopy.formats import list_shards
-from nearcopy.formats.caches import read_demand_columns
+from nearcopy.formats.caches import read_demand_columns, warn_of_unsized
 from nearcopy.formats.interning import NameColumn
 from nearcopy.formats.tables import no_rows
 from nearcopy.hierarchy.problem.definition import Problem
-from nearcopy.hierarchy.problem.object_ids import ObjectIds
-from nearcopy.hierarchy.problem.objective import Objective, weighed
-from nearcopy.hierarchy.problem.tables import Rows, concat
+from nearcopy.hierarchy.problem.object_ids import ObjectIds, unknown_sizes
+from nearcopy.hierarchy.problem.objective import SIZES_NEEDED, Objective, weighed
+from nearcopy.hierarchy.problem.tables import Rows, concat, take
 from nearcopy.hierarchy.problem.tree_arrays import SizeTotals, TreeArrays
 from nearcopy.hierarchy.workers.collectives import Team
 from nearcopy.hierarchy.workers.demand_loading import (
@@ -59,6 +59,7 @@ class _Assignment:
     directory: Path
     files: list[Path]
     objective: Objective
+    drop_unsized: bool
 
     @cached_property
     def topology(self) -> Topology:
@@ -72,10 +73,18 @@ class _Counts(NamedTuple):
     amount: Floats
 
 
+class _Unsized(NamedTuple):
+    """The objects that were left out for having no size."""
+
+    objects: int = 0
+    first: str = ""
+
+
 class _Owned(NamedTuple):
     demand: Demand  # of the worker's range of names, in the objective's unit
     requests: float
     digest: bytes
+    unsized: _Unsized
 
 
 class _Report(NamedTuple):
@@ -83,6 +92,7 @@ class _Report(NamedTuple):
     objects: int
     requests: float
     digest: bytes
+    unsized: _Unsized
 
 
 # Per rank, what the first run read, until the second takes it. After a loss, all workers read it again.
@@ -109,16 +119,25 @@ class ShardedDemand:
     """
 
     def __init__(
-        self, directory: Path, topology: Topology, engine: Engine, objective: Objective, *, names: bool
+        self,
+        directory: Path,
+        topology: Topology,
+        engine: Engine,
+        objective: Objective,
+        *,
+        names: bool,
+        drop_unsized: bool,
     ) -> None:
         dealt = deal(list_shards(directory), engine._hosts(topology)[0])
         packed = pickle.dumps(topology)
-        self._shares = [_Assignment(packed, directory, files, objective) for files in dealt]
+        self._shares = [_Assignment(packed, directory, files, objective, drop_unsized) for files in dealt]
         self._reports = reports = engine._run(_summarize, [(share, names) for share in self._shares])
         self._cuts = np.cumsum([0, *(report.objects for report in reports)])
         self.requests = math.fsum(report.requests for report in reports)
         if not self._cuts[-1]:
             raise no_rows(directory)
+        if unsized := [report.unsized for report in reports if report.unsized.objects]:
+            warn_of_unsized(directory, sum(own.objects for own in unsized), unsized[0].first)
         if self.requests > MAX_TOTAL:
             cause = f"the counts add up to more than {MAX_TOTAL:,}"
             raise InputError(cause, "divide them all by one factor", directory)
@@ -166,7 +185,7 @@ def _summarize(team: Team, share: _Assignment, names: bool) -> _Report:
         in_bytes = share.topology.unit == "bytes"
         totals = SizeTotals.of(summary.objects.known_sizes("capacities count bytes")) if in_bytes else None
         summary = summary._replace(objects=ObjectIds((), np.empty(0, np.int64)), sizes_elsewhere=totals)
-    return _Report(summary, len(owned.demand.objects), owned.requests, owned.digest)
+    return _Report(summary, len(owned.demand.objects), owned.requests, owned.digest, owned.unsized)
 
 
 def _read(team: Team, share: _Assignment) -> _Owned:
@@ -182,6 +201,9 @@ def _read(team: Team, share: _Assignment) -> _Owned:
         [own._replace(object=ids[start:][own.object]) for own, start in zip(counts, starts, strict=False)]
     )
     del objects, counts, tables, column
+    unsized = _Unsized()
+    if _needs_sizes(share):
+        rows, unsized = _sized_rows(team, share, rows, names, sizes)
     with located(share.directory):
         row_sizes = sizes[rows.object] if (sizes != UNKNOWN_SIZE).any() else None
         demand = Demand.from_ids(
@@ -190,7 +212,27 @@ def _read(team: Team, share: _Assignment) -> _Owned:
     digest = hashlib.blake2b(repr((demand.nodes, demand.objects)).encode())
     for numbers in (demand.node_ids, demand.object_ids, demand.counts, demand.sizes):
         digest.update(numbers.data)
-    return _Owned(weighed(demand, share.objective), demand.total, digest.digest())
+    return _Owned(weighed(demand, share.objective), demand.total, digest.digest(), unsized)
+
+
+def _needs_sizes(share: _Assignment) -> bool:
+    return share.topology.unit == "bytes" or share.objective == "bytes"
+
+
+def _sized_rows(
+    team: Team, share: _Assignment, rows: _Counts, names: Sequence[str], sizes: Ints
+) -> tuple[_Counts, _Unsized]:
+    """The rows of the objects that have a size, and what is left out. Refuses if nothing may be."""
+    unknown = np.flatnonzero(sizes == UNKNOWN_SIZE)
+    all_unknown, all_objects = team.total(np.array([len(unknown), len(names)], np.int64)).tolist()
+    if not all_unknown:
+        return rows, _Unsized()
+    own = _Unsized(len(unknown), names[unknown[0]] if len(unknown) else "")
+    if share.drop_unsized and share.topology.unit == "bytes" and all_unknown < all_objects:
+        return take(rows, sizes[rows.object] != UNKNOWN_SIZE), own
+    first = team.broadcast(next((each.first for each in team.gather(own) if each.objects), ""))
+    reason = SIZES_NEEDED if share.objective == "bytes" else "capacities count bytes"
+    raise unknown_sizes(reason, first, all_unknown)
 
 
 def _by_owner(team: Team, share: _Assignment) -> list[tuple[bytes, _Counts]]:

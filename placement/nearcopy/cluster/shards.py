@@ -15,9 +15,12 @@ class Shards:
     Every machine must see the directory at the same path. Rows may be divided among the files in any
     way, and repeated ones add up. Each file is read whole by one actor, so have at least as many files
     as actors. The driver holds no rows. With ``plan_to_shards`` it holds no names or copies either.
+
+    ``drop_unsized`` is as in ``formats.read_demand``.
     """
 
-    def __init__(self, directory: FilePath) -> None:
+    def __init__(self, directory: FilePath, *, drop_unsized: bool = False) -> None:
+        self.drop_unsized = drop_unsized
         self.directory = Path(directory).absolute()
         self.total: float | None = None  # the number of requests, once a plan has read them
 
@@ -27,6 +30,8 @@ class Shards:
     def _source(self, topology: Topology, engine: Engine, objective: Objective) -> DemandSource:
         from nearcopy.cluster.reading import ShardedDemand  # Only actors that read need to load Polars.
 
-        source = ShardedDemand(self.directory, topology, engine, objective, names=True)
+        source = ShardedDemand(
+            self.directory, topology, engine, objective, names=True, drop_unsized=self.drop_unsized
+        )
         self.total = source.requests
         return source

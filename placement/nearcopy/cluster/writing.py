@@ -84,7 +84,9 @@ def _plan_on_workers(
 ) -> dict[str, Any]:
     from nearcopy.cluster.reading import ShardedDemand
 
-    source = ShardedDemand(demand.directory, topology, engine, options.objective, names=False)
+    source = ShardedDemand(
+        demand.directory, topology, engine, options.objective, names=False, drop_unsized=demand.drop_unsized
+    )
     demand.total, summary = source.requests, source.summary
     workers, hosts = engine._hosts(topology)
     problem = checked_problem(topology, summary, summary.objects, options, hosts)

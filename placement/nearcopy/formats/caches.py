@@ -161,15 +161,19 @@ def _with_sizes(rows: _Rows, topology: Topology | None, path: FilePath) -> _Rows
     if sized.all() or not sized.any():
         return rows
     unsized = np.flatnonzero(~sized)
-    logging.getLogger("nearcopy").warning(
-        "%s: left out %s no size, such as %s; fill in `size`, or use `nearcopy demand --unknown-size SIZE`",
-        path,
-        "1 object that has" if len(unsized) == 1 else f"{len(unsized):,} objects that have",
-        quoted(rows.objects[unsized[0]]),
-    )
+    warn_of_unsized(path, len(unsized), rows.objects[unsized[0]])
     kept = sized[rows.object_ids]
     numbers = {name: column[kept] for name, column in rows.numbers.items()}
     return _Rows(rows.nodes, rows.objects, rows.node_ids[kept], rows.object_ids[kept], numbers)
+
+
+def warn_of_unsized(path: FilePath, count: int, example: str) -> None:
+    logging.getLogger("nearcopy").warning(
+        "%s: left out %s no size, such as %s; fill in `size`, or use `nearcopy demand --unknown-size SIZE`",
+        path,
+        "1 object that has" if count == 1 else f"{count:,} objects that have",
+        quoted(example),
+    )
 
 
 def _joined(parts: list[tuple[int, pl.DataFrame]]) -> dict[str, NDArray[Any]]:

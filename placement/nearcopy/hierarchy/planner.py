@@ -85,8 +85,10 @@ def plan(
     if isinstance(demand, Demand) and not source.summary.whole:
         # Fixed point has cut the counts' last digits, which matters if the large ones are all served locally.
         true_cost = cost(topology, demand, result.plan)
+        # A stage may cost less than the final plan, if that keeps a cap or a ceiling.
         stages = {
-            stage: true_cost if c == result.cost else max(c, true_cost) for stage, c in result.stages.items()
+            stage: true_cost if c == result.cost else (max if c > result.cost else min)(c, true_cost)
+            for stage, c in result.stages.items()
         }
         bound, mean = min(result.lower_bound, true_cost), true_cost / (demand.total or 1)
         result = replace(result, cost=true_cost, lower_bound=bound, stages=stages, mean_latency=mean)

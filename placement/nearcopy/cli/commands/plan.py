@@ -111,7 +111,9 @@ def plan(
         topology = formats.read_topology(topology_file)
         sharded = on_ray and demand_file.is_dir()
         demand = (
-            Shards(demand_file) if sharded else formats.read_demand(demand_file, topology, drop_unsized=True)
+            Shards(demand_file, drop_unsized=True)
+            if sharded
+            else formats.read_demand(demand_file, topology, drop_unsized=True)
         )
         before = None if previous is None else formats.read_plan(previous)
         ray_engine = None

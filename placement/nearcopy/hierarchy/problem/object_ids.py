@@ -45,11 +45,7 @@ class ObjectIds(NamedTuple):
     def known_sizes(self, reason: str) -> Ints:
         """Every object's size. An empty one counts as one byte, since it cannot be held for nothing."""
         if (unknown := np.flatnonzero(self.sizes == UNKNOWN_SIZE)).size:
-            others = f", nor that of {unknown.size - 1:,} more" if unknown.size > 1 else ""
-            raise InputError(
-                f"{reason}, but the size of {quoted(self.names[unknown[0]])} is not known{others}",
-                "give each object a `size` in at least one row of the demand",
-            )
+            raise unknown_sizes(reason, self.names[unknown[0]], unknown.size)
         return np.maximum(self.sizes, 1)
 
     def copies_of(self, topology: Topology, plan: Plan) -> Copies:
@@ -59,6 +55,14 @@ class ObjectIds(NamedTuple):
 
     def plan_of(self, topology: Topology, copies: Copies) -> Plan:
         return Plan.from_ids(topology.names, self.names, *copies)
+
+
+def unknown_sizes(reason: str, first: str, count: int) -> InputError:
+    others = f", nor that of {count - 1:,} more" if count > 1 else ""
+    return InputError(
+        f"{reason}, but the size of {quoted(first)} is not known{others}",
+        "give each object a `size` in at least one row of the demand",
+    )
 
 
 def known(copies: Copies) -> Copies:
