@@ -107,6 +107,7 @@ def _improve(priced: PricedProblem, deadline: float) -> Solution:
     search.offer(first)
     if options.improving:
         search.improve()
+        search.narrow_gap()
     else:
         search.find_bound()
     chosen = reduce_moves(search, first, deadline)

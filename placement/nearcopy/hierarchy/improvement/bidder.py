@@ -72,6 +72,11 @@ class Bidder:
     def rows(self) -> Rows:
         return rows_of(self._fleet, self.forest, np.ones(len(self.forest.objects), np.bool_))
 
+    def rows_and_sizes(self) -> tuple[Rows, Ints]:
+        """The rows, and the size of each row's object."""
+        rows = self.rows()
+        return rows, sizes_of(self._fleet, rows.object)
+
     def store(self, plan: PlanId, copies: Copies) -> None:
         self._plans[plan] = by_object(copies)
 

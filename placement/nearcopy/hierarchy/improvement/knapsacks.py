@@ -15,6 +15,8 @@ from nearcopy.hierarchy.problem.tree_arrays import TreeArrays, nodes_of
 from nearcopy.jit import inner_kernel, kernel
 
 _MOST_BRANCHES = 30_000  # in one knapsack
+CELLS = 4096  # into which dynamic programming divides a knapsack's room
+_NEAR_MARGIN = 32  # items on either side of the first that does not fit
 
 
 def repacked(priced: PricedProblem, start: Candidate, seed: int) -> Candidate:
@@ -85,8 +87,45 @@ def _knapsack(gains: Floats, sizes: Ints, room: int, to_beat: float, held: Flags
             best[:] = False
             best[path[:depth]], to_beat = True, value
         if not depth:
-            break
+            return best
         depth -= 1
         item = path[depth]
         value, room, item = value - gains[item], room + sizes[item], item + 1
-    return best
+    # Branching is slow to see that only so many items fit, if they are of nearly one size.
+    other = _best_near_margin(gains, sizes, room + sizes[path[:depth]].sum())
+    return other if gains[other].sum() > to_beat else best
+
+
+@kernel
+def _best_near_margin(gains: Floats, sizes: Ints, room: int) -> Flags:
+    """The items well before the margin, and the best of those near it, with their sizes rounded up."""
+    margin, used, taken = 0, 0, np.zeros(len(gains), np.bool_)
+    while margin < len(gains) and gains[margin] > 0 and used + sizes[margin] <= room:
+        margin, used = margin + 1, used + sizes[margin]
+    first, stop = max(margin - _NEAR_MARGIN, 0), margin + _NEAR_MARGIN
+    room -= sizes[:first].sum()
+    unit = room // CELLS + 1
+    taken[:first] = True
+    near = best_in_cells(gains[first:stop], (sizes[first:stop] + unit - 1) // unit, room // unit)[1]
+    for place in range(len(near)):
+        taken[first + place] = near[place]
+    return taken
+
+
+@kernel
+def best_in_cells(gains: Floats, sizes: Ints, room: int) -> tuple[float, Flags]:
+    """The knapsack's optimum and its items, by dynamic programming over the room."""
+    best, before = np.zeros(room + 1), np.zeros(room + 1)
+    helps, taken = np.zeros((len(gains), room + 1), np.bool_), np.zeros(len(gains), np.bool_)
+    for item in range(len(gains)):
+        for used in range(room + 1):
+            before[used] = best[used]
+        gain, after, marks = gains[item], best[sizes[item] :], helps[item, sizes[item] :]
+        for used in range(len(after)):
+            marks[used] = before[used] + gain > after[used]
+            after[used] = max(after[used], before[used] + gain)
+    most = best[room]
+    for item in range(len(gains) - 1, -1, -1):
+        taken[item] = helps[item, room]
+        room -= sizes[item] * taken[item]
+    return most, taken

@@ -9,6 +9,7 @@ from nearcopy.hierarchy.exact.min_cost_flow import optimum
 from nearcopy.hierarchy.improvement.auction import round_to_plan
 from nearcopy.hierarchy.improvement.bidder import Bidder
 from nearcopy.hierarchy.improvement.egress_ceiling import exchanged
+from nearcopy.hierarchy.improvement.knapsack_bound import knapsack_steps
 from nearcopy.hierarchy.improvement.knapsacks import repacked
 from nearcopy.hierarchy.improvement.limits import PerLimit, as_vector
 from nearcopy.hierarchy.improvement.price_steps import PricePoint, lbfgs_points, rprop_points
@@ -35,6 +36,7 @@ _SWEEPS, _BRIEF_SWEEPS = 16, 2
 _WIDE_GAP = 0.004  # above which repacking goes on by annealing
 _HEAT = 0.004  # its first temperature, in units of the mean copy's cost
 _NO_CEILING = 1e30
+_STEPS_PER_PLAN = 25  # of the search for a bound that keeps objects whole
 
 
 class Search:
@@ -72,6 +74,26 @@ class Search:
         if not over and self.best is not before:
             self._repacking_suffices()
         return None
+
+    def narrow_gap(self) -> None:
+        """If ``improve`` has left a wide gap, seek a bound that keeps objects whole, and its plans."""
+        priced, rules = self.priced, self.priced.problem.constraints
+        if self.best is None or not len(priced.tree.sizes) or self._narrow_or_late():
+            return
+        ruled = len(rules.pins.object) or rules.exclusions or rules.spreadings
+        for count, step in enumerate(knapsack_steps(priced, self.multipliers, self.best.cost), 1):
+            self.bound = max(self.bound, step.bound)
+            if self._narrow_or_late():
+                return
+            if count % _STEPS_PER_PLAN == 0 and not ruled:
+                plan = priced.measured(priced.bidders.store(step.contents))
+                for sweep in range(_BRIEF_SWEEPS):
+                    plan = repacked(priced, plan, sweep)
+                self.offer(priced.candidate(plan.plan))
+
+    def _narrow_or_late(self) -> bool:
+        assert self.best is not None
+        return self.best.cost <= self.bound * (1 + max(self.gap, _WIDE_GAP)) or self._out_of_time()
 
     def find_bound(self) -> None:
         """Raise the bound by a short search, and look for no plan."""
