@@ -133,6 +133,14 @@ def test_a_fault_that_repeats_ends_in_an_error_and_the_engine_goes_on(engines, p
     assert plan(*problem, engine=engines(2)).plan == plan(*problem).plan
 
 
+def test_rays_notices_stay_out_of_a_commands_output(engines, capsys):
+    engines(2)
+    from ray._private.worker import print_to_stdstream
+
+    print_to_stdstream({"lines": ["A worker died"], "pid": "raylet", "is_err": False}, ignore_prefix=False)
+    assert not capsys.readouterr().out
+
+
 def test_a_fault_in_the_program_is_raised_and_not_retried(engines, problem, monkeypatch):
     before = process_ids(engines(2), 2)
     monkeypatch.setattr(RayEngine, "_run", run_with(lambda: 1 / 0, 1, "bottom_up"))

@@ -99,6 +99,7 @@ def _embedded() -> Iterator[None]:
         with _starting(variables), _sparing_processes():
             import ray
 
+            stack.enter_context(_without_notices())
             stack.callback(_leave)
             try:
                 ray.init(
@@ -132,6 +133,7 @@ def _joined(head: Address) -> Iterator[None]:
                     f"this machine is not part of the Ray cluster at {head}; "
                     f"join it first, with `ray start --address={head} --num-cpus=0`"
                 )
+            stack.enter_context(_without_notices())
             stack.callback(_leave)
             try:
                 ray.init(address=str(head), log_to_driver=False, logging_level=logging.CRITICAL)
@@ -185,6 +187,18 @@ def _starting(variables: Mapping[str, str]) -> Iterator[None]:
         ray_constants.ENABLE_RAY_CLUSTER = not _LOOPBACK.items() <= variables.items()
         AuthenticationTokenLoader.instance().reset_cache()
         yield
+
+
+@contextmanager
+def _without_notices() -> Iterator[None]:
+    """Ray prints the loss of an actor or a machine on standard output, which is for a command's result."""
+    from ray._private import worker
+
+    before, worker._worker_logs_enabled = worker._worker_logs_enabled, False
+    try:
+        yield
+    finally:
+        worker._worker_logs_enabled = before
 
 
 @contextmanager
