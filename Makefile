@@ -7,7 +7,9 @@ READY := .venv/.ready
 demo: $(READY)
 	$(BIN)/python examples/demo.py
 
+# Tests start hundreds of processes, each of which would compile the source if bytecode is not written.
 test: $(READY)
+	$(BIN)/python -m compileall -q agent coordinator placement
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 # Long runs of random faults.

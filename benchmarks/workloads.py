@@ -9,7 +9,7 @@ import numpy as np
 from nearcopy.formats import write_demand, write_topology
 from nearcopy.model import Demand, Group, Node, Topology
 
-SIZE_LAWS = ("uniform", "half to full", "log-uniform", "log-normal", "few sizes")
+SIZE_LAWS = ("uniform", "half to full", "log-uniform", "log-normal", "few sizes", "nearly equal")
 SHAPES = {
     "small": {"fan": (4, 4, 4), "objects": 10_000, "slots": 200, "requests": 5_000},
     "medium": {"fan": (4, 8, 8), "objects": 100_000, "slots": 400, "requests": 10_000},
@@ -43,6 +43,7 @@ def large_objects(seed, law, fan=(2, 4, 4), objects=3000):
         "log-uniform": most * 10 ** rng.uniform(-3, 0, objects),
         "log-normal": np.minimum(rng.lognormal(np.log(most / 5), 1, objects), most),
         "few sizes": rng.choice([14, 16, 26, 64, 95], objects) * 1e9,
+        "nearly equal": rng.uniform(0.92 * most, most, objects),
     }[law].round()
     columns = demand.node_ids, demand.object_ids, demand.counts, sizes[demand.object_ids]
     return replace(topology, unit="bytes"), Demand.from_ids(demand.nodes, demand.objects, *columns)

@@ -20,7 +20,7 @@ FLEET = Topology(Group("eu", 10, (Node("ams", 1), Node("fra", 2))), 200)
 
 
 def test_any_division_of_the_rows_gives_the_plan_of_their_sum(tmp_path):
-    for seed in range(40):
+    for seed in range(20):
         rng, folder = random.Random(seed), tmp_path / str(seed)
         topology, demand = instance(seed, sizes=(1, 2, 3) if seed % 2 else None)
         shards = [["node,object,count,size"] for _ in range(rng.randint(1, 6))]

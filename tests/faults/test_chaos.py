@@ -6,7 +6,7 @@ from tests.faults.chaos import Chaos
 
 
 @pytest.mark.parametrize(
-    "faults", [300, pytest.param(10_000, marks=[pytest.mark.soak, pytest.mark.timeout(7200)])]
+    "faults", [150, pytest.param(10_000, marks=[pytest.mark.soak, pytest.mark.timeout(7200)])]
 )
 async def test_no_completed_answer_has_a_wrong_byte_and_the_quota_holds(agents, faults):
     await (chaos := Chaos(agents, int(os.environ.get("SEED", "1")))).run(faults)

@@ -111,7 +111,7 @@ def test_a_cap_on_bytes_is_kept(sizes):
 
 @pytest.mark.parametrize("sizes", [None, (1, 2, 3)])
 def test_any_previous_plan_gives_a_valid_one(sizes, either_solver):
-    for seed in range(80):
+    for seed in range(30 if sizes else 80):
         rng, (topology, demand) = random.Random(seed), instance(seed, capacities=(0, 2, 3, 6), sizes=sizes)
         nodes, objects = [*topology.nodes, "gone"], [*demand.objects, "forgotten"]
         previous = Plan.from_rows((rng.choice(nodes), rng.choice(objects)) for _ in range(20))

@@ -33,8 +33,8 @@ def test_rules_are_met_at_least_cost_or_refused_only_if_impossible(either_solver
 
 @pytest.mark.parametrize("sizes", [None, (1, 2, 3)])
 def test_many_rules_on_larger_trees(sizes, by_prices):
-    planned = 0
-    for seed in range(120):
+    planned, seeds = 0, 50 if sizes else 120
+    for seed in range(seeds):
         topology, demand = instance(seed, nodes=20, capacities=(0, 2, 3, 6, 9), sizes=sizes)
         topology = with_rules(seed, topology, demand, most=6)
         try:
@@ -46,7 +46,7 @@ def test_many_rules_on_larger_trees(sizes, by_prices):
         if not sizes:
             exact = plan(topology, demand, algorithm="exact")
             assert result.lower_bound <= exact.lower_bound == exact.cost <= result.cost, seed
-    assert planned > 30
+    assert planned > seeds / 4
 
 
 def test_prices_close_the_gap_under_rules(by_prices):

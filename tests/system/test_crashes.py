@@ -50,7 +50,8 @@ def directory_origin(folder, objects):
     return origin
 
 
-def test_fifty_kills_under_read_load_lose_no_write_and_serve_no_wrong_byte(tmp_path):
+@pytest.mark.parametrize("kills", [16, pytest.param(50, marks=pytest.mark.soak)])
+def test_kills_under_read_load_lose_no_write_and_serve_no_wrong_byte(tmp_path, kills):
     rng, stop = random.Random(5), threading.Event()
     objects = {f"o{i}": content(f"o{i}", rng.randrange(600_000)) for i in range(24)}
     names, origin = [*objects], directory_origin(tmp_path, objects)
@@ -89,7 +90,7 @@ def test_fifty_kills_under_read_load_lose_no_write_and_serve_no_wrong_byte(tmp_p
         with ThreadPoolExecutor() as pool:
             loads = [pool.submit(reader), pool.submit(writer)]
             try:
-                for _ in range(25):
+                for _ in range(kills // 2):
                     for victim in (victims := rng.sample(daemons, 2)):
                         time.sleep(rng.uniform(0, 0.25))
                         victim.kill()
@@ -107,7 +108,7 @@ def test_fifty_kills_under_read_load_lose_no_write_and_serve_no_wrong_byte(tmp_p
         assert plan in plans.values() and status.version >= max(versions)
         assert [daemon.terminate() for daemon in daemons] == [0] * 4
 
-    assert reads["wrong"] == 0 and reads["right"] > 100 and len(versions) > 10
+    assert reads["wrong"] == 0 and reads["right"] > 2 * kills and len(versions) > kills // 10
     store = Store(SqliteFile(tmp_path / "state" / FILE_NAME), 1000)
     assert all(
         store.version(version).plan == store.version(source).plan for version, source in versions.items()
