@@ -45,28 +45,24 @@ async def read_snapshot(call):
             return update
 
 
-@pytest.mark.parametrize("kind", ["watcher", "agent"])
-async def test_a_stream_that_does_not_read_its_snapshot_makes_room_for_the_next(rig, monkeypatch, kind):
+async def test_a_watcher_that_does_not_read_its_snapshot_makes_room_for_the_next(rig, monkeypatch):
     monkeypatch.setattr(snapshots, "BUDGET_BYTES", 1_000_000)
     await rig.start_coordinator(flat("ab", 10), policy=PATIENT)
-    hub = rig.running.coordinator.hub
     await rig.admin.record_digests({f"{i:04000}": "0" * 64 for i in range(1000)})
-    feed = hub._watched if kind == "watcher" else hub._partial
+    feed = rig.running.coordinator.hub._watched
 
-    async def start(channel, node):
-        if kind == "agent":
-            return await join(channel, node, [])
+    def start(channel):
         return QueryServiceStub(channel).Watch(query_pb2.WatchRequest())
 
-    monkeypatch.setattr(streams, f"_{kind.upper()}_STALL_SECONDS", 0.2)
+    monkeypatch.setattr(streams, "_WATCHER_STALL_SECONDS", 0.2)
     async with (
         grpc.aio.insecure_channel(rig.address, SMALL_WINDOW) as first,
         grpc.aio.insecure_channel(rig.address) as second,
     ):
-        deaf = await start(first, "a")
+        deaf = start(first)
         (stalled,) = await until(lambda: [box for box in feed.followers if box.is_stalled])
         assert not stalled.ended.done()  # It is in nobody's way yet.
-        assert len((await read_snapshot(await start(second, "b"))).catalog) == 2000
+        assert len((await read_snapshot(start(second))).catalog) == 2000
         with pytest.raises(grpc.aio.AioRpcError, match="too far behind") as failure:
             await read_snapshot(deaf)
         assert failure.value.code() is grpc.StatusCode.ABORTED

@@ -39,6 +39,10 @@ class Outbox:
         self._writing_since: float | None = None
 
     @property
+    def is_empty(self) -> bool:
+        return not (self._queue or self.snapshots)
+
+    @property
     def is_stalled(self) -> bool:
         return self._writing_since is not None and time.monotonic() - self._writing_since >= self._patience
 
@@ -59,8 +63,10 @@ class Outbox:
             self._queue.extend(messages)
         self._filled.set()
 
-    async def write_all(self, write: Callable[[bytes], Awaitable[None]], turns: TimeSlices) -> None:
-        """Endless. A write that is large, or that many streams have at once, waits for its turn."""
+    async def write_all(
+        self, write: Callable[[bytes], Awaitable[None]], turns: TimeSlices | None = None
+    ) -> None:
+        """Endless. With ``turns``, a write that is large or is shared by many streams waits for one."""
         while True:
             while not self._queue:
                 self._filled.clear()
@@ -85,7 +91,7 @@ class Outbox:
         return b"".join(parts)
 
     async def _write_snapshot(
-        self, write: Callable[[bytes], Awaitable[None]], snapshot: Snapshot, turns: TimeSlices
+        self, write: Callable[[bytes], Awaitable[None]], snapshot: Snapshot, turns: TimeSlices | None
     ) -> None:
         for message in await asyncio.shield(snapshot):
             await self._write(write, message, turns)

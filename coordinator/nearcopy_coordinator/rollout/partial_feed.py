@@ -1,11 +1,12 @@
 """To each agent, the part of the directory that its coverage gives it, as entries."""
 
-from collections.abc import Callable, Iterable, Iterator
+import asyncio
+import time
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import chain, islice
 from typing import NamedTuple
 
+from nearcopy.arrays import Ints
 from nearcopy.fleet.protocol import resuming, wire
 from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.resuming import Known
@@ -13,13 +14,10 @@ from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate, Member, Objec
 from nearcopy.holders.coverage import Coverage, EntryPicker, coverage_of, reach_for
 from nearcopy.holders.entries import EntryChanges
 from nearcopy.v1 import common_pb2, sync_pb2
-from nearcopy_coordinator.rollout.outbox import Outbox
-from nearcopy_coordinator.rollout.snapshots import Snapshots
+from nearcopy_coordinator.rollout.outbox import Outbox, Snapshot
 
-_MOST_STARTS = 64  # of snapshots in one go
-_ENTRY_BYTES, _MEMBER_BYTES = 8, 64
-
-_Part = Callable[[], list[bytes]]  # of a snapshot, encoded by the first that needs it
+# Snapshots on their way at once, which bounds their memory. A stream that is slow gives up its place.
+_MOST_SNAPSHOTS, _SNAPSHOT_SECONDS = 64, 2.0
 
 
 @dataclass
@@ -28,14 +26,12 @@ class _Agent:
     known: Known | None  # None once it has been sent a snapshot, which outdates its digests
 
 
-class _Source(NamedTuple):
-    """The directory at one moment. The snapshots' thread calls these, and they read nothing that changes."""
+class _SharedParts(NamedTuple):
+    """What is the same in every agent's snapshot."""
 
-    reach: int
-    topology_digest: Callable[[], int]
-    topology: _Part
-    members: _Part
-    picker: Callable[[], EntryPicker]
+    topology_digest: int
+    topology: list[bytes]
+    members: list[bytes]
 
 
 class PartialFeed:
@@ -45,11 +41,10 @@ class PartialFeed:
         self._directory = directory
         self._waiting: dict[Outbox, _Agent] = {}
         self.followers: dict[Outbox, _Agent] = {}
-        self.snapshots, self._fullest = Snapshots(), 0
+        self._starting: dict[Outbox, float] = {}  # when each recent snapshot was queued
         self._reach: int | None = None
         self._coverage: Coverage | None = None
-        self._topology: tuple[Callable[[], int], _Part] | None = None  # these two last until they change
-        self._catalog: _Part | None = None
+        self._catalog: Snapshot | None = None  # encoded when a snapshot first needs it
         self._unsent_entries: list[EntryChanges] = []
         self._unsent_members: dict[str, Member] = {}
         self._unsent_catalog: dict[str, ObjectInfo] = {}
@@ -66,9 +61,7 @@ class PartialFeed:
         assert self._directory.topology is not None
         if update.catalog:
             self._catalog = None
-        if update.topology:
-            self._topology = None
-        self._fullest, reach = fullest, reach_for(fullest, self._reach)
+        reach = reach_for(fullest, self._reach)
         if update.topology or reach != self._reach:
             coverage = coverage_of(self._directory.topology, reach)
             if update.topology or self._coverage is None or not coverage.same_as(self._coverage):
@@ -104,34 +97,48 @@ class PartialFeed:
             outbox.put(shared + messages)
             yield
 
-    def start_waiting(self) -> None:
-        """Start snapshots for as many waiting agents as there is room for, first come first served."""
-        directory = self._directory
-        if not self._waiting or (room := self.snapshots.make_room()) <= 0:
+    def start_waiting(self) -> Iterator[None]:
+        """Send snapshots to as many waiting agents as may have one on its way."""
+        now, directory = time.monotonic(), self._directory
+        self._starting = {
+            outbox: since
+            for outbox, since in self._starting.items()
+            if not outbox.is_empty and now - since < _SNAPSHOT_SECONDS
+        }
+        turn = self._in_order(self._waiting)[: _MOST_SNAPSHOTS - len(self._starting)]
+        if self._coverage is None or not turn:
             return
-        source, copies = self._source(), len(directory.table.entries())
-        size = min(copies, source.reach * self._fullest) * _ENTRY_BYTES + len(directory.names) * _MEMBER_BYTES
-        known_here = (pair for pair in self._waiting.items() if pair[1].node in directory.numbers)
-        for member, outbox in self._in_order(dict(islice(known_here, min(-(-room // size), _MOST_STARTS)))):
-            agent = self._waiting.pop(outbox)
-            has_catalog = agent.known is not None and agent.known.catalog == directory.catalog_digest
-            catalog = None if has_catalog else self._catalog_part()
-            self.snapshots.send(partial(_snapshot, source, catalog, member, agent.known), [outbox], size)
-            self.followers[outbox] = _Agent(agent.node, None)
-
-    def _source(self) -> _Source:
-        assert self._reach is not None and self._coverage is not None
-        directory = self._directory
-        self._topology = self._topology or (
-            cache(partial(resuming.topology_digest, directory.topology)),
-            _part(DirectoryUpdate(topology=directory.topology)),
+        picker = EntryPicker(self._coverage, directory.table.entries())
+        yield
+        shared = _SharedParts(
+            resuming.topology_digest(directory.topology),
+            _snapshot_part(DirectoryUpdate(topology=directory.topology)),
+            _snapshot_part(DirectoryUpdate(members=directory.members)),
         )
-        members = _part(DirectoryUpdate(members=dict(directory.members)))
-        picker = cache(partial(EntryPicker, self._coverage, directory.table.entries()))
-        return _Source(self._reach, *self._topology, members, picker)
+        for member, outbox in turn:
+            yield
+            if agent := self._waiting.pop(outbox, None):
+                self._send_snapshot(outbox, agent.known, picker.of(member), shared)
+                self.followers[outbox], self._starting[outbox] = _Agent(agent.node, None), now
 
-    def _catalog_part(self) -> _Part:
-        self._catalog = self._catalog or _part(DirectoryUpdate(catalog=dict(self._directory.catalog)))
+    def _send_snapshot(self, outbox: Outbox, known: Known | None, wanted: Ints, shared: _SharedParts) -> None:
+        assert self._reach is not None
+        if known is None or known.topology != shared.topology_digest:
+            outbox.put(shared.topology)
+        outbox.put(shared.members)
+        if not (same_catalog := known is not None and known.catalog == self._directory.catalog_digest):
+            outbox.put(self._encoded_catalog())
+        kept, lacking = resuming.difference(wanted, known.buckets) if known else (None, wanted)
+        # Only the first entries belong to the snapshot, so that an agent never assembles many megabytes.
+        last, *rest = [*wire.encode_entries(EntryChanges(lacking))] or [common_pb2.DirectoryUpdate()]
+        last.snapshot = True
+        last.resumption.CopyFrom(resuming.encode_resumption(self._reach, same_catalog, kept))
+        outbox.put(_serialized([last, *rest]))
+
+    def _encoded_catalog(self) -> Snapshot:
+        if self._catalog is None:
+            update = DirectoryUpdate(catalog=dict(self._directory.catalog))
+            self._catalog = asyncio.get_running_loop().run_in_executor(None, _snapshot_part, update)
         return self._catalog
 
     def _in_order(self, agents: dict[Outbox, _Agent]) -> list[tuple[int, Outbox]]:
@@ -142,28 +149,6 @@ class PartialFeed:
 
 def _serialized(parts: Iterable[common_pb2.DirectoryUpdate]) -> list[bytes]:
     return [sync_pb2.SyncResponse(directory=part).SerializeToString() for part in parts]
-
-
-def _snapshot(source: _Source, catalog: _Part | None, member: int, known: Known | None) -> list[bytes]:
-    """Without ``catalog``, the agent keeps its own."""
-    topology = [] if known and known.topology == source.topology_digest() else source.topology()
-    wanted = source.picker().of(member)
-    kept, lacking = resuming.difference(wanted, known.buckets) if known else (None, wanted)
-    # Only the first entries belong to the snapshot, so that an agent never assembles many megabytes.
-    updates = wire.encode_entries(EntryChanges(lacking))
-    last = next(updates, None) or common_pb2.DirectoryUpdate()
-    last.snapshot = True
-    last.resumption.CopyFrom(resuming.encode_resumption(source.reach, catalog is None, kept))
-    return [
-        *topology,
-        *source.members(),
-        *(catalog() if catalog else ()),
-        *_serialized(chain([last], updates)),
-    ]
-
-
-def _part(update: DirectoryUpdate) -> _Part:
-    return cache(partial(_snapshot_part, update))
 
 
 def _snapshot_part(update: DirectoryUpdate) -> list[bytes]:

@@ -33,7 +33,7 @@ _IDLE_SECONDS = 0.1
 _STEPS_PER_GATHERING = 10
 _CHANGES_PER_STEP = 3000  # after which reports make way for a step, so that no step is long
 _JOINING_SECONDS = 60.0  # after a start: the longest that snapshots wait for agents that are still joining
-_AGENT_STALL_SECONDS, _WATCHER_STALL_SECONDS = 15.0, 5.0  # for one write
+_AGENT_STALL_SECONDS, _WATCHER_STALL_SECONDS = 60.0, 5.0  # for one write
 
 
 class AgentStream(NamedTuple):
@@ -54,7 +54,7 @@ class Hub:
         self._watchers: set[Outbox] = set()
         self._partial = PartialFeed(self.directory)
         self._whole, self._watched = WholeFeed(sync_pb2.SyncResponse), WholeFeed(query_pb2.WatchResponse)
-        self._snapshots = [feed.snapshots for feed in (self._partial, self._whole, self._watched)]
+        self._snapshots = [feed.snapshots for feed in (self._whole, self._watched)]
         self._joining_until = time.monotonic() + _JOINING_SECONDS
         self._next_round, self._changes = -math.inf, 0
         self._sent_to_ended = 0
@@ -121,7 +121,7 @@ class Hub:
         if self._admission.is_crowded and time.monotonic() < self._joining_until:
             return
         await self.slices.run(self._whole.start_waiting(self.fleet))
-        self._partial.start_waiting()
+        await self.slices.run(self._partial.start_waiting(), 4 * MESSAGE_SECONDS)
 
     async def _round(self) -> None:
         """An assignment follows the directory's changes, so that the agent knows where to fill from."""

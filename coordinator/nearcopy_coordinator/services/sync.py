@@ -46,7 +46,8 @@ class SyncService(Service):
 
         async def write() -> None:
             await context.write(pb.SyncResponse(welcome=welcome))
-            await stream.outbox.write_all(context.write, hub.write_turns)
+            # The hub paces what it gives agents of this release. Turns as well would hold up a large rollout.
+            await stream.outbox.write_all(context.write, hub.write_turns if known is None else None)
 
         known = decode_known(hello.known) if hello.HasField("known") else None
         check = partial(self._check_caller, context, hello.node)
