@@ -28,6 +28,7 @@ def test_knapsacks_lie_on_either_side_of_brute_force():
 
 def test_room_that_no_whole_object_fits_is_not_counted(monkeypatch):
     monkeypatch.setattr(search, "_SWEEPS", 1)
+    monkeypatch.setattr(search, "solve_in_slots", lambda *_: None)
     monkeypatch.setattr(search, "lbfgs_points", lambda *_: iter(()))
     rng, nodes = random.Random(0), tuple(Node(name, 1000) for name in "abc")
     topology = Topology(Group("all", 10, nodes), 200, unit="bytes")
@@ -39,3 +40,26 @@ def test_room_that_no_whole_object_fits_is_not_counted(monkeypatch):
     assert plan(topology, demand, engine=LocalEngine(2)) == result
     monkeypatch.setattr(search.Search, "narrow_gap", lambda _: None)
     assert plan(topology, demand).gap > 0.02
+
+
+def test_objects_of_nearly_one_size_are_planned_as_slots(monkeypatch):
+    monkeypatch.setattr(search, "_SWEEPS", 1)
+    monkeypatch.setattr(search, "lbfgs_points", lambda *_: iter(()))
+    monkeypatch.setattr(search, "knapsack_steps", lambda *_: iter(()))
+    for seed, least in enumerate((92, 92, 88, 88)):
+        rng = random.Random(seed)
+        sizes = {f"o{i}": rng.randint(least, 100) for i in range(60)}
+        rows = [(node, name, rng.randint(1, 30)) for node in "abc" for name in sizes]
+
+        def fleet(capacity, unit):
+            return Topology(Group("all", 10, tuple(Node(name, capacity) for name in "abc")), 200, unit=unit)
+
+        topology, demand = fleet(1000, "bytes"), Demand.from_rows(rows, sizes)
+        result = plan(topology, demand)
+        ten_each = plan(fleet(10, "objects"), demand, algorithm="exact").cost
+        assert is_valid(topology, demand, list(result.plan)) and result.lower_bound <= min(
+            ten_each, result.cost
+        )
+        if least == 92:  # Any ten fit a node, and no eleven.
+            assert result.lower_bound == result.cost == ten_each
+            assert plan(topology, demand, engine=LocalEngine(2)) == result

@@ -14,6 +14,7 @@ from nearcopy.hierarchy.improvement.knapsacks import repacked
 from nearcopy.hierarchy.improvement.limits import PerLimit, as_vector
 from nearcopy.hierarchy.improvement.price_steps import PricePoint, lbfgs_points, rprop_points
 from nearcopy.hierarchy.improvement.priced_problem import Candidate, PricedProblem
+from nearcopy.hierarchy.improvement.slot_bound import solve_in_slots
 from nearcopy.hierarchy.problem.tables import Copies, concat
 from nearcopy.hierarchy.problem.tree_arrays import nodes_of
 
@@ -76,11 +77,18 @@ class Search:
         return None
 
     def narrow_gap(self) -> None:
-        """If ``improve`` has left a wide gap, seek a bound that keeps objects whole, and its plans."""
+        """If ``improve`` has left a wide gap, seek bounds that keep objects whole, and their plans."""
         priced, rules = self.priced, self.priced.problem.constraints
         if self.best is None or not len(priced.tree.sizes) or self._narrow_or_late():
             return
         ruled = len(rules.pins.object) or rules.exclusions or rules.spreadings
+        is_small = self._entries <= _EXACT_AT_LAST and self._deadline == math.inf
+        if is_small and (in_slots := solve_in_slots(priced, self.best.cost)):
+            self.bound = max(self.bound, in_slots[0])
+            if not ruled:
+                self.offer(priced.candidate(priced.bidders.store(in_slots[1])))
+            if self._narrow_or_late():
+                return
         for count, step in enumerate(knapsack_steps(priced, self.multipliers, self.best.cost), 1):
             self.bound = max(self.bound, step.bound)
             if self._narrow_or_late():
