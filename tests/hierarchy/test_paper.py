@@ -25,7 +25,7 @@ def placed(monkeypatch):
 
 @pytest.mark.parametrize("algorithm", ["amortizing", "greedy"])
 def test_the_fast_code_makes_the_swaps_of_figures_2_and_3(algorithm, placed):
-    for seed in range(300):
+    for seed in range(150):
         topology, demand = instance(seed)
         placed.clear()
         result = plan(

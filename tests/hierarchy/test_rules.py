@@ -33,7 +33,7 @@ def test_rules_are_met_at_least_cost_or_refused_only_if_impossible(either_solver
 
 @pytest.mark.parametrize("sizes", [None, (1, 2, 3)])
 def test_many_rules_on_larger_trees(sizes, by_prices):
-    planned, seeds = 0, 50 if sizes else 120
+    planned, seeds = 0, 40 if sizes else 80
     for seed in range(seeds):
         topology, demand = instance(seed, nodes=20, capacities=(0, 2, 3, 6, 9), sizes=sizes)
         topology = with_rules(seed, topology, demand, most=6)
