@@ -3,26 +3,20 @@
 import asyncio
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 from nearcopy_coordinator.rollout.outbox import Outbox, Snapshot
 
 BUDGET_BYTES = 128 << 20  # which the last snapshot to be started may exceed
 
 
-class _Unwritten(NamedTuple):
-    outboxes: list[Outbox]
-    expected_bytes: int
-
-
 class Snapshots:
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1, "snapshots")
-        self._unwritten: dict[Snapshot, _Unwritten] = {}
+        self._unwritten: dict[Snapshot, list[Outbox]] = {}
 
     def forget_written(self) -> None:
         """One whose streams have gone counts until it is encoded, so that they cannot pile up work."""
-        for snapshot, (outboxes, _) in [*self._unwritten.items()]:
+        for snapshot, outboxes in [*self._unwritten.items()]:
             outboxes[:] = [outbox for outbox in outboxes if snapshot in outbox.snapshots]
             if snapshot.done() and not outboxes:
                 del self._unwritten[snapshot]
@@ -30,25 +24,24 @@ class Snapshots:
     def make_room(self) -> int:
         """The bytes that are free for new snapshots. If none are, it ends the streams that have stalled."""
         if self._free_bytes() <= 0:
-            for outboxes, _ in self._unwritten.values():
+            for outboxes in self._unwritten.values():
                 for outbox in outboxes:
                     if outbox.is_stalled:
                         outbox.end_as_too_slow()
         return self._free_bytes()
 
     def _free_bytes(self) -> int:
+        """One whose size is not known yet takes them all, so streams that come meanwhile share the next."""
         self.forget_written()
         return BUDGET_BYTES - sum(
-            sum(map(len, snapshot.result())) if snapshot.done() and not snapshot.exception() else expected
-            for snapshot, (_, expected) in self._unwritten.items()
+            sum(map(len, snapshot.result())) if snapshot.done() and not snapshot.exception() else BUDGET_BYTES
+            for snapshot in self._unwritten
         )
 
-    def send(
-        self, encode: Callable[[], list[bytes]], outboxes: Collection[Outbox], expected_bytes: int
-    ) -> None:
+    def send(self, encode: Callable[[], list[bytes]], outboxes: Collection[Outbox]) -> None:
         """``encode`` runs on the thread, after all earlier ones. Later messages queue behind its result."""
         snapshot = asyncio.get_running_loop().run_in_executor(self._thread, encode)
-        self._unwritten[snapshot] = _Unwritten([*outboxes], expected_bytes)
+        self._unwritten[snapshot] = [*outboxes]
         for outbox in outboxes:
             outbox.put(snapshot)
 

@@ -10,7 +10,7 @@ from nearcopy.fleet.protocol import wire
 from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate
 from nearcopy_coordinator.rollout.decisions import Fleet
 from nearcopy_coordinator.rollout.outbox import Joinable, Outbox
-from nearcopy_coordinator.rollout.snapshots import BUDGET_BYTES, Snapshots
+from nearcopy_coordinator.rollout.snapshots import Snapshots
 
 
 class WholeFeed:
@@ -42,8 +42,7 @@ class WholeFeed:
         if not self._waiting or self.snapshots.make_room() <= 0:
             return
         snapshot = yield from fleet.snapshot_in_parts()
-        # Its size is not known yet, so streams that come while it is encoded wait, and share the next.
-        self.snapshots.send(partial(self._encode, snapshot), self._waiting, BUDGET_BYTES)
+        self.snapshots.send(partial(self._encode, snapshot), self._waiting)
         self.followers |= self._waiting
         self._waiting = set()
 
