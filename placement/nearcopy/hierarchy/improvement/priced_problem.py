@@ -69,6 +69,11 @@ class PricedProblem:
         # Gains are summed in whole multiples of this, so that the order of the sum does not matter.
         self._grain = math.ldexp(problem.requests * problem.tree.miss[0], -50) or 1.0
 
+    @property
+    def has_rules(self) -> bool:
+        rules = self.problem.constraints
+        return bool(len(rules.pins.object) or rules.exclusions or rules.spreadings)
+
     def usage_of(self, copies: Copies) -> PerLimit:
         """How much of each limit the copies use."""
         new = copies.object[~among(copies, self.previous)] if self.weighs_moves else copies.object[:0]
@@ -111,12 +116,11 @@ class PricedProblem:
 
     def overrun(self, multipliers: Floats, noise: Floats) -> Ints:
         """By about how much the choices overrun each limit."""
-        quote, rules = self.quote(multipliers, noise), self.problem.constraints
-        ruled = len(rules.pins.object) or rules.exclusions or rules.spreadings
+        quote = self.quote(multipliers, noise)
         sized = len(self.tree.sizes) or quote.move_byte_price
         # The quick pass cannot tell prices apart that are far below the highest.
         lost = quote.price[0] < _LEAST_PRICE * (quote.price.max() + quote.move_price) or not quote.price.any()
-        if ruled or sized or self.capped or lost:
+        if self.has_rules or sized or self.capped or lost:
             return self.excess(multipliers, noise)[0]
         return self._overrun(PerLimit(self.bidders.total(Bidder.quick_usage, quote), 0, 0))
 

@@ -78,14 +78,13 @@ class Search:
 
     def narrow_gap(self) -> None:
         """If ``improve`` has left a wide gap, seek bounds that keep objects whole, and their plans."""
-        priced, rules = self.priced, self.priced.problem.constraints
+        priced = self.priced
         if self.best is None or not len(priced.tree.sizes) or self._narrow_or_late():
             return
-        ruled = len(rules.pins.object) or rules.exclusions or rules.spreadings
         is_small = self._entries <= _EXACT_AT_LAST and self._deadline == math.inf
         if is_small and (in_slots := solve_in_slots(priced, self.best.cost)):
             self.bound = max(self.bound, in_slots[0])
-            if not ruled:
+            if not priced.has_rules:
                 self.offer(priced.candidate(priced.bidders.store(in_slots[1])))
             if self._narrow_or_late():
                 return
@@ -93,7 +92,7 @@ class Search:
             self.bound = max(self.bound, step.bound)
             if self._narrow_or_late():
                 return
-            if count % _STEPS_PER_PLAN == 0 and not ruled:
+            if count % _STEPS_PER_PLAN == 0 and not priced.has_rules:
                 plan = priced.measured(priced.bidders.store(step.contents))
                 for sweep in range(_BRIEF_SWEEPS):
                     plan = repacked(priced, plan, sweep)
