@@ -439,6 +439,7 @@ class Report(_message.Message):
     PRESENT_FIELD_NUMBER: _builtins.int
     ABSENT_FIELD_NUMBER: _builtins.int
     PEER_TOKEN_UPDATES_FIELD_NUMBER: _builtins.int
+    ROOM_FIELD_NUMBER: _builtins.int
     serial: _builtins.int
     """Counts the reports of this stream from 1."""
     answered: _builtins.int
@@ -469,6 +470,10 @@ class Report(_message.Message):
     def absent(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """More of `copies`: objects that are now simply absent."""
 
+    @_builtins.property
+    def room(self) -> Global___Room:
+        """What the node's drives can really hold. Absent if the agent does not measure it."""
+
     def __init__(
         self,
         *,
@@ -482,14 +487,49 @@ class Report(_message.Message):
         present: _abc.Iterable[_builtins.str] | None = ...,
         absent: _abc.Iterable[_builtins.str] | None = ...,
         peer_token_updates: _builtins.int = ...,
+        room: Global___Room | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["traffic", b"traffic"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["room", b"room", "traffic", b"traffic"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent", b"absent", "answered", b"answered", "avoids", b"avoids", "copies", b"copies", "more", b"more", "peer_token_updates", b"peer_token_updates", "present", b"present", "rejection", b"rejection", "serial", b"serial", "traffic", b"traffic"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["absent", b"absent", "answered", b"answered", "avoids", b"avoids", "copies", b"copies", "more", b"more", "peer_token_updates", b"peer_token_updates", "present", b"present", "rejection", b"rejection", "room", b"room", "serial", b"serial", "traffic", b"traffic"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
+
+@_typing.final
+class Room(_message.Message):
+    """What a node's drives can hold in all, with what they hold now, whatever its capacity says."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    BYTES_FIELD_NUMBER: _builtins.int
+    OBJECTS_FIELD_NUMBER: _builtins.int
+    TROUBLES_FIELD_NUMBER: _builtins.int
+    bytes: _builtins.int
+    """In bytes, and at most --max-bytes."""
+    objects: _builtins.int
+    """In objects of the mean size of those that it has. Absent if it has seen none."""
+    @_builtins.property
+    def troubles(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """A sentence for each drive that hangs or fails."""
+
+    def __init__(
+        self,
+        *,
+        bytes: _builtins.int = ...,
+        objects: _builtins.int | None = ...,
+        troubles: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_objects", b"_objects", "objects", b"objects"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_objects", b"_objects", "bytes", b"bytes", "objects", b"objects", "troubles", b"troubles"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__objects: _TypeAlias = _typing.Literal["objects"]  # noqa: Y015
+    _WhichOneofArgType__objects: _TypeAlias = _typing.Literal["_objects", b"_objects"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__objects) -> _WhichOneofReturnType__objects | None: ...
+
+Global___Room: _TypeAlias = Room  # noqa: Y015
 
 @_typing.final
 class Wanted(_message.Message):

@@ -16,6 +16,7 @@ from nearcopy.model.checks import MAX_TOTAL, check_name, check_number
 
 HEARTBEAT_SECONDS = 2.0
 MAX_AVOIDED = 100
+MAX_DRIVES = 64  # of one node
 SHA256 = re.compile(r"[0-9a-f]{64}")
 
 
@@ -66,6 +67,11 @@ class ObjectInfo(NamedTuple):
 
 
 UNKNOWN = ObjectInfo()
+
+
+def canonical(name: str) -> str:
+    """The one spelling of a name: without the slash that logs put first."""
+    return name[1:] if name[:1] == "/" and name[1:2] not in ("", "/") else name
 
 
 def spellings(name: str) -> tuple[str, ...]:
@@ -168,6 +174,12 @@ class Traffic:
     mirrors: Sequence[MirrorTraffic] = ()
 
 
+class Room(NamedTuple):
+    bytes: int
+    objects: int | None = None
+    troubles: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Report:
     serial: int
@@ -178,3 +190,4 @@ class Report:
     absent: Sequence[str] = ()
     traffic: Traffic = field(default_factory=Traffic)
     avoids: Sequence[str] = ()
+    room: Room | None = None

@@ -15,6 +15,7 @@ from nearcopy.fleet.protocol.chunking import CHUNK_BYTES, Chunker, batches, runs
 from nearcopy.fleet.protocol.pool_messages import Routes, members
 from nearcopy.fleet.protocol.sync_messages import (
     MAX_AVOIDED,
+    MAX_DRIVES,
     Assignment,
     DirectoryUpdate,
     Holdings,
@@ -23,6 +24,7 @@ from nearcopy.fleet.protocol.sync_messages import (
     ObjectInfo,
     ProtocolError,
     Report,
+    Room,
     Term,
     Traffic,
     Version,
@@ -253,6 +255,7 @@ def encode_report(report: Report, *, columns: bool = True) -> list[sync_pb2.Repo
             rejection=report.rejection,
             traffic=totals,
             avoids=report.avoids[:MAX_AVOIDED],
+            room=report.room and sync_pb2.Room(**report.room._asdict()),
         )
     )
     asked = AskedColumns.of(traffic.asked)
@@ -306,7 +309,13 @@ def decode_report(message: sync_pb2.Report) -> Report:
         absent,
         traffic,
         tuple(message.avoids[:MAX_AVOIDED]),
+        _decode_room(message.room) if message.HasField("room") else None,
     )
+
+
+def _decode_room(message: sync_pb2.Room) -> Room:
+    troubles = tuple(text[:MAX_NAME_LENGTH] for text in message.troubles[:MAX_DRIVES])
+    return Room(message.bytes, optional(message, "objects"), troubles)
 
 
 def _decode_traffic(message: sync_pb2.Traffic) -> Traffic:
