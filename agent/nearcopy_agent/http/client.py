@@ -18,6 +18,7 @@ from nearcopy.fleet.addresses import Address
 from nearcopy_agent.http.bodies import RequestBody
 from nearcopy_agent.http.messages import add_header
 from nearcopy_agent.http.sockets import Socket
+from nearcopy_agent.shared_work import SharedWork
 
 MAX_KEPT_CONNECTIONS = 32
 _KEEP_SECONDS, _NAME_SECONDS = 30.0, 10.0
@@ -161,7 +162,8 @@ class HttpClient:
         """``tls`` gives the current context. A connection that an earlier one made is not used again."""
         self._tls = tls or cache(ssl.create_default_context)
         self._kept: list[tuple[Endpoint, Socket, float]] = []  # oldest first
-        self._names: dict[Endpoint, tuple[float, asyncio.Future[Any]]] = {}
+        self._names: dict[Endpoint, tuple[float, Any]] = {}  # until when, and the addresses
+        self._lookups = SharedWork[Any]()
         self._resolver = ThreadPoolExecutor(4, "names")  # A silent name server must not hold up disk reads.
 
     async def request(self, method: str, url: Url, headers: Mapping[str, str], seconds: float) -> Answer:
@@ -202,6 +204,7 @@ class HttpClient:
         for _, sock, _ in self._kept:
             sock.close()
         self._kept = []
+        self._lookups.close()
         self._resolver.shutdown(wait=False, cancel_futures=True)
 
     async def _exchange(
@@ -249,13 +252,15 @@ class HttpClient:
         look_up = partial(socket.getaddrinfo, endpoint.host, endpoint.port, type=socket.SOCK_STREAM)
         with suppress(socket.gaierror):
             return look_up(flags=socket.AI_NUMERICHOST)
-        now = time.monotonic()
-        if endpoint not in self._names or self._names[endpoint][0] < now:
-            self._names = {key: entry for key, entry in self._names.items() if entry[0] >= now}
-            future = asyncio.get_running_loop().run_in_executor(self._resolver, look_up)
-            self._names[endpoint] = now + _NAME_SECONDS, future
-        try:
-            return await asyncio.shield(self._names[endpoint][1])
-        except OSError:
-            self._names.pop(endpoint, None)
-            raise
+        until, places = self._names.get(endpoint, (0.0, None))
+        if time.monotonic() < until:
+            return places
+
+        async def ask_name_server() -> Any:
+            places = await asyncio.get_running_loop().run_in_executor(self._resolver, look_up)
+            now = time.monotonic()
+            self._names = {key: entry for key, entry in self._names.items() if entry[0] > now}
+            self._names[endpoint] = now + _NAME_SECONDS, places
+            return places
+
+        return await self._lookups.result(endpoint, ask_name_server)

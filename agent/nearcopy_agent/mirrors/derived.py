@@ -11,7 +11,7 @@ from xxhash import xxh3_128_hexdigest
 
 from nearcopy_agent.fetching.sources import FetchError
 from nearcopy_agent.mirrors.freshness import Page
-from nearcopy_agent.mirrors.shared_work import SharedWork
+from nearcopy_agent.shared_work import SharedWork
 
 _T = TypeVar("_T")
 

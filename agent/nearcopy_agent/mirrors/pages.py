@@ -19,8 +19,8 @@ from nearcopy_agent.mirrors.kinds.routes import PageRoute
 from nearcopy_agent.mirrors.page_store import PageStore
 from nearcopy_agent.mirrors.peer_pages import ask_peers
 from nearcopy_agent.mirrors.places import RefusedHostError
-from nearcopy_agent.mirrors.shared_work import SharedWork
 from nearcopy_agent.mirrors.upstream import MirrorUpstream, Reply, read_up_to
+from nearcopy_agent.shared_work import SharedWork
 
 PAYLOAD_BYTES = 256 << 10  # A general body over this becomes a payload, if it has a strong validator.
 MAX_GENERAL_BYTES, MAX_INDEX_BYTES = 8 << 20, 128 << 20  # of a page that is read into memory
@@ -68,15 +68,15 @@ class MirrorPages:
     def __init__(self, store: PageStore, peers: Peers) -> None:
         self.store, self._peers = store, peers
         # Those that others may wait for, by key and, where no other header counts, by Accept.
-        self._fetches: dict[tuple[str, str], asyncio.Task[Found]] = {}
+        self._fetches = SharedWork[Found]()
         self._asking_peers = SharedWork[list[Page]]()
-        self._tasks: set[asyncio.Task[Found]] = set()
         self._silent_until: dict[str, float] = {}  # by mirror
 
     async def close(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        self._fetches.close()
+        self._asking_peers.close()
+        await self._fetches.wait_closed()
+        await self._asking_peers.wait_closed()
 
     async def of_peers(self, key: str) -> list[Page]:
         return await self._asking_peers.result(key, lambda: ask_peers(self._peers, key))
@@ -138,7 +138,7 @@ class MirrorPages:
         """Requests that arrive during a fetch share it, if its answer turns out to be theirs to use."""
         asked, mirror = _asked(caller, route), caller.upstream.mirror.path
         request = key, "" if route.is_general else asked["accept"]
-        if other := self._fetches.get(request):
+        if other := self._fetches.under_way(request):
             await self._wait(other, mirror, hurry)
             if not other.cancelled() and isinstance(error := other.exception(), FetchError):
                 raise error
@@ -148,18 +148,13 @@ class MirrorPages:
             page = _suiting(await self.store.variants(key), asked)
             if page and page.received >= began and freshness.may_stand_in(page, time.time()):
                 return Found(page, "local")
-        task = asyncio.create_task(self._fetch(caller, route, asked, key, page))
-        self._tasks.add(task)
-        self._fetches.setdefault(request, task)
 
-        def ended(_: object) -> None:
-            self._tasks.discard(task)
-            if self._fetches.get(request) is task:
-                del self._fetches[request]
-            if not task.cancelled() and not task.exception():
-                self._silent_until.pop(mirror, None)
+        async def fetch() -> Found:
+            found = await self._fetch(caller, route, asked, key, page)
+            self._silent_until.pop(mirror, None)
+            return found
 
-        task.add_done_callback(ended)
+        task = self._fetches.start(request, fetch)
         try:
             await self._wait(task, mirror, hurry)
         except BaseException:  # It goes on, for the next request's sake.

@@ -17,7 +17,7 @@ from nearcopy_agent.http.client import Answer, HttpClient, Url
 from nearcopy_agent.mirrors.headers import without_credentials
 from nearcopy_agent.mirrors.kinds import oci
 from nearcopy_agent.mirrors.places import MirrorPlace, RefusedHostError, joined
-from nearcopy_agent.mirrors.shared_work import SharedWork
+from nearcopy_agent.shared_work import SharedWork
 
 REDIRECTS = (301, 302, 303, 307, 308)
 
