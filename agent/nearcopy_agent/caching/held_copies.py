@@ -10,7 +10,7 @@ from stat import S_ISREG
 
 from nearcopy_agent.decisions.pieces import CHECKSUM_BYTES, PIECE_BYTES, checksum, pieces_between
 from nearcopy_agent.decisions.quota import Copy
-from nearcopy_agent.http.messages import FilePart, Parts
+from nearcopy_agent.http.messages import FilePart, Parts, length_of
 from nearcopy_agent.storage.files import PASSING_ERRORS, Files, OpenFile, read_if_cached, stamp_of
 from nearcopy_agent.transfers.shared import Memory
 
@@ -193,8 +193,8 @@ class CopyReader:
                     raise DamagedError(offset)
                 while offset < end:
                     part = await self._part(offset, end, zero_copy)
-                    offset += part.length if isinstance(part, FilePart) else len(part)
                     yield part
+                    offset += length_of(part)
                     del part
                 if trailers:
                     yield found
@@ -204,7 +204,7 @@ class CopyReader:
     async def _part(self, offset: int, end: int, zero_copy: bool) -> FilePart | bytes | bytearray:
         file = self._file
         if zero_copy:
-            return FilePart(file.descriptor, offset, end - offset)
+            return FilePart(file.descriptor, offset, end - offset, lambda offset, length: True)
         length = min(end - offset, self._copies.memory.chunk_bytes, _TLS_CHUNK_BYTES)
         if cached := read_if_cached(file.descriptor, offset, length):
             return cached

@@ -262,7 +262,9 @@ class Connection:
                 if chunked:
                     await self._socket.send(b"%x\r\n" % length, seconds, more=True)
                 if isinstance(part, FilePart):
-                    await self._socket.send_file(*part, seconds)
+                    part.length = length = await self._socket.send_file(
+                        part.descriptor, part.offset, length, part.is_cached, seconds
+                    )
                 else:
                     await self._socket.send(part, seconds, more=chunked)
                 if chunked:

@@ -1,17 +1,19 @@
 """Requests and responses, as the server's handler sees them."""
 
+import re
 import time
 from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
 from email.utils import formatdate
 from functools import lru_cache
 from http import HTTPStatus
-from typing import NamedTuple
 
 from nearcopy_agent.http.bodies import RequestBody
 from nearcopy_agent.http.sockets import Data
 
 _STATUS_LINES = {status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n" for status in HTTPStatus}
+_TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+_FIELD_VALUE = re.compile(r"[\t -~\x80-\xff]*")
 
 
 @dataclass(slots=True)
@@ -26,15 +28,30 @@ class HttpRequest:
     body: RequestBody | None = None
 
 
-class FilePart(NamedTuple):
-    """Bytes that the kernel sends from a file. Not for connections with TLS."""
+@dataclass(slots=True)
+class FilePart:
+    """Bytes that the kernel sends from a file, and has in its cache now. Not for connections with TLS.
 
-    descriptor: int
+    They may leave the cache while a slow client is waited for, and the event loop must never wait for a
+    drive. So after each wait the server asks ``is_cached(offset, length)`` about the rest. If that is
+    false, it cuts ``length`` to what it has sent, perhaps 0, and the body must go on from there.
+    """
+
+    descriptor: int  # used only while the body's generator is suspended at this part
     offset: int
     length: int
+    is_cached: Callable[[int, int], bool]
 
 
 Parts = AsyncGenerator[Data | FilePart, None]
+
+
+def length_of(part: Data | FilePart) -> int:
+    return part.length if isinstance(part, FilePart) else len(part)
+
+
+class WrongResponseError(Exception):
+    """A handler has made a response that must not be sent as it is. That is a bug, and is logged."""
 
 
 class CutOffError(Exception):
@@ -72,6 +89,12 @@ def unavailable(text: str, seconds: int = 1) -> Response:
 @lru_cache(4096)
 def http_date(seconds: int) -> str:
     return formatdate(seconds, usegmt=True)
+
+
+def header_line(name: str, value: str) -> str:
+    if not (_TOKEN.fullmatch(name) and _FIELD_VALUE.fullmatch(value)):
+        raise WrongResponseError(f"the header {name!a} holds a character that HTTP forbids")
+    return f"{name}: {value}\r\n"
 
 
 def encode_head(response: Response) -> bytes:

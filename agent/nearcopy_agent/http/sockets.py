@@ -5,6 +5,7 @@ import os
 import socket
 import ssl
 import struct
+from collections.abc import Callable
 from contextlib import suppress
 
 Data = bytes | bytearray | memoryview
@@ -19,7 +20,8 @@ class Socket:
 
     def __init__(self, raw: socket.socket) -> None:
         raw.setblocking(False)
-        raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if raw.family != socket.AF_UNIX:
+            raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.raw, self.secure = raw, False
 
     async def start_tls(self, context: ssl.SSLContext, host: str | None, seconds: float) -> None:
@@ -72,17 +74,31 @@ class Socket:
         while rest := rest[(sent := self.send_now(rest, more=more)) :]:
             timed_out = await self._wait_for_room(seconds, stuck=timed_out and not sent)
 
-    async def send_file(self, descriptor: int, offset: int, count: int, seconds: float) -> None:
-        """Without TLS only. Raises EOFError if the file is too short."""
-        stop, timed_out = offset + count, False
-        while offset < stop:
-            try:
-                if not (sent := os.sendfile(self.raw.fileno(), descriptor, offset, stop - offset)):
-                    raise EOFError
-            except BlockingIOError:
-                sent = 0
-            if (offset := offset + sent) < stop:
+    async def send_file(
+        self, descriptor: int, offset: int, count: int, is_cached: Callable[[int, int], bool], seconds: float
+    ) -> int:
+        """How many bytes were sent: fewer than ``count`` if, after a wait, the rest is no longer cached.
+
+        Without TLS only. Raises EOFError if the file is too short.
+        """
+        done, timed_out = 0, False
+        while done < count:
+            sent = self._send_file_now(descriptor, offset + done, count - done)
+            done += sent
+            if done < count:
                 timed_out = await self._wait_for_room(seconds, stuck=timed_out and not sent)
+                if not is_cached(offset + done, count - done):
+                    break
+        return done
+
+    def _send_file_now(self, descriptor: int, offset: int, count: int) -> int:
+        try:
+            sent = os.sendfile(self.raw.fileno(), descriptor, offset, count)
+        except BlockingIOError:
+            return 0
+        if not sent:
+            raise EOFError
+        return sent
 
     async def _wait_for_room(self, seconds: float, *, stuck: bool) -> bool:
         """Returns whether the time ran out.

@@ -10,8 +10,10 @@ from dataclasses import replace
 from nearcopy.fleet.runtime.daemon import warn
 from nearcopy_agent.decisions.payloads import Digest
 from nearcopy_agent.fetching.http_answers import as_fetch_errors
-from nearcopy_agent.fetching.sources import FetchError, MissingError, StalledError, ThrottledError
+from nearcopy_agent.fetching.sources import FetchError
+from nearcopy_agent.fetching.statuses import status_of
 from nearcopy_agent.http.client import Answer
+from nearcopy_agent.http.conditions import Selection, http_time, select
 from nearcopy_agent.http.messages import CutOffError, HttpRequest, Parts, Response, text_response
 from nearcopy_agent.mirrors import freshness
 from nearcopy_agent.mirrors.freshness import Page
@@ -49,10 +51,8 @@ def refusal(kind: str, status: int, text: str, headers: Mapping[str, str] | None
 def failure(kind: str, error: FetchError) -> Response:
     if isinstance(error, RefusedHostError):
         return refusal(kind, 403, str(error))
-    if isinstance(error, ThrottledError):
-        return refusal(kind, 503, f"upstream: {error}", {"Retry-After": str(error.seconds)})
-    status = 404 if isinstance(error, MissingError) else 504 if isinstance(error, StalledError) else 502
-    return refusal(kind, status, f"upstream: {error}")
+    status, headers = status_of(error)
+    return refusal(kind, status, f"upstream: {error}", headers)
 
 
 def rewritten(page: Page, body: bytes, etag: str) -> Page:
@@ -87,7 +87,7 @@ def selected(request: HttpRequest, place: MirrorPlace, found: Found) -> tuple[Re
     """The head that the request's conditions and range ask for, and which bytes it promises."""
     page = found.page
     size = page.size if page.payload else len(page.body)
-    status, start, stop = freshness.select(request.method, request.headers, page, size)
+    status, start, stop, _ = _selection(request, page, size)
     headers, stop = head_of(request, place, found), stop or 0
     if status not in (204, 304):
         headers["Content-Length"] = str(stop - start)
@@ -96,6 +96,14 @@ def selected(request: HttpRequest, place: MirrorPlace, found: Found) -> tuple[Re
     if page.payload:
         headers["Accept-Ranges"] = "bytes"
     return Response(status, headers, _body(page, start, stop)), start, stop
+
+
+def _selection(request: HttpRequest, page: Page, size: int) -> Selection:
+    if page.status != 200:
+        return Selection(page.status, 0, size)
+    etags = [page.headers["etag"]] if page.headers.get("etag") else []
+    modified = http_time(page.headers.get("last-modified", ""))
+    return select(request.method, request.headers, size, etags, modified)
 
 
 def _body(page: Page, start: int, stop: int) -> bytes | Parts:

@@ -4,12 +4,11 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from nearcopy_agent.http.conditions import Selection, byte_range, http_time
+from nearcopy_agent.http.conditions import http_time
 
 Headers = Mapping[str, str]
 
 _DIRECTIVE = re.compile(r'([^\s,="]+)(?:=(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?')
-_ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
 _HEURISTIC_STATUSES = frozenset((200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501))
 _UNDERSTOOD_STATUSES = _HEURISTIC_STATUSES | {302, 303, 307, 400, 403, 500, 502, 503, 504}
 # These answer one request's own range, condition or credential.
@@ -148,30 +147,3 @@ def refreshed(page: Page, headers: Headers, asked: float, received: float) -> Pa
     kept = {name: value for name, value in page.headers.items() if name not in ("age", "date")}
     new = {name: value for name, value in headers.items() if name not in _OF_THE_STORED_BYTES}
     return replace(page, headers=kept | new, asked=asked, received=received)
-
-
-def select(method: str, request: Headers, page: Page, size: int) -> Selection:
-    """The status and the bytes that a request's conditions and range ask of a page."""
-    if page.status != 200:
-        return Selection(page.status, 0, size)
-    etag, modified = page.headers.get("etag", ""), http_time(page.headers.get("last-modified", ""))
-    strong = "" if etag.startswith("W/") else etag
-    if "if-match" in request:
-        if {"*", strong}.isdisjoint(_ENTITY_TAG.findall(request["if-match"])):
-            return Selection(412)
-    elif (modified or 0) > (http_time(request.get("if-unmodified-since", "")) or _FOREVER << 8):
-        return Selection(412)
-    if "if-none-match" in request:
-        tags = {tag.removeprefix("W/") for tag in _ENTITY_TAG.findall(request["if-none-match"])}
-        if "*" in tags or etag.removeprefix("W/") in tags:
-            return Selection(304)
-    elif modified is not None and modified <= (http_time(request.get("if-modified-since", "")) or -1):
-        return Selection(304)
-    validator = request.get("if-range", strong)
-    if validator != strong and (modified is None or http_time(validator) != modified):
-        return Selection(200, 0, size)
-    return (
-        byte_range(request["range"], size)
-        if method == "GET" and "range" in request
-        else Selection(200, 0, size)
-    )

@@ -10,6 +10,7 @@ from functools import partial
 from nearcopy_agent.caching.held_copies import DamagedError, HeldCopies
 from nearcopy_agent.decisions.payloads import Payload
 from nearcopy_agent.fetching.sources import BrokenError, FetchError
+from nearcopy_agent.http.sockets import Data
 from nearcopy_agent.mirrors.derived import Derived
 from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.kinds import apt, huggingface, npm, oci
@@ -176,7 +177,7 @@ class Lookups:
                 Payload(upstream.mirror.path, f"sha256:{index.digest.hex}", url).name
             ):
                 parts = copy.parts(0, copy.copy.size, trailers=False, zero_copy=False)
-                bodies.append(b"".join([bytes(part) async for part in parts]))
+                bodies.append(b"".join([part async for part in parts if isinstance(part, Data)]))
         return bodies
 
     async def _keep_listing(self, caller: Caller, key: str, index: apt.AptIndex, page: Page) -> bytes:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 from nearcopy_agent.decisions.pieces import PIECE_BYTES, Description, piece_start
 from nearcopy_agent.decisions.quota import Copy
 from nearcopy_agent.fetching import peer_protocol as protocol
-from nearcopy_agent.fetching.sources import FetchError, MissingError, StalledError, ThrottledError
+from nearcopy_agent.fetching.sources import FetchError
+from nearcopy_agent.fetching.statuses import status_of
 from nearcopy_agent.http.conditions import select
-from nearcopy_agent.http.messages import HttpRequest, Response, http_date, text_response, unavailable
+from nearcopy_agent.http.messages import HttpRequest, Response, http_date, text_response
 
 
 class Head(NamedTuple):
@@ -24,7 +25,8 @@ class Head(NamedTuple):
 
 def head_for(request: HttpRequest, about: Description | Copy, source: str) -> Head:
     size, sha256, modified = about.size, about.sha256, about.modified
-    status, start, stop = select(request.method, request.headers, size, sha256, modified)
+    etags = [f'"{sha256}"'] if sha256 else []
+    status, start, stop, _ = select(request.method, request.headers, size, etags, modified)
     headers = {"Accept-Ranges": "bytes", "Nearcopy-Source": source}
     if sha256:
         headers["ETag"] = f'"{sha256}"'
@@ -57,7 +59,5 @@ def _in_pieces(head: Head, about: Description | Copy) -> Head:
 
 
 def refusal(error: FetchError) -> Response:
-    if isinstance(error, ThrottledError):
-        return unavailable(f"origin: {error}", error.seconds)
-    status = 404 if isinstance(error, MissingError) else 504 if isinstance(error, StalledError) else 502
-    return text_response(status, f"origin: {error}")
+    status, headers = status_of(error)
+    return text_response(status, f"origin: {error}", headers)

@@ -165,6 +165,6 @@ def _first_wanted(request: HttpRequest, size: int | None) -> tuple[int, int | No
     header = request.headers.get("range", "")
     if size is None:
         return (0, SMALL_BYTES) if request.method == "HEAD" else asked_range(header) or (0, PIECE_BYTES)
-    status, start, stop = byte_range(header, size)
+    status, start, stop, _ = byte_range(header, size)
     is_part = request.method == "GET" and status == 206 and size > SMALL_BYTES
     return (start, stop) if is_part and not names_a_digest(request.headers) else (0, None)
