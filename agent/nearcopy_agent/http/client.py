@@ -8,8 +8,9 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
+from string import punctuation
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
+from urllib.parse import quote, urljoin, urlsplit
 
 import aiohappyeyeballs
 import httptools
@@ -21,7 +22,9 @@ from nearcopy_agent.http.sockets import Socket
 from nearcopy_agent.shared_work import SharedWork
 
 MAX_KEPT_CONNECTIONS = 32
-_KEEP_SECONDS, _NAME_SECONDS = 30.0, 10.0
+# An older connection gets no new request, so a name's new address is used while the old one still answers.
+_MAX_AGE_SECONDS = 30.0
+_NAME_SECONDS = 10.0
 _HEAD_READ_BYTES, _MAX_HEAD_BYTES = 16 << 10, 128 << 10
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
@@ -64,10 +67,22 @@ class Url(NamedTuple):
         return f"{self.endpoint.scheme}://{self.endpoint}{self.target}"
 
 
+def joined(base: str, link: str) -> Url:
+    """Raises ValueError. A signed query must arrive byte for byte, so no more is escaped than must be."""
+    text = quote(link, safe=punctuation, errors="surrogateescape")
+    return Url.parse(text if urlsplit(text).scheme else urljoin(base, text))
+
+
+class _Connection(NamedTuple):
+    endpoint: Endpoint
+    socket: Socket
+    usable_until: float
+
+
 class Answer:
     """A server's answer, with its body still to be read. Close it. The `on_` methods are llhttp's."""
 
-    def __init__(self, sock: Socket, keep: "partial[None]", method: str, seconds: float) -> None:
+    def __init__(self, sock: Socket, keep: Callable[[], None], method: str, seconds: float) -> None:
         self.status, self.headers = 0, dict[str, str]()  # by lower-case name
         self.length: int | None = None
         self.chunked = False
@@ -78,23 +93,28 @@ class Answer:
         self._left: int | None = None  # of a body with a length, which bypasses the parser
         self._complete = self._reusable = False
 
+    def on_message_begin(self) -> None:
+        if self.status:  # Nothing has asked for another.
+            raise BadAnswerError
+
     def on_header(self, name: bytes, value: bytes) -> None:
         if not self.status:  # Else it is a trailer.
             add_header(self.headers, name, value)
 
     def on_headers_complete(self) -> None:
-        if self.status:
-            raise BadAnswerError
         if (status := self._parser.get_status_code()) < 200:
             self.headers = {}
             return
         self.status, self._reusable = status, self._parser.should_keep_alive()
-        self.chunked = self.headers.get("transfer-encoding", "").lower().endswith("chunked")
+        last_coding = self.headers.get("transfer-encoding", "").rpartition(",")[2]
+        self.chunked = last_coding.strip().lower() == "chunked"
         if "content-length" in self.headers:
             self._left = self.length = int(self.headers["content-length"])
         self._complete = self._method == "HEAD" or status in (204, 304) or self.length == 0
 
     def on_body(self, data: bytes) -> None:
+        if self._complete:  # llhttp does not know that the request was a HEAD.
+            raise BadAnswerError
         self._parsed.append(data)
         if self._left is not None:
             self._left -= len(data)
@@ -142,7 +162,7 @@ class Answer:
     def close(self) -> None:
         sock, self._socket, self._parser = self._socket, None, None
         if sock and self._complete and self._reusable:
-            self._keep(sock)
+            self._keep()
         elif sock:
             sock.close(reset=not self._complete)
 
@@ -158,10 +178,13 @@ def _head(method: str, url: Url, headers: Mapping[str, str]) -> bytes:
 class HttpClient:
     """Follows no redirect, uses no proxy, and decodes nothing. By default it trusts the system's CAs."""
 
-    def __init__(self, tls: Callable[[], ssl.SSLContext] | None = None) -> None:
+    def __init__(
+        self, tls: Callable[[], ssl.SSLContext] | None = None, clock: Callable[[], float] = time.monotonic
+    ) -> None:
         """``tls`` gives the current context. A connection that an earlier one made is not used again."""
         self._tls = tls or cache(ssl.create_default_context)
-        self._kept: list[tuple[Endpoint, Socket, float]] = []  # oldest first
+        self._clock = clock
+        self._kept: list[_Connection] = []  # idle longest first
         self._names: dict[Endpoint, tuple[float, Any]] = {}  # until when, and the addresses
         self._lookups = SharedWork[Any]()
         self._resolver = ThreadPoolExecutor(4, "names")  # A silent name server must not hold up disk reads.
@@ -171,21 +194,23 @@ class HttpClient:
         head = _head(method, url, headers)
         if kept := self._take(url.endpoint):
             with suppress(ConnectionError, ssl.SSLError):  # The server closed it meanwhile.
-                return await self._exchange(kept, url.endpoint, method, head, seconds)
-        return await self._exchange(
-            await self._connect(url.endpoint, seconds), url.endpoint, method, head, seconds
-        )
+                return await self._exchange(kept, method, head, seconds)
+        sock = await self._connect(url.endpoint, seconds)
+        connection = _Connection(url.endpoint, sock, self._clock() + _MAX_AGE_SECONDS)
+        return await self._exchange(connection, method, head, seconds)
 
     async def send_once(
         self, method: str, url: Url, headers: Mapping[str, str], body: RequestBody | None, seconds: float
     ) -> Answer:
-        """For a request that must not be repeated, and so gets a new connection."""
+        """For a request that must not be repeated, and so gets a new connection.
+
+        If ``body`` raises BadRequestError the connection is reset, so the server takes no part for the whole.
+        """
         length = body.length if body else 0
         framing = {"Transfer-Encoding": "chunked"} if length is None else {"Content-Length": str(length)}
         head = _head(method, url, {**headers, **framing})
-        answer = Answer(
-            sock := await self._connect(url.endpoint, seconds), partial(Socket.close), method, seconds
-        )
+        sock = await self._connect(url.endpoint, seconds)
+        answer = Answer(sock, sock.close, method, seconds)
         try:
             with suppress(ConnectionError):  # A server may refuse before it has read everything.
                 await sock.send(head, seconds)
@@ -201,39 +226,39 @@ class HttpClient:
         return answer
 
     def close(self) -> None:
-        for _, sock, _ in self._kept:
-            sock.close()
+        for connection in self._kept:
+            connection.socket.close()
         self._kept = []
         self._lookups.close()
         self._resolver.shutdown(wait=False, cancel_futures=True)
 
-    async def _exchange(
-        self, sock: Socket, endpoint: Endpoint, method: str, head: bytes, seconds: float
-    ) -> Answer:
-        answer = Answer(sock, partial(self._keep, endpoint), method, seconds)
+    async def _exchange(self, connection: _Connection, method: str, head: bytes, seconds: float) -> Answer:
+        answer = Answer(connection.socket, partial(self._keep, connection), method, seconds)
         try:
-            await sock.send(head, seconds)
+            await connection.socket.send(head, seconds)
             await answer.read_head()
         except BaseException:
             answer.close()
             raise
         return answer
 
-    def _keep(self, endpoint: Endpoint, sock: Socket) -> None:
-        self._kept.append((endpoint, sock, time.monotonic()))
+    def _keep(self, connection: _Connection) -> None:
+        self._kept.append(connection)
         if len(self._kept) > MAX_KEPT_CONNECTIONS:
-            self._kept.pop(0)[1].close()
+            self._kept.pop(0).socket.close()
 
-    def _take(self, endpoint: Endpoint) -> Socket | None:
-        while self._kept and self._kept[0][2] < time.monotonic() - _KEEP_SECONDS:
-            self._kept.pop(0)[1].close()
-        for index in reversed(range(len(self._kept))):
-            if self._kept[index][0] == endpoint:
-                sock = self._kept.pop(index)[1]
-                is_outdated = isinstance(sock.raw, ssl.SSLSocket) and sock.raw.context is not self._tls()
-                if not is_outdated and sock.is_quiet():
-                    return sock
-                sock.close()
+    def _take(self, endpoint: Endpoint) -> _Connection | None:
+        now = self._clock()
+        for connection in [each for each in self._kept if each.usable_until <= now]:
+            self._kept.remove(connection)
+            connection.socket.close()
+        for connection in [each for each in reversed(self._kept) if each.endpoint == endpoint]:
+            self._kept.remove(connection)
+            sock = connection.socket
+            is_outdated = isinstance(sock.raw, ssl.SSLSocket) and sock.raw.context is not self._tls()
+            if not is_outdated and sock.is_quiet():
+                return connection
+            sock.close()
         return None
 
     async def _connect(self, endpoint: Endpoint, seconds: float) -> Socket:
@@ -253,12 +278,12 @@ class HttpClient:
         with suppress(socket.gaierror):
             return look_up(flags=socket.AI_NUMERICHOST)
         until, places = self._names.get(endpoint, (0.0, None))
-        if time.monotonic() < until:
+        if self._clock() < until:
             return places
 
         async def ask_name_server() -> Any:
             places = await asyncio.get_running_loop().run_in_executor(self._resolver, look_up)
-            now = time.monotonic()
+            now = self._clock()
             self._names = {key: entry for key, entry in self._names.items() if entry[0] > now}
             self._names[endpoint] = now + _NAME_SECONDS, places
             return places
