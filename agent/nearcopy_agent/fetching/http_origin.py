@@ -1,23 +1,24 @@
 """An origin that is an HTTP server."""
 
 import re
-import time
 from base64 import b64encode
 from collections.abc import Awaitable, Callable, Collection, Mapping
+from functools import partial
 from string import punctuation
-from urllib.parse import quote, unquote_to_bytes, urljoin, urlsplit
+from urllib.parse import quote, unquote_to_bytes, urlsplit
 
 from nearcopy.fleet.addresses import AllowedHost
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
-from nearcopy_agent.fetching.http_answers import as_fetch_errors, body_of, part_of, pause_of, range_header
-from nearcopy_agent.fetching.sources import Body, FetchError, MissingError, ThrottledError
-from nearcopy_agent.http.client import Answer, HttpClient, Url
+from nearcopy_agent.fetching.sources import Body, FetchError, MissingError
+from nearcopy_agent.fetching.upstream import (
+    UNNAMED_PAUSE_SECONDS,
+    PausingClient,
+    follow_redirects,
+    open_range,
+)
+from nearcopy_agent.http.client import Answer, Endpoint, HttpClient, Url
 
 Authorize = Callable[[Url], Awaitable[Mapping[str, str]]]
-
-_MAX_REQUESTS = 6
-_REDIRECTS = (301, 302, 303, 307, 308)
-_PAUSE_SECONDS = 1.0  # after a 429 that names none
 
 
 def relative_name(name: str) -> str:
@@ -27,60 +28,36 @@ def relative_name(name: str) -> str:
     return name.removeprefix("/")
 
 
-class Upstream:
+class OriginServer:
     """One server and the hosts to which it may redirect. Only the server itself is sent credentials."""
 
     def __init__(
-        self, client: HttpClient, allowed: Collection[AllowedHost], timeout: float, authorize: Authorize
+        self,
+        endpoint: Endpoint,
+        client: HttpClient,
+        allowed: Collection[AllowedHost],
+        timeout: float,
+        authorize: Authorize,
     ) -> None:
-        self._client, self._allowed, self._timeout, self._authorize = client, allowed, timeout, authorize
-        self._paused_until = 0.0
+        self._endpoint, self._allowed, self._authorize = endpoint, allowed, authorize
+        self._client = PausingClient(client, timeout, UNNAMED_PAUSE_SECONDS)
 
-    async def open(self, first: Url, info: ObjectInfo, start: int, stop: int | None) -> Body:
-        if (pause := self._paused_until - time.monotonic()) > 0:
-            raise ThrottledError(pause)
-        url, ranged = first, range_header(start, stop)
-        for _ in range(_MAX_REQUESTS):
-            credentials = await self._authorize(url) if url.endpoint == first.endpoint else {}
-            with as_fetch_errors():
-                answer = await self._client.request("GET", url, {**credentials, **ranged}, self._timeout)
-            try:
-                if answer.status in _REDIRECTS:
-                    url = self._redirected(first, url, answer.headers.get("location", ""))
-                elif ranged and answer.status in (206, 416) and not part_of(answer, start):
-                    ranged = {}
-                else:
-                    self._check_throttle(answer)
-                    body = body_of(answer, start if ranged else None)
-                    body.doubtful, body.ranged = bool(info.sha256), body.ranged and body.start == start
-                    return body
-            except FetchError:
-                answer.close()
-                raise
-            answer.close()
-        raise FetchError("it redirects too often")
+    async def open(self, target: str, info: ObjectInfo, start: int, stop: int | None) -> Body:
+        return await open_range(partial(self._get, Url(self._endpoint, target)), info, start, stop)
 
-    def _check_throttle(self, answer: Answer) -> None:
-        pause = pause_of(answer) if answer.status in (429, 503) else None
-        if pause is None and answer.status == 429:
-            pause = _PAUSE_SECONDS
-        if pause is not None:
-            self._paused_until = max(self._paused_until, time.monotonic() + pause)
-            raise ThrottledError(pause)
+    async def _get(self, url: Url, headers: Mapping[str, str]) -> Answer:
+        reply = await follow_redirects(url, partial(self._ask, headers), self._check)
+        return reply.answer
 
-    def _redirected(self, first: Url, current: Url, location: str) -> Url:
-        # A signed query must arrive byte for byte, so only what a request line cannot hold is escaped.
-        text = quote(location.encode("latin-1"), safe=punctuation)
-        try:
-            url = Url.parse(text if urlsplit(text).scheme else urljoin(str(current), text))
-        except ValueError:
-            raise FetchError("it redirects to something that is not an HTTP URL") from None
+    async def _ask(self, headers: Mapping[str, str], url: Url) -> Answer:
+        credentials = await self._authorize(url) if url.endpoint == self._endpoint else {}
+        # Whichever host asks for a pause, the whole origin gets it.
+        return await self._client.request("GET", url, {**credentials, **headers}, self._endpoint)
+
+    def _check(self, url: Url) -> None:
         _, host, port = url.endpoint
-        if url.endpoint != first.endpoint and not any(each.allows(host, port) for each in self._allowed):
+        if url.endpoint != self._endpoint and not any(each.allows(host, port) for each in self._allowed):
             raise FetchError(f"it redirects to another host; to allow that, add --redirect-to {url.endpoint}")
-        if (current.endpoint.scheme, url.endpoint.scheme) == ("https", "http"):
-            raise FetchError(f"it redirects from HTTPS to plain HTTP, at {url.endpoint}")
-        return url
 
 
 class HttpOrigin:
@@ -89,19 +66,19 @@ class HttpOrigin:
     def __init__(
         self, base: str, client: HttpClient, allowed: Collection[AllowedHost], timeout: float
     ) -> None:
-        parts, self._endpoint = urlsplit(base), Url.parse(base).endpoint
-        self._path, self._credentials = quote(parts.path, safe=punctuation).rstrip("/"), dict[str, str]()
+        parts = urlsplit(base)
+        self._path = quote(parts.path, safe=punctuation).rstrip("/")
+        self._credentials: dict[str, str] = {}
         if parts.username or parts.password:
             pair = b":".join(unquote_to_bytes(part or "") for part in (parts.username, parts.password))
             self._credentials["Authorization"] = f"Basic {b64encode(pair).decode()}"
-        self._upstream = Upstream(client, allowed, timeout, self._authorize)
+        self._server = OriginServer(Url.parse(base).endpoint, client, allowed, timeout, self._authorize)
 
     async def open(self, name: str, info: ObjectInfo, start: int, stop: int | None) -> Body:
         path, mark, query = relative_name(name).partition("?")
         # A `+` is escaped, because S3 and its kin would read it as a space.
         path, query = quote(path, safe="/!$&()*,;=:@"), quote(query, safe="/?%!$&()*+,;=:@[]")
-        url = Url(self._endpoint, f"{self._path}/{path}{mark}{query}")
-        return await self._upstream.open(url, info, start, stop)
+        return await self._server.open(f"{self._path}/{path}{mark}{query}", info, start, stop)
 
     async def _authorize(self, _: Url) -> Mapping[str, str]:
         return self._credentials

@@ -16,7 +16,7 @@ from nearcopy.errors import InputError
 from nearcopy.fleet.addresses import AllowedHost
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 from nearcopy.fleet.runtime.daemon import warn
-from nearcopy_agent.fetching.http_origin import Upstream, relative_name
+from nearcopy_agent.fetching.http_origin import OriginServer, relative_name
 from nearcopy_agent.fetching.sources import Body, FetchError, MissingError
 from nearcopy_agent.http.client import HttpClient, Url
 
@@ -52,9 +52,8 @@ class S3Origin:
             ) from None
         if self._credentials is None:
             warn("no credentials for S3 were found, so requests go unsigned")
-        self._endpoint = base.endpoint
         self._path = base.target.rstrip("/") + "/" + (quote(f"{prefix}/") if prefix else "")
-        self._upstream = Upstream(client, allowed, timeout, self._sign)
+        self._server = OriginServer(base.endpoint, client, allowed, timeout, self._sign)
 
     async def open(self, name: str, info: ObjectInfo, start: int, stop: int | None) -> Body:
         """A query is part of the key, or else left out. Passed on, it could ask S3 for anything."""
@@ -69,7 +68,7 @@ class S3Origin:
         if not key.strip("/.") or ".." in key.split("/"):
             raise MissingError("the name is no key")
         try:
-            return await self._upstream.open(Url(self._endpoint, self._path + quote(key)), info, start, stop)
+            return await self._server.open(self._path + quote(key), info, start, stop)
         except FetchError as error:
             error.args = (str(error) + "".join(hint for sign, hint in _HINTS.items() if sign in str(error)),)
             raise

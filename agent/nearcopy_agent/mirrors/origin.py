@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 from nearcopy_agent.decisions.payloads import UNCHECKED, VERSION, Payload, version_of
-from nearcopy_agent.fetching.http_answers import body_of, part_of, pause_of, range_header
-from nearcopy_agent.fetching.sources import Body, FetchError, MissingError, Source, ThrottledError
+from nearcopy_agent.fetching.sources import Body, FetchError, MissingError, Source
+from nearcopy_agent.fetching.upstream import open_range
 from nearcopy_agent.http.client import Answer, Url
 from nearcopy_agent.mirrors.kinds import ROUTERS
 from nearcopy_agent.mirrors.kinds.routes import NoRoute, PassRoute
@@ -40,20 +40,16 @@ class Origins:
             if self._origin is None:
                 raise MissingError("this agent has no --origin")
             return await self._origin.open(name, info, start, stop)
-        answer = None if start or stop else self._opened.pop(name, None)
-        ranged = range_header(start, stop)
-        answer = answer or await self._ask(payload, ranged)
-        if ranged and answer.status in (206, 416) and not part_of(answer, start):
-            answer.close()
-            answer = await self._ask(payload, ranged := {})
+
+        async def get(ranged: dict[str, str]) -> Answer:
+            offered = None if start or stop else self._opened.pop(name, None)
+            return offered or await self._ask(payload, ranged)
+
+        body = await open_range(get, info, start, stop)
         try:
-            if answer.status == 429 or (answer.status == 503 and pause_of(answer)):
-                raise ThrottledError(pause_of(answer) or 1)
-            body = body_of(answer, start if ranged else None)
-            body.doubtful, body.ranged = bool(info.sha256), body.ranged and body.start == start
             return _identified(body, payload)
         except FetchError:
-            answer.close()
+            body.close()
             raise
 
     async def _ask(self, payload: Payload, headers: dict[str, str]) -> Answer:

@@ -1,13 +1,13 @@
 """How a mirror's paths and its upstream's URLs correspond, and which URLs it may call."""
 
 import re
-from string import punctuation
-from urllib.parse import quote, unquote, urljoin, urlsplit
+from urllib.parse import unquote
 
 from nearcopy.fleet.addresses import AllowedHost
 from nearcopy.model import Mirror
 from nearcopy_agent.fetching.sources import FetchError
 from nearcopy_agent.http.client import Url
+from nearcopy_agent.http.client import joined as joined
 
 
 class RefusedHostError(FetchError):
@@ -17,12 +17,6 @@ class RefusedHostError(FetchError):
 def climbs(target: str) -> bool:
     """Whether some server might read a segment of the path as `..`."""
     return ".." in re.split(r"[/\\;\0]", unquote(unquote(target.partition("?")[0])))
-
-
-def joined(base: str, link: str) -> Url:
-    """Raises ValueError. A signed query must arrive byte for byte, so no more is escaped than must be."""
-    text = quote(link, safe=punctuation, errors="surrogateescape")
-    return Url.parse(text if urlsplit(text).scheme else urljoin(base, text))
 
 
 class MirrorPlace:

@@ -5,13 +5,15 @@ import re
 import time
 from collections.abc import Mapping
 from contextlib import closing, suppress
-from typing import NamedTuple
+from functools import partial
 from urllib.parse import urlencode
 
 from nearcopy.fleet.runtime.daemon import warn
 from nearcopy.model import Mirror
-from nearcopy_agent.fetching.http_answers import as_fetch_errors, pause_of
+from nearcopy_agent.fetching.http_answers import as_fetch_errors
 from nearcopy_agent.fetching.sources import BrokenError, FetchError, ThrottledError
+from nearcopy_agent.fetching.upstream import PausingClient, asked_pause, follow_redirects
+from nearcopy_agent.fetching.upstream import Reply as Reply
 from nearcopy_agent.http.bodies import RequestBody
 from nearcopy_agent.http.client import Answer, HttpClient, Url
 from nearcopy_agent.mirrors.headers import without_credentials
@@ -19,20 +21,10 @@ from nearcopy_agent.mirrors.kinds import oci
 from nearcopy_agent.mirrors.places import MirrorPlace, RefusedHostError, joined
 from nearcopy_agent.shared_work import SharedWork
 
-REDIRECTS = (301, 302, 303, 307, 308)
-
-_MAX_REQUESTS, _MAX_TOKENS, _MAX_TOKEN_BYTES = 8, 4096, 1 << 20
+_MAX_TOKENS, _MAX_TOKEN_BYTES = 4096, 1 << 20
 _TOKEN_SECONDS = 60  # unless the service says otherwise
 _READ_BYTES = 256 << 10
 _ABOUT_THE_FILE = ("x-repo-commit", "x-linked-etag", "x-linked-size")  # The Hub puts these on its redirects.
-
-
-class Reply(NamedTuple):
-    """The last answer of a chain of redirects. Close it."""
-
-    answer: Answer
-    url: Url
-    is_moving: bool  # One of the redirects was temporary.
 
 
 async def read_up_to(answer: Answer, limit: int) -> bytes:
@@ -52,7 +44,8 @@ class MirrorUpstream:
         self.mirror, self.place, self.has_secret = mirror, MirrorPlace(mirror), bool(secret)
         self._secret, self._client, self._timeout = secret, client, timeout
         self._tokens: dict[tuple[str, str], tuple[str, float]] = {}  # by credential and repository
-        self._paused_until: dict[object, float] = {}  # by host
+        # A bare 429 may be about one repository, and so holds up no other.
+        self._pausing = PausingClient(client, timeout, unnamed_pause=0)
         self._exchanges = SharedWork[str]()
 
     def check(self, url: Url, *, told_by_upstream: bool = False) -> None:
@@ -81,31 +74,25 @@ class MirrorUpstream:
         is_shared = credential is None
         if credential is None:
             credential = self._secret if self.place.rest(url) is not None else ""
-        is_moving, told = False, dict[str, str]()
-        for _ in range(_MAX_REQUESTS):
+        told: dict[str, str] = {}
+
+        async def ask(url: Url) -> Answer:
             is_own = url.endpoint == self.place.endpoint
             sent = dict(headers) if is_own else without_credentials(headers)
             if str(url).partition("?")[0] == conditions[0].partition("?")[0]:
                 sent |= conditions[1]
             answer = await self._ask(method, url, sent, credential if is_own else None, is_shared)
-            told = {name: answer.headers[name] for name in _ABOUT_THE_FILE if name in answer.headers} | told
+            for name in _ABOUT_THE_FILE:
+                if name in answer.headers:
+                    told.setdefault(name, answer.headers[name])
             answer.headers |= told
-            location = answer.headers.get("location") if answer.status in REDIRECTS else None
-            if not location or (method == "HEAD" and "x-linked-size" in told):
-                return Reply(answer, url, is_moving)
-            try:
-                following = joined(str(url), location.encode("latin-1").decode(errors="surrogateescape"))
-            except ValueError:
-                answer.close()
-                raise FetchError("it redirects to something that is not an HTTP URL") from None
-            if leave_redirects and self.place.rest(following) is not None:
-                return Reply(answer, url, is_moving)
-            answer.close()
-            self.check(following, told_by_upstream=True)
-            if (url.endpoint.scheme, following.endpoint.scheme) == ("https", "http"):
-                raise FetchError(f"it redirects from HTTPS to plain HTTP, at {following.endpoint}")
-            url, is_moving = following, is_moving or answer.status not in (301, 308)
-        raise FetchError("it redirects too often")
+            return answer
+
+        def stops_before(following: Url) -> bool:
+            is_told_enough = method == "HEAD" and "x-linked-size" in told
+            return is_told_enough or (leave_redirects and self.place.rest(following) is not None)
+
+        return await follow_redirects(url, ask, partial(self.check, told_by_upstream=True), stops_before)
 
     async def write(
         self, method: str, url: Url, headers: Mapping[str, str], credential: str, body: RequestBody | None
@@ -144,14 +131,8 @@ class MirrorUpstream:
         self, method: str, url: Url, headers: Mapping[str, str], credential: str | None, is_shared: bool
     ) -> Answer:
         """A pause binds only the requests that are made for everyone."""
-        if is_shared and (pause := self._paused_until.get(url.endpoint, 0) - time.monotonic()) > 0:
-            raise ThrottledError(pause)
         sent = {**headers, "authorization": credential} if credential else headers
-        with as_fetch_errors():
-            answer = await self._client.request(method, url, _titled(sent), self._timeout)
-        if is_shared and answer.status in (429, 503) and (asked := pause_of(answer)):
-            self._paused_until[url.endpoint] = time.monotonic() + asked
-        return answer
+        return await self._pausing.request(method, url, _titled(sent), url.endpoint if is_shared else None)
 
     async def _exchange(self, challenge: Mapping[str, str], key: tuple[str, str], is_shared: bool) -> str:
         """A token to pull one repository, or nothing if the service refuses."""
@@ -166,7 +147,7 @@ class MirrorUpstream:
             raise FetchError("it names a token service that is not an HTTP URL") from None
         self.check(url, told_by_upstream=True)
         with closing(await self._send("GET", url, {}, credential, is_shared)) as answer:
-            if answer.status in (429, 503) and (pause := pause_of(answer)):
+            if pause := asked_pause(answer, unnamed=0):
                 raise ThrottledError(pause)
             if answer.status >= 500 or answer.status == 429:
                 raise BrokenError(f"its token service failed (HTTP {answer.status})")
