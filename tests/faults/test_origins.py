@@ -141,9 +141,9 @@ async def test_requests_are_read_as_the_rfcs_say(agents):
     for name, size in (("x", 10), ("large", len(DATA))):
         head = await agents.get("a", name, method="HEAD", headers={"Range": "bytes=0-1"})
         assert (head.status, head.headers["Content-Length"]) == (200, str(size))
-    assert (await exchange("GET http://cache.example/objects/x HTTP/1.1\nConnection: close\n\n")).endswith(
-        b"789"
-    )
+    assert (
+        await exchange("GET http://cache.example/objects/x HTTP/1.1\nHost: a\nConnection: close\n\n")
+    ).endswith(b"789")
     assert (await exchange("GET /objects/chunked HTTP/1.0\n\n")).endswith(b"\r\n\r\n" + DATA)
     one = "GET /objects/x HTTP/1.1\nHost: a\nRange: bytes={0}-{0}\nUpgrade: h2c\nConnection: {1}\n\n"
     answers = await exchange("".join(one.format(n, "close" if n == 9 else "Upgrade") for n in range(10)))
@@ -153,7 +153,7 @@ async def test_requests_are_read_as_the_rfcs_say(agents):
         ("GET /objects/x HTTP/1.1\nContent-Length: 1\nTransfer-Encoding: chunked\n\n", b"400"),
         (f"GET /objects/x HTTP/1.1\nA: b\nPadding: {'x' * 200_000}\n\n", b"431"),
         (f"GET /{'x' * 200_000} HTTP/1.1\n\n", b"414"),
-        (f"PUT /objects/x HTTP/1.1\nContent-Length: 300000\n\n{'x' * 300_000}", b"405"),
+        (f"PUT /objects/x HTTP/1.1\nHost: a\nContent-Length: 300000\n\n{'x' * 300_000}", b"405"),
     ):
         assert (await exchange(text)).split()[1] == status
 

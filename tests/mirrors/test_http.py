@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from contextlib import suppress
 from email.utils import formatdate
 
 import pytest
@@ -9,6 +10,7 @@ from aiohttp import web
 
 from nearcopy_agent.mirrors import pages
 from nearcopy_agent.mirrors.page_store import FILE_NAME
+from tests.http.wire import first_answer, talk
 from tests.mirrors.upstreams import Server, answer, page, redirect
 from tests.system.harness import content, until
 
@@ -158,6 +160,27 @@ async def test_other_methods_pass_through_and_end_what_was_kept(fleet, site, chu
     assert [request.headers.get("Authorization") for request in site.requests] == ["Bearer secret", None]
     fleet.rig.http.cookie_jar.clear()
     assert await read(fleet, "/page") == (200, b"page", "origin")
+
+
+async def test_a_request_body_is_passed_on_whole_or_blamed_on_the_client(fleet, site):
+    bodies = []
+
+    async def resource(request):
+        with suppress(ConnectionError):
+            bodies.append(await request.read())
+        return web.Response(status=201)
+
+    async def post(*pieces, finish=False):
+        head = b"POST /site/page HTTP/1.1\r\nHost: a\r\n"
+        received, _ = await talk(int(fleet.url("a").rpartition(":")[2]), head, *pieces, finish=finish)
+        return first_answer(received)[0].head.status_code
+
+    site.files["/base/page"] = resource
+    await fleet.start(mirror(site), nodes="a")
+    assert await post(b"Transfer-Encoding: chunked\r\n\r\n", *[b"1\r\nx\r\n"] * 20, b"no chunk\r\n") == 400
+    assert await post(b"Content-Length: 21\r\n\r\n", *[b"x"] * 20, finish=True) == 400
+    assert await post(b"Connection: Upgrade\r\nUpgrade: h2c\r\nContent-Length: 1\r\n\r\nx") == 201
+    assert bodies == [b"x"]
 
 
 async def test_pages_stay_within_their_limit(fleet, site):

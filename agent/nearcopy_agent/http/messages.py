@@ -1,19 +1,12 @@
 """Requests and responses, as the server's handler sees them."""
 
-import re
-import time
 from collections.abc import AsyncGenerator, Callable
 from dataclasses import dataclass
 from email.utils import formatdate
 from functools import lru_cache
-from http import HTTPStatus
 
-from nearcopy_agent.http.bodies import RequestBody
+from nearcopy_agent.http.bodies import BadRequestError, RequestBody
 from nearcopy_agent.http.sockets import Data
-
-_STATUS_LINES = {status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n" for status in HTTPStatus}
-_TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
-_FIELD_VALUE = re.compile(r"[\t -~\x80-\xff]*")
 
 
 @dataclass(slots=True)
@@ -26,6 +19,7 @@ class HttpRequest:
     keep_alive: bool
     legacy: bool  # HTTP/1.0, which has no chunks
     body: RequestBody | None = None
+    fault: BadRequestError | None = None  # of its head; the server refuses it without asking the handler
 
 
 @dataclass(slots=True)
@@ -60,7 +54,11 @@ class CutOffError(Exception):
 
 @dataclass(slots=True)
 class Response:
-    """A streamed body is sent in chunks, unless ``headers`` has its Content-Length."""
+    """A streamed body is sent in chunks, unless ``headers`` has its Content-Length.
+
+    The server checks the headers, and sets Transfer-Encoding and Connection itself. Several cookies are
+    one value of Set-Cookie with a line each, as ``add_header`` joins them.
+    """
 
     status: int
     headers: dict[str, str]
@@ -89,20 +87,6 @@ def unavailable(text: str, seconds: int = 1) -> Response:
 @lru_cache(4096)
 def http_date(seconds: int) -> str:
     return formatdate(seconds, usegmt=True)
-
-
-def header_line(name: str, value: str) -> str:
-    if not (_TOKEN.fullmatch(name) and _FIELD_VALUE.fullmatch(value)):
-        raise WrongResponseError(f"the header {name!a} holds a character that HTTP forbids")
-    return f"{name}: {value}\r\n"
-
-
-def encode_head(response: Response) -> bytes:
-    lines = "".join([f"{name}: {value}\r\n" for name, value in response.headers.items()])
-    status = _STATUS_LINES.get(response.status) or f"HTTP/1.1 {response.status} \r\n"
-    if "Date" in response.headers:  # A mirror passes on the upstream's.
-        return f"{status}{lines}\r\n".encode("latin-1")
-    return f"{status}Date: {http_date(int(time.time()))}\r\n{lines}\r\n".encode("latin-1")
 
 
 def add_header(headers: dict[str, str], name: bytes, value: bytes) -> None:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from contextlib import aclosing
 
 from nearcopy_agent.http.conditions import Span
-from nearcopy_agent.http.messages import Parts, WrongResponseError, header_line, length_of
+from nearcopy_agent.http.heads import header_line
+from nearcopy_agent.http.messages import Parts, WrongResponseError, length_of
 
 
 def byteranges(
@@ -14,12 +15,10 @@ def byteranges(
     """The Content-Type and Content-Length, and the body. ``parts_of(start, stop)`` gives one span."""
     boundary = secrets.token_hex(16)  # No object can be made to contain it.
     type_line = header_line("Content-Type", content_type) if content_type else ""
-    openings = [
-        f"\r\n--{boundary}\r\n{type_line}Content-Range: bytes {start}-{stop - 1}/{size}\r\n\r\n".encode(
-            "latin-1"
-        )
-        for start, stop in spans
-    ]
+    openings = []
+    for start, stop in spans:
+        range_line = header_line("Content-Range", f"bytes {start}-{stop - 1}/{size}")
+        openings.append(f"\r\n--{boundary}\r\n{type_line}{range_line}\r\n".encode("latin-1"))
     closing = f"\r\n--{boundary}--\r\n".encode()
     length = sum(map(len, openings)) + sum(stop - start for start, stop in spans) + len(closing)
 

@@ -12,7 +12,7 @@ Data = bytes | bytearray | memoryview
 
 WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 _MORE = getattr(socket, "MSG_MORE", 0)
-_TLS_RECORD_BYTES = 16 << 10
+TLS_RECORD_BYTES = 16 << 10
 
 
 class Socket:
@@ -23,6 +23,7 @@ class Socket:
         if raw.family != socket.AF_UNIX:
             raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.raw, self.secure = raw, False
+        self._is_overdue = False  # A wait for room has run out, and nothing has been sent since.
 
     async def start_tls(self, context: ssl.SSLContext, host: str | None, seconds: float) -> None:
         """As the client of ``host``, or with None as a server."""
@@ -50,10 +51,10 @@ class Socket:
 
     def _receive_records(self, limit: int) -> bytes:
         """OpenSSL gives one record a call. An error after the first comes again with the next call."""
-        records = [self.raw.recv(min(limit, _TLS_RECORD_BYTES))]
+        records = [self.raw.recv(min(limit, TLS_RECORD_BYTES))]
         with suppress(OSError):
             while records[-1] and (limit := limit - len(records[-1])):
-                records.append(self.raw.recv(min(limit, _TLS_RECORD_BYTES)))
+                records.append(self.raw.recv(min(limit, TLS_RECORD_BYTES)))
         return b"".join(records)
 
     def send_now(self, data: Data, *, more: bool = False) -> int:
@@ -67,12 +68,15 @@ class Socket:
                     sent += send(view[sent:])
         except WOULD_BLOCK:
             pass
+        if sent:
+            self._is_overdue = False
         return sent
 
     async def send(self, data: Data, seconds: float, *, more: bool = False) -> None:
-        rest, timed_out = memoryview(data), False
-        while rest := rest[(sent := self.send_now(rest, more=more)) :]:
-            timed_out = await self._wait_for_room(seconds, stuck=timed_out and not sent)
+        sent = self.send_now(data, more=more)
+        while sent < len(data):
+            await self._wait_for_room(seconds)
+            sent += self.send_now(memoryview(data)[sent:], more=more)
 
     async def send_file(
         self, descriptor: int, offset: int, count: int, is_cached: Callable[[int, int], bool], seconds: float
@@ -81,12 +85,11 @@ class Socket:
 
         Without TLS only. Raises EOFError if the file is too short.
         """
-        done, timed_out = 0, False
+        done = 0
         while done < count:
-            sent = self._send_file_now(descriptor, offset + done, count - done)
-            done += sent
+            done += self._send_file_now(descriptor, offset + done, count - done)
             if done < count:
-                timed_out = await self._wait_for_room(seconds, stuck=timed_out and not sent)
+                await self._wait_for_room(seconds)
                 if not is_cached(offset + done, count - done):
                     break
         return done
@@ -98,17 +101,16 @@ class Socket:
             return 0
         if not sent:
             raise EOFError
+        self._is_overdue = False
         return sent
 
-    async def _wait_for_room(self, seconds: float, *, stuck: bool) -> bool:
-        """Returns whether the time ran out.
-
-        The kernel signals room only once a third of its buffer is free, which may take a slow reader
+    async def _wait_for_room(self, seconds: float) -> None:
+        """The kernel signals room only once a third of its buffer is free, which may take a slow reader
         minutes. So a reader has stopped only if one more try after the wait sends nothing.
         """
-        if stuck:
+        if self._is_overdue:
             raise TimeoutError
-        return not await self._wait(True, seconds)
+        self._is_overdue = not await self._wait(True, seconds)
 
     async def _wait(self, writing: bool, seconds: float) -> bool:
         loop, descriptor = asyncio.get_running_loop(), self.raw.fileno()

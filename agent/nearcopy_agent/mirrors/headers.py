@@ -47,8 +47,5 @@ def from_upstream(response: Mapping[str, str]) -> dict[str, str]:
 
 
 def spelled(headers: Mapping[str, str]) -> dict[str, str]:
-    """As they are sent. Each cookie gets its own line again."""
-    return {
-        _SPELLINGS.get(name) or name.title(): value.replace("\n", f"\r\n{name.title()}: ")
-        for name, value in headers.items()
-    }
+    """With their names as they are sent."""
+    return {_SPELLINGS.get(name) or name.title(): value for name, value in headers.items()}
