@@ -16,6 +16,12 @@ _TOKEN = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _FIELD_VALUE = re.compile(r"[\t -~\x80-\xff]*")
 _MAX_LENGTH_DIGITS = 19
 
+_Lines = tuple[str, int | None, bool]  # the text, the Content-Length, and whether there is a Date
+
+# Headers that have passed the checks, by their names and values. Popular objects repeat theirs.
+_MAX_REMEMBERED, _MAX_REMEMBERED_BYTES = 2048, 1024
+_remembered: dict[tuple[str, ...], _Lines] = {}
+
 
 class _Layout(NamedTuple):
     """What follows from the headers' names alone. Answers of one kind share it."""
@@ -33,9 +39,10 @@ def encode_head(request: HttpRequest, response: Response) -> tuple[bytes, int | 
     status, headers, body = response.status, response.headers, response.body
     if status not in _STATUS_LINES:
         raise WrongResponseError(f"{status} is not the status of a final answer")
-    layout = _layout(tuple(headers))
-    lines = _lines(layout, headers)
-    length = _stated_length(headers[layout.length_name], status) if layout.length_name else None
+    key = (*headers, *headers.values())
+    lines, length, has_date = _remembered.get(key) or _check_and_remember(key, headers)
+    if status == 204 and length is not None:
+        raise WrongResponseError("a 204 has no Content-Length")
     has_body = request.method != "HEAD" and status not in (204, 304)
 
     if isinstance(body, Data):
@@ -54,7 +61,7 @@ def encode_head(request: HttpRequest, response: Response) -> tuple[bytes, int | 
         lines += "Connection: close\r\n"
     elif request.legacy:
         lines += "Connection: keep-alive\r\n"
-    date = "" if layout.has_date else f"Date: {http_date(int(time.time()))}\r\n"
+    date = "" if has_date else f"Date: {http_date(int(time.time()))}\r\n"
     return f"{_STATUS_LINES[status]}{date}{lines}\r\n".encode("latin-1"), length if has_body else 0
 
 
@@ -63,6 +70,18 @@ def header_line(name: str, value: str) -> str:
     if not (_TOKEN.fullmatch(name) and _FIELD_VALUE.fullmatch(value)):
         raise WrongResponseError(f"the header {name!a} holds a character that HTTP forbids")
     return f"{name}: {value}\r\n"
+
+
+def _check_and_remember(key: tuple[str, ...], headers: dict[str, str]) -> _Lines:
+    layout = _layout(tuple(headers))
+    text = _text(layout, headers)
+    length = _stated_length(headers[layout.length_name]) if layout.length_name else None
+    lines = text, length, layout.has_date
+    if len(_remembered) >= _MAX_REMEMBERED:
+        _remembered.clear()
+    if len(text) <= _MAX_REMEMBERED_BYTES:
+        _remembered[key] = lines
+    return lines
 
 
 @lru_cache(128)
@@ -77,7 +96,7 @@ def _layout(names: tuple[str, ...]) -> _Layout:
     return _Layout(template, lengths[0] if lengths else None, "date" in lowered)
 
 
-def _lines(layout: _Layout, headers: dict[str, str]) -> str:
+def _text(layout: _Layout, headers: dict[str, str]) -> str:
     values = tuple(headers.values())
     text = "".join(values)
     if text.isascii() and text.isprintable():  # Nearly always, one look at all the values is enough.
@@ -89,9 +108,7 @@ def _lines(layout: _Layout, headers: dict[str, str]) -> str:
     return "".join(lines)
 
 
-def _stated_length(text: str, status: int) -> int:
+def _stated_length(text: str) -> int:
     if not (text.isascii() and text.isdigit() and len(text) <= _MAX_LENGTH_DIGITS):
         raise WrongResponseError(f"the Content-Length {text!a} is not a length")
-    if status == 204:
-        raise WrongResponseError("a 204 has no Content-Length")
     return int(text)

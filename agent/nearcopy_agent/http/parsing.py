@@ -28,6 +28,7 @@ class RequestParser:
         self._target = b""
         self._headers: dict[str, str] = {}
         self._head_bytes = 0  # since the last head or data, so trailers and chunks' extensions count too
+        self._sound_host = ""  # which the next request will most likely repeat
         self._takes_requests = True
         self._body: RequestBody | None = None  # while it is arriving; only the last request can have one
 
@@ -79,8 +80,11 @@ class RequestParser:
         keep_alive = self._llhttp.should_keep_alive() and method != "CONNECT"
         request = HttpRequest(method, target, headers, self._client, self._secure, keep_alive, legacy)
         try:
-            _settle_host(request)
-            length = _body_length(request)
+            self._check_host(request)
+            if target[0] != "/":
+                _take_host_from_url(request)
+            is_framed = "content-length" in headers or "transfer-encoding" in headers
+            length = _body_length(request) if is_framed else 0
         except BadRequestError as fault:
             request.fault = fault.with_traceback(None)
             request.keep_alive = False
@@ -100,6 +104,16 @@ class RequestParser:
         if self._body and not self._llhttp.should_upgrade():
             self._body.complete()
             self._body = None
+
+    def _check_host(self, request: HttpRequest) -> None:
+        host = request.headers.get("host")
+        if host is None:
+            if not request.legacy:
+                raise BadRequestError(400, "the request has no Host header")
+        elif host != self._sound_host:
+            if not _HOST.fullmatch(host):  # Several were joined with a space, which no host has.
+                raise BadRequestError(400, "the Host header is malformed or repeated")
+            self._sound_host = host
 
     def _ignore_upgrade(self) -> None:
         """llhttp skips the body of a request that offers an upgrade, so a new parser is led up to it."""
@@ -121,14 +135,9 @@ class RequestParser:
         self._body = None
 
 
-def _settle_host(request: HttpRequest) -> None:
-    """Checks the Host header. The host of a target that is a whole URL takes its place (RFC 9112, 3.2)."""
-    host = request.headers.get("host")
-    if host is None and not request.legacy:
-        raise BadRequestError(400, "the request has no Host header")
-    if host and not _HOST.fullmatch(host):  # Several were joined with a space, which no host has.
-        raise BadRequestError(400, "the Host header is malformed or repeated")
-    absolute = None if request.target[0] == "/" else _ABSOLUTE_FORM.match(request.target)
+def _take_host_from_url(request: HttpRequest) -> None:
+    """If the target is a whole URL, its host counts in place of the header's (RFC 9112, 3.2.2)."""
+    absolute = _ABSOLUTE_FORM.match(request.target)
     if absolute:
         if not (absolute[1] and _HOST.fullmatch(absolute[1])):
             raise BadRequestError(400, "the URL's host is malformed")
@@ -139,8 +148,7 @@ def _settle_host(request: HttpRequest) -> None:
 def _body_length(request: HttpRequest) -> int | None:
     """None if it comes in chunks (RFC 9112, 6). llhttp refuses a bad length, and one beside chunks."""
     if "transfer-encoding" not in request.headers:
-        length = request.headers.get("content-length")
-        return int(length.lstrip("0") or 0) if length else 0  # `int` takes only so many digits.
+        return int(request.headers["content-length"].lstrip("0") or 0)  # `int` takes only so many digits.
     listed = request.headers["transfer-encoding"].lower().split(",")
     codings = [coding.strip() for coding in listed if coding.strip()]
     if request.legacy or codings[-1:] != ["chunked"]:
