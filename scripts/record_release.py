@@ -1,12 +1,13 @@
 """Record what a release promises, in tests/release/recorded/VERSION. Run it once for each release.
 
-    .venv/bin/python -m scripts.record_release COMMIT
+    .venv/bin/python -m scripts.record_release COMMIT [--version VERSION]
 
 The commit's own code writes everything, so first teach tests/release/stored.py and
 observed_surface.py whatever the release adds.
 """
 
 import argparse
+import re
 import shutil
 import subprocess
 import sys
@@ -22,13 +23,18 @@ BUF = Path(sys.executable).parent / "buf"
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("commit", help="the release's commit or tag")
-    name = parser.parse_args().commit
+    parser.add_argument("--version", help="like 0.2.0; by default, the one in the commit's pyproject.toml")
+    arguments = parser.parse_args()
+    name = arguments.commit
     if not in_history(name):
         sys.exit(f"{name} is not in this repository's history.")
     commit = git("rev-parse", f"{name}^{{commit}}").strip()
-    version = tomllib.loads(git("show", f"{commit}:pyproject.toml"))["project"]["version"]
+    project = tomllib.loads(git("show", f"{commit}:pyproject.toml"))["project"]
+    version = arguments.version or project["version"]
+    if not re.fullmatch(r"\d+\.\d+\.\d+", version):
+        sys.exit(f"{version} is not a version. Write it like 0.2.0.")
     if (destination := RECORDED / version).exists():
-        sys.exit(f"{version} is recorded already. A new release needs a new version in pyproject.toml.")
+        sys.exit(f"{version} is recorded already. Name a new release with --version.")
 
     with tempfile.TemporaryDirectory() as temporary:
         scratch = Path(temporary)

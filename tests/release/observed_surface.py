@@ -6,7 +6,7 @@ from itertools import takewhile
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.release.outside import STEADY, Fleet, command, request, sha256, wait_for
+from tests.release.outside import STEADY, Fleet, command, publish_package, request, sha256, wait_for
 
 _LOG_LINE = '192.0.2.1 - - [01/Sep/2026:12:00:00 +0000] "{} /a HTTP/1.1" 200 1\n'
 _INPUTS = {
@@ -14,8 +14,9 @@ _INPUTS = {
         origin_latency: 200
         name: world
         latency: 10
-        children: [{name: ams, capacity: 2}, {name: fra, capacity: 1}]
+        children: [{name: ams, capacity: 2}, {name: fra, capacity: 1, uplink: 2}]
         pools: [{name: vod, disks: [{name: d1, storage: 2, load: 10}]}]
+        mirrors: [{path: /pypi, kind: pypi, url: "UPSTREAM/index"}]
     """,
     "demand.csv": "node,object,count\nams,a,90\nams,absent,50\nfra,a,1\nfra,b,70\n",
     "trace.csv": "node,object\n" + "ams,a\nfra,b\nfra,a\nams,c\n" * 10,
@@ -29,6 +30,7 @@ _INPUTS = {
     "requests.csv": "request,source,size\nvm-1,fra,40\nvm-2,ams,90\n",
     "groups.csv": "group,unit\nplayer,a\nplayer,b\n",
     "digests.csv": f"object,sha256\nb,{sha256(b'b')}\n",
+    "requirements.txt": "app==1.0\n",
     "files/a": "a",
     "files/b": "b",
 }
@@ -39,6 +41,7 @@ _ON_FILES = (
     "demand ams.log",
     "topology ping.csv --capacity 1 --origin-latency 200",
     "plan topology.yaml demand.csv -o plan.csv",
+    "plan topology.yaml demand.csv --max-egress 2 --output-shards shards",
     "evaluate topology.yaml demand.csv plan.csv",
     "explain a topology.yaml demand.csv plan.csv",
     "report topology.yaml demand.csv plan.csv",
@@ -52,6 +55,7 @@ _ON_FILES = (
     "credentials topology.yaml -o credentials --coordinator-host localhost",
     "experiment --engine local --nodes 4 --objects 100 --depth 2 --skew 0.8 --actors 1",
     "experiment disks --max-storage 1",
+    "experiment fleet --nodes 4 --objects= --slots 20 --periods 1 --interval 0.2s -o fleet",
 )
 _UP = "up topology.yaml demand.csv --pool-demand pool-demand.csv --engine local --state state --json"
 _ON_A_FLEET = (
@@ -66,6 +70,7 @@ _ON_A_FLEET = (
     "digests digests.csv",
     "purge b",
     "backup backup.db",
+    "rotate-peer-token",
 )
 _OBJECT_HEADERS = (
     "Accept-Ranges",
@@ -79,11 +84,13 @@ _OBJECT_HEADERS = (
 
 
 def observed_surface(folder):
-    for name, text in _INPUTS.items():
-        (folder / name).parent.mkdir(exist_ok=True)
-        (folder / name).write_text(text)
     surface = {}
     with chdir(folder), Fleet(folder) as fleet:
+        upstream = fleet.upstream()
+        publish_package(upstream)
+        for name, text in _INPUTS.items():
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_text(text.replace("UPSTREAM", upstream.url))
         fleet.origin.objects = {"a": b"a", "b": b"b"}
         ports = ("--listen", "127.0.0.1:0", "--http", "127.0.0.1:0")
         up = fleet.start(*_UP.split(), *STEADY, *ports, "--origin", fleet.origin.url)
@@ -99,7 +106,19 @@ def observed_surface(folder):
             surface |= _run(line, *there)
         proposal = command("propose", "--demand", "demand.csv", *there)
         surface |= _keys("json propose", proposal) | _run("apply", proposal["proposal"], *there)
+        surface |= _warm(fleet)
         return surface | _run("restore backup.db --state restored")
+
+
+def _warm(fleet):
+    """In a fleet with no plan, which has room to spare."""
+    address = fleet.coordinator("empty-state", "--topology", "topology.yaml").address
+    fleet.agent("ams", "empty-cache", address)
+    there = ("--coordinator", address)
+    wait_for(lambda: command("status", *there)["nodes"][0]["live"], "the agent")
+    url = command("status", *there)["nodes"][0]["url"]
+    wait_for(lambda: request(url, "/pypi/simple/app/").status == 200, "the agent to learn of the mirror")
+    return _run("warm --requirements requirements.txt --group ams", *there)
 
 
 def _has_tried_every_fill(status):
@@ -110,8 +129,12 @@ def _has_tried_every_fill(status):
 
 def _run(line, *more):
     words = line.split()
-    name = takewhile(str.isalpha, words[: 2 if words[0] in ("pack", "experiment") else 1])
+    name = takewhile(_is_command, words[: 2 if words[0] in ("pack", "experiment") else 1])
     return _keys(f"json {' '.join(name)}", command(*words, *more))
+
+
+def _is_command(word):
+    return word[0].isalpha() and word.replace("-", "").isalpha()
 
 
 def _keys(owner, document):
@@ -130,9 +153,11 @@ def _paths(value, path=""):
 
 def _routes(coordinator, agent):
     surface = {}
+    # A mirror has metrics once it has been used.
+    request(agent, "/pypi/simple/app/")
     for daemon, url, paths in (
-        ("coordinator", coordinator, ("/", "/search?q=a", "/metrics", "/healthz")),
-        ("agent", agent, ("/objects/a", "/objects/unknown", "/metrics", "/healthz")),
+        ("coordinator", coordinator, ("/", "/search?q=a", "/metrics", "/healthz", "/leader")),
+        ("agent", agent, ("/objects/a", "/objects/unknown", "/pypi/simple/app/", "/metrics", "/healthz")),
     ):
         for path in paths:
             for method in ("GET", "HEAD"):
@@ -145,7 +170,7 @@ def _routes(coordinator, agent):
 
 
 def _reply(path, reply):
-    headers = _OBJECT_HEADERS if path == "/objects/a" else ()
+    headers = {"/objects/a": _OBJECT_HEADERS, "/pypi/simple/app/": ("Nearcopy-Source",)}.get(path, ())
     return [f"answers {reply.status}", *(f"sends {name}" for name in headers if name in reply.headers)]
 
 

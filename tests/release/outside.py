@@ -12,7 +12,8 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import ExitStack, closing, redirect_stdout
+from contextlib import ExitStack, closing, redirect_stdout, suppress
+from dataclasses import fields, is_dataclass
 from http.client import HTTPConnection, HTTPMessage
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.metadata import entry_points
@@ -24,6 +25,9 @@ MODIFIED = "Tue, 01 Sep 2026 12:00:00 GMT"
 CONTENT_TYPE = "video/mp4"
 # Nothing changes unless a test asks for it, and then it goes out in one wave.
 STEADY = ("--grace", "86400", "--wave", "100", "--interval", "30d")
+# Stored pages name their upstream, and an agent's leader file its coordinator, so these two ports never vary.
+_UPSTREAM_PORT = 17620
+FIXED_UPSTREAM, FIXED_COORDINATOR = f"http://127.0.0.1:{_UPSTREAM_PORT}", "127.0.0.1:17621"
 
 
 def content(seed, size):
@@ -34,6 +38,14 @@ def content(seed, size):
 
 def sha256(data):
     return hashlib.sha256(data).hexdigest()
+
+
+def plain(value):
+    """A public value as JSON would hold it."""
+    if is_dataclass(value):
+        names = [field.name for field in fields(value) if field.init and not field.name.startswith("_")]
+        return {"class": type(value).__name__} | {name: plain(getattr(value, name)) for name in names}
+    return [plain(item) for item in value] if isinstance(value, tuple | list) else value
 
 
 def wait_for(condition, what, seconds=180):
@@ -73,6 +85,7 @@ class _OriginHandler(BaseHTTPRequestHandler):
     def do_GET(self):
         name = unquote(self.path).lstrip("/")
         self.server.requests.append(name)
+        self.server.authorizations[name] = self.headers["Authorization"]
         if (body := self.server.objects.get(name)) is None:
             return self.send_error(404)
         size, span = len(body), re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
@@ -83,7 +96,10 @@ class _OriginHandler(BaseHTTPRequestHandler):
         else:
             self.send_response(200)
         self.send_header("Content-Length", str(len(body)))
-        self.send_header("Content-Type", CONTENT_TYPE)
+        self.send_header("Content-Type", "text/html" if name.endswith("/") else CONTENT_TYPE)
+        if self.server.is_upstream:
+            self.send_header("Cache-Control", "public, max-age=2000000000")
+            self.send_header("ETag", f'"{sha256(self.server.objects[name])[:16]}"')
         self.send_header("Last-Modified", MODIFIED)
         self.end_headers()
         if self.command == "GET":
@@ -96,11 +112,15 @@ class _OriginHandler(BaseHTTPRequestHandler):
 
 
 class CountingOrigin(ThreadingHTTPServer):
-    """Serves ``objects``, named without a leading slash, and lists the names asked for in ``requests``."""
+    """Serves ``objects``, named without a leading slash, and lists the names asked for in ``requests``.
 
-    def __init__(self):
-        super().__init__(("127.0.0.1", 0), _OriginHandler)
-        self.objects, self.requests = {}, []
+    As a mirror's upstream it gives ETags, and says that its answers stay fresh for decades.
+    """
+
+    def __init__(self, port=0, *, is_upstream=False):
+        super().__init__(("127.0.0.1", port), _OriginHandler)
+        self.objects, self.requests, self.authorizations = {}, [], {}
+        self.is_upstream = is_upstream
         self.url = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
@@ -160,6 +180,18 @@ class Fleet(ExitStack):
         self.folder, self._daemons = folder, []
         self.origin = self.enter_context(closing(CountingOrigin()))
 
+    def upstream(self, port=0):
+        return self.enter_context(closing(CountingOrigin(port, is_upstream=True)))
+
+    def fixed_upstream(self):
+        """Another run of the tests may have the port for a moment."""
+
+        def listen():
+            with suppress(OSError):
+                return self.upstream(_UPSTREAM_PORT)
+
+        return wait_for(listen, f"the port of {FIXED_UPSTREAM}")
+
     def start(self, *arguments, python=sys.executable):
         daemon = Daemon(python, self.folder / f"{arguments[0]}-{len(self._daemons)}.log", arguments)
         self._daemons.append(daemon)
@@ -172,6 +204,14 @@ class Fleet(ExitStack):
     def agent(self, node, cache, coordinator, *flags, python=sys.executable):
         places = ("--cache", cache, "--origin", self.origin.url, "--coordinator", coordinator)
         return self.start("agent", "--node", node, *places, "--listen", "127.0.0.1:0", *flags, python=python)
+
+
+def publish_package(upstream):
+    """Put the project `app` on a Python index at /index, and return its one file."""
+    file = content("package", 3000)
+    link = f'<a href="../../files/app-1.0.tar.gz#sha256={sha256(file)}">app-1.0.tar.gz</a>'
+    upstream.objects |= {"index/simple/app/": link.encode(), "index/files/app-1.0.tar.gz": file}
+    return file
 
 
 def converge(client):

@@ -1,13 +1,26 @@
 """Has a release write one of everything that users store, and say what it holds."""
 
+import re
 import shutil
-from dataclasses import fields, is_dataclass
 
 from nearcopy.client import Admin, Volumes
 from nearcopy.formats import write_topology
 from nearcopy.layout import write_pack
-from nearcopy.model import Demand, Disk, Exclude, Group, Node, Pin, Pool, Spread, Topology
-from tests.release.outside import MIB, Fleet, command, content, converge, sha256, wait_for
+from nearcopy.model import Demand, Disk, Exclude, Group, Mirror, Node, Pin, Pool, Spread, Topology
+from tests.release.outside import (
+    FIXED_UPSTREAM,
+    MIB,
+    Fleet,
+    command,
+    content,
+    converge,
+    plain,
+    publish_package,
+    request,
+    sha256,
+    wait_for,
+)
+from tests.release.stored_traffic import write_traffic
 
 # The node whose cache is kept.
 NODE = "ams"
@@ -16,11 +29,22 @@ _PLANNED |= {"purged": 400, "digested": 500}
 _REACTIVE = {"reactive": 600, "reactive/too": 70_000}
 _ELSEWHERE = {"pinned": 100, "twice/a": 200, "eu-only": 300, "american": 700, "later": 800, "proposed": 900}
 _SIZES = _PLANNED | _REACTIVE | _ELSEWHERE | {"film": 50, "trailer": 60, "digested/unheld": 70}
+PARTLY_READ, PARTLY_READ_SIZE = "partly/read", 40 * MIB + 7
+_PIECES = [(3 * MIB - 100, 3 * MIB + 100), (PARTLY_READ_SIZE - 8, PARTLY_READ_SIZE)]
+_SECRETS = f"""\
+version: 1
+mirrors:
+  - {{path: /site, url: "{FIXED_UPSTREAM}/site", token: the-site-token}}
+  - {{path: /pypi, url: "{FIXED_UPSTREAM}/index", username: ci, password: the-password}}
+"""
 _TOPOLOGY = Topology(
     Group(
         "world",
         80,
-        (Group("eu", 10, (Node(NODE, 32 * MIB), Node("fra", MIB)), site="europe"), Node("nyc", MIB)),
+        (
+            Group("eu", 10, (Node(NODE, 32 * MIB), Node("fra", MIB, uplink=2.5)), site="europe"),
+            Node("nyc", MIB),
+        ),
     ),
     origin_latency=200.5,
     unit="bytes",
@@ -30,15 +54,15 @@ _TOPOLOGY = Topology(
         Spread(name="spread", prefix="twice/", copies=2, depth=1),
         Exclude(name="exclude", object="american", group="eu"),
     ),
+    mirrors=(
+        Mirror(path="/site", kind="http", url=f"{FIXED_UPSTREAM}/site", anonymous=True),
+        Mirror(path="/pypi", kind="pypi", url=f"{FIXED_UPSTREAM}/index", hosts=("127.0.0.1:17622",)),
+        *(
+            Mirror(path=f"/{kind}", kind=kind, url=f"{FIXED_UPSTREAM}/{kind}")
+            for kind in ("npm", "apt", "huggingface", "oci")
+        ),
+    ),
 )
-
-
-def plain(value):
-    """A public value as JSON would hold it."""
-    if is_dataclass(value):
-        names = [field.name for field in fields(value) if field.init and not field.name.startswith("_")]
-        return {"class": type(value).__name__} | {name: plain(getattr(value, name)) for name in names}
-    return [plain(item) for item in value] if isinstance(value, tuple | list) else value
 
 
 def in_force(admin):
@@ -68,10 +92,12 @@ def write_stored(folder, scratch):
     write_topology(folder / "topology.yaml", _TOPOLOGY)
     (folder / "sites.csv").write_text("site,capacity\neu,100\nus,500\n")
     (folder / "latency.csv").write_text("source,eu,us\nams,10,30\ndub,10,150\n")
+    (folder / "secrets.yaml").write_text(_SECRETS)
     expected = {"topology": plain(_TOPOLOGY), "pack": _write_pack(folder, scratch)}
     expected["tokens"] = _write_tokens(folder, scratch)
     with Fleet(scratch) as fleet:
         expected |= _run_fleet(fleet, folder, scratch)
+        expected["traffic"] = write_traffic(fleet, folder / "traffic")
         # Only applying the proposal shows its plan, so that is done on a copy.
         copy = shutil.copytree(folder / "state", scratch / "state")
         with Admin(fleet.coordinator(copy).address) as admin:
@@ -103,8 +129,21 @@ def _demand(*more):
     return Demand.from_rows([(node, name, 10 + i) for i, (node, name) in enumerate(rows)], _SIZES)
 
 
+def _read_mirrors(agent, upstream):
+    """Have the agent keep a page and a payload of two kinds. Returns its answers by path."""
+    publish_package(upstream)
+    upstream.objects |= {"site/page": b"a page", "site/payload": content("payload", 300_000)}
+    link = re.search('href="([^"#]*)', request(agent.url, "/pypi/simple/app/").body.decode())[1]
+    paths = ("/site/page", "/site/payload", "/pypi/simple/app/", link)
+    for path in paths:
+        wait_for(lambda path=path: request(agent.url, path).headers["Nearcopy-Source"] == "local", path, 20)
+    return {path: served(request(agent.url, path)) for path in paths}
+
+
 def _run_fleet(fleet, folder, scratch):
     objects = fleet.origin.objects = {name.lstrip("/"): content(name, size) for name, size in _SIZES.items()}
+    objects[PARTLY_READ] = content(PARTLY_READ, PARTLY_READ_SIZE)
+    upstream = fleet.fixed_upstream()
     flags = ("--topology", folder / "topology.yaml", *volume_flags(folder))
     coordinator = fleet.coordinator(folder / "state", *flags)
     agents = {
@@ -124,7 +163,8 @@ def _run_fleet(fleet, folder, scratch):
 
         assert agents[NODE].stop() == 0
         shutil.copytree(folder / "cache", folder / "cache-before-the-purge")
-        agent = agents[NODE] = fleet.agent(NODE, folder / "cache", coordinator.address)
+        secrets = ("--mirror-secrets-file", folder / "secrets.yaml")
+        agent = agents[NODE] = fleet.agent(NODE, folder / "cache", coordinator.address, *secrets)
         wait_for(lambda: [holder.url for holder in admin.lookup("purged")] == [agent.url], "the agent")
 
         objects["purged"] = content("after the purge", _SIZES["purged"])
@@ -134,11 +174,15 @@ def _run_fleet(fleet, folder, scratch):
         wait_for(lambda: agent.get("purged").body == objects["purged"], "the purge")
         for name in _REACTIVE:
             wait_for(lambda name=name: agent.get(name).headers["Nearcopy-Source"] == "local", name, 20)
-        wait_for(lambda: {*_PLANNED, *_REACTIVE} <= set(admin.contents(NODE)), "the copies' report", 20)
+        mirrored = _read_mirrors(agent, upstream)
+        for start, stop in _PIECES:
+            assert agent.get(PARTLY_READ, Range=f"bytes={start}-{stop - 1}").status == 206
+        copies = len(_PLANNED) + len(_REACTIVE) + 2  # Two of the mirrors' answers are payloads.
+        wait_for(lambda: len(admin.contents(NODE)) >= copies, "the copies' report", 20)
         converge(admin)
 
-        for request, source, size in (("vm-1", "dub", 60), ("released", "ams", 5), ("vm-2", "dub", 520)):
-            volumes.allocate(request, source, size)
+        for name, source, size in (("vm-1", "dub", 60), ("released", "ams", 5), ("vm-2", "dub", 520)):
+            volumes.allocate(name, source, size)
         volumes.release("released")
         expected = {
             "versions": versions,
@@ -147,9 +191,11 @@ def _run_fleet(fleet, folder, scratch):
             ),
             "history": plain(admin.history()),
             "incarnation": admin.status().incarnation,
-            "volumes": {request: plain(volumes.allocation(request)) for request in ("vm-1", "vm-2")},
+            "volumes": {name: plain(volumes.allocation(name)) for name in ("vm-1", "vm-2")},
             "sites": plain(volumes.sites()),
             "cache": {name: served(agent.get(name)) for name in admin.contents(NODE)},
+            "mirrored": mirrored,
+            "pieces": _PIECES,
             "unheld_digest": {"object": digested[1], "content": objects[digested[1]].decode()},
         }
         admin.backup(folder / "backup.db")

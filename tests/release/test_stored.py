@@ -1,36 +1,12 @@
 """What a release stored opens whole. Each test works on its own copy of the release's files."""
 
-import json
-import socket
-
 import pytest
 
 from nearcopy.client import Admin, Client, CoordinatorError, Credentials, Volumes
 from nearcopy.formats import read_topology
 from nearcopy.layout import Pack
-from tests.release.outside import MIB, command, content, sha256, wait_for
-from tests.release.releases import unpack
-from tests.release.stored import NODE, in_force, plain, served, volume_flags
-
-
-@pytest.fixture
-def stored(record, tmp_path):
-    with (record / "stored.tar.xz").open("rb") as file:
-        unpack(file, tmp_path / "stored")
-    return tmp_path / "stored"
-
-
-@pytest.fixture
-def expected(record):
-    return json.loads((record / "stored.json").read_text())
-
-
-@pytest.fixture
-def no_coordinator():
-    """An address at which nothing listens, and nothing else can."""
-    with socket.socket() as reserved:
-        reserved.bind(("127.0.0.1", 0))
-        yield f"127.0.0.1:{reserved.getsockname()[1]}"
+from tests.release.outside import MIB, command, content, plain, sha256, wait_for
+from tests.release.stored import NODE, in_force, served, volume_flags
 
 
 def assert_holds(found, expected):
