@@ -1,6 +1,6 @@
 # The example fleet on one machine, with Prometheus. docs/deployment.md has the steps.
 x-daemon: &daemon
-  image: nearcopy:0.1.0
+  image: nearcopy:0.3.0
   init: true
   read_only: true
   tmpfs: [/tmp]

@@ -24,7 +24,7 @@ services:
     environment: {<<: *store, NEARCOPY_NAME: coordinator}
 
   coordinator-2:
-    image: nearcopy:0.1.0
+    image: nearcopy:0.3.0
     init: true
     read_only: true
     tmpfs: [/tmp]

@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f deploy/image/Dockerfile -t nearcopy:0.1.0 .
+# From the repository's root: docker build -f deploy/image/Dockerfile -t nearcopy:0.3.0 .
 # A container needs to write only to /tmp and to its volume.
 FROM python:3.11-slim-bookworm AS build
 

@@ -7,7 +7,7 @@ resources: [namespace.yaml, coordinator.yaml, agents.yaml, ray.yaml]
 
 # The image that you built and pushed.
 images:
-  - {name: nearcopy, newName: registry.example/nearcopy, newTag: 0.1.0}
+  - {name: nearcopy, newName: registry.example/nearcopy, newTag: 0.3.0}
 
 configMapGenerator:
   - name: nearcopy-topology
