@@ -20,6 +20,7 @@ from nearcopy.fleet.runtime.daemon import log, wait_for_event, warn
 from nearcopy.fleet.runtime.grpc_channels import call_metadata
 from nearcopy.fleet.runtime.leader_channels import LeaderError, to_leader
 from nearcopy.fleet.security.access import Credentials
+from nearcopy.model.vocabulary import THIS_RELEASE
 from nearcopy.v1 import common_pb2
 from nearcopy.v1 import sync_pb2 as pb
 from nearcopy.v1.sync_pb2_grpc import SyncServiceStub
@@ -128,7 +129,7 @@ class CoordinatorStream:
         if self._known is None:
             self._known = resuming.encode_known(node.directory)
         hello.MergeFrom(pb.Hello(version=wire.encode_version(node.version), known=self._known))
-        hello.MergeFrom(pb.Hello(newest=wire.encode_term(self._followed.newest)))
+        hello.MergeFrom(pb.Hello(newest=wire.encode_term(self._followed.newest), release=THIS_RELEASE))
         try:
             await call.write(pb.SyncRequest(hello=hello))
             columns = (await welcomed).takes_columns  # The inventory waits for admission.

@@ -82,7 +82,7 @@ async def test_changes_for_a_stalled_stream_are_bounded_in_bytes():
 
 async def test_a_watcher_that_is_behind_gets_the_same_directory_in_fewer_messages():
     feed, box, written = WholeFeed(query_pb2.WatchResponse), Outbox(), asyncio.Queue()
-    feed.followers.add(box)
+    feed.followers[box] = 1
     updates = [DirectoryUpdate(topology=flat("ab", 1))]
     for turn in range(50):
         holdings = [Holdings("ab"[turn % 2], [f"o{turn % 7}"], [f"o{(turn + 3) % 7}"])]

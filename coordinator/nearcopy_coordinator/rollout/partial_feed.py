@@ -3,7 +3,8 @@
 import asyncio
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 from nearcopy.arrays import Ints
@@ -13,6 +14,7 @@ from nearcopy.fleet.protocol.resuming import Known
 from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate, Member, ObjectInfo
 from nearcopy.holders.coverage import Coverage, EntryPicker, coverage_of, reach_for
 from nearcopy.holders.entries import EntryChanges
+from nearcopy.model.vocabulary import THIS_RELEASE
 from nearcopy.v1 import common_pb2, sync_pb2
 from nearcopy_coordinator.rollout.outbox import Outbox, Snapshot
 
@@ -23,11 +25,12 @@ _MOST_SNAPSHOTS, _SNAPSHOT_SECONDS = 64, 2.0
 @dataclass
 class _Agent:
     node: str
+    release: int
     known: Known | None  # None once it has been sent a snapshot, which outdates its digests
 
 
 class _SharedParts(NamedTuple):
-    """What is the same in every agent's snapshot."""
+    """What is the same in the snapshots of all agents of one release."""
 
     topology_digest: int
     topology: list[bytes]
@@ -49,8 +52,8 @@ class PartialFeed:
         self._unsent_members: dict[str, Member] = {}
         self._unsent_catalog: dict[str, ObjectInfo] = {}
 
-    def add(self, outbox: Outbox, node: str, known: Known) -> None:
-        self._waiting[outbox] = _Agent(node, known)
+    def add(self, outbox: Outbox, node: str, known: Known, release: int) -> None:
+        self._waiting[outbox] = _Agent(node, release, known)
 
     def discard(self, outbox: Outbox) -> None:
         for agents in (self._waiting, self.followers):
@@ -110,16 +113,21 @@ class PartialFeed:
             return
         picker = EntryPicker(self._coverage, directory.table.entries())
         yield
-        shared = _SharedParts(
-            resuming.topology_digest(directory.topology),
-            _snapshot_part(DirectoryUpdate(topology=directory.topology)),
-            _snapshot_part(DirectoryUpdate(members=directory.members)),
-        )
+        shared_parts = cache(self._shared_parts)
         for member, outbox in turn:
             yield
             if agent := self._waiting.pop(outbox, None):
-                self._send_snapshot(outbox, agent.known, picker.of(member), shared)
-                self.followers[outbox], self._starting[outbox] = _Agent(agent.node, None), now
+                self._send_snapshot(outbox, agent.known, picker.of(member), shared_parts(agent.release))
+                self.followers[outbox] = replace(agent, known=None)
+                self._starting[outbox] = now
+
+    def _shared_parts(self, release: int) -> _SharedParts:
+        directory = self._directory
+        return _SharedParts(
+            resuming.topology_digest(directory.topology, release),
+            _snapshot_part(DirectoryUpdate(topology=directory.topology), release),
+            _snapshot_part(DirectoryUpdate(members=directory.members)),
+        )
 
     def _send_snapshot(self, outbox: Outbox, known: Known | None, wanted: Ints, shared: _SharedParts) -> None:
         assert self._reach is not None
@@ -151,8 +159,8 @@ def _serialized(parts: Iterable[common_pb2.DirectoryUpdate]) -> list[bytes]:
     return [sync_pb2.SyncResponse(directory=part).SerializeToString() for part in parts]
 
 
-def _snapshot_part(update: DirectoryUpdate) -> list[bytes]:
+def _snapshot_part(update: DirectoryUpdate, release: int = THIS_RELEASE) -> list[bytes]:
     """Chunks that more of the snapshot follows."""
-    chunks = wire.encode_directory(update)
+    chunks = wire.encode_directory(update, release)
     chunks[-1].more = True
     return _serialized(chunks)

@@ -145,9 +145,9 @@ class Hub:
             await self.slices.pause(MESSAGE_SECONDS)
 
     @contextmanager
-    def watcher(self) -> Iterator[Outbox]:
+    def watcher(self, release: int) -> Iterator[Outbox]:
         self._watchers.add(outbox := Outbox(_WATCHER_STALL_SECONDS))
-        self._watched.add(outbox)
+        self._watched.add(outbox, release)
         self._wake.set()
         try:
             yield outbox
@@ -157,7 +157,7 @@ class Hub:
 
     @asynccontextmanager
     async def agent(
-        self, node: str, url: str, version: Version | None, known: Known | None
+        self, node: str, url: str, version: Version | None, known: Known | None, release: int
     ) -> AsyncIterator[AgentStream]:
         """Wait for admission. An agent that does not say what is ``known`` to it gets the whole directory."""
         self.slices.note_agent()
@@ -166,9 +166,9 @@ class Hub:
             log("agent connected", node=node, url=url)
             self._agents[session] = outbox
             if known:
-                self._partial.add(outbox, node, known)
+                self._partial.add(outbox, node, known, release)
             else:
-                self._whole.add(outbox)
+                self._whole.add(outbox, release)
             self._wake.set()
             try:
                 yield AgentStream(session, outbox)

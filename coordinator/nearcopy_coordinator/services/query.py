@@ -149,7 +149,8 @@ class QueryService(Service):
     @rpc(*ROLES)
     async def Watch(self, request: pb.WatchRequest, context: Context) -> None:
         await begin_stream(context)
-        with (hub := self.coordinator.hub).watcher() as outbox:
+        hub = self.coordinator.hub
+        with hub.watcher(wire.release_of(request.release)) as outbox:
             admitted = self.while_admitted(lambda: self.caller(context, ROLES))
             await stream_until_ended(outbox, admitted, outbox.write_all(context.write, hub.write_turns))
 
@@ -160,9 +161,10 @@ class QueryService(Service):
 
     @rpc(*ROLES)
     async def GetTopology(self, request: pb.GetTopologyRequest, context: Context) -> pb.GetTopologyResponse:
-        text = self.coordinator.current.topology.decode()
-        if not request.all_keys:
-            text = wire.encode_topology(wire.as_first_released(wire.decode_topology(text)))
+        release = wire.release_of(request.release, is_after_first=request.all_keys)
+        text = await asyncio.to_thread(
+            wire.encode_topology, self.coordinator.hub.fleet.target.topology, release
+        )
         return pb.GetTopologyResponse(topology_json=text)
 
     @rpc(*ROLES)

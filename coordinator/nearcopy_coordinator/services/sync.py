@@ -53,7 +53,9 @@ class SyncService(Service):
         check = partial(self._check_caller, context, hello.node)
         tokens = PeerTokenFeed(self.coordinator.peer_token, knows_one_token=known is None)
         await begin_stream(context)
-        async with hub.agent(hello.node, hello.url, wire.decode_version(hello.version), known) as stream:
+        version = wire.decode_version(hello.version)
+        release = wire.release_of(hello.release, is_after_first=known is not None)
+        async with hub.agent(hello.node, hello.url, version, known, release) as stream:
             check()  # Its token may have been struck while it waited.
             tokens.fill(welcome)
             welcome.purge_horizon = horizon_of(hub.directory.catalog)

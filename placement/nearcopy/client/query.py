@@ -13,15 +13,19 @@ from nearcopy.client.calls import DEFAULT_RETRIES, DEFAULT_TIMEOUT, Attempts
 from nearcopy.fleet.addresses import DEFAULT_COORDINATOR, parse_coordinators
 from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, DiskShare, Holder
 from nearcopy.fleet.protocol.status_messages import PlanSummary, Status
-from nearcopy.fleet.protocol.wire import decode_topology
+from nearcopy.fleet.protocol.wire import decode_coordinators_topology
 from nearcopy.fleet.runtime.leader_channels import open_async_leader_channel, open_leader_channel
 from nearcopy.fleet.security.access import Credentials
 from nearcopy.model import Plan, Topology
 from nearcopy.model.pools import PoolPlan
+from nearcopy.model.vocabulary import THIS_RELEASE
 from nearcopy.v1 import query_pb2 as pb
 from nearcopy.v1.query_pb2_grpc import QueryServiceStub
 
 _T = TypeVar("_T")
+
+# A coordinator of release 0.2 goes by `all_keys`.
+_TOPOLOGY_REQUEST = pb.GetTopologyRequest(all_keys=True, release=THIS_RELEASE)
 
 
 class Client:
@@ -85,8 +89,9 @@ class Client:
 
     def topology(self) -> Topology:
         """The current topology."""
-        request = pb.GetTopologyRequest(all_keys=True)
-        return decode_topology(self._call(self._query.GetTopology, request).topology_json)
+        return decode_coordinators_topology(
+            self._call(self._query.GetTopology, _TOPOLOGY_REQUEST).topology_json
+        )
 
     def history(self) -> list[PlanSummary]:
         """The versions that the coordinator retains, newest first."""
@@ -161,8 +166,8 @@ class AsyncClient:
         return answers.status(await self._call(self._query.GetStatus, pb.GetStatusRequest()))
 
     async def topology(self) -> Topology:
-        response = await self._call(self._query.GetTopology, pb.GetTopologyRequest(all_keys=True))
-        return decode_topology(response.topology_json)
+        response = await self._call(self._query.GetTopology, _TOPOLOGY_REQUEST)
+        return decode_coordinators_topology(response.topology_json)
 
     async def history(self) -> list[PlanSummary]:
         response = await self._call(self._query.ListVersions, pb.ListVersionsRequest())

@@ -15,6 +15,7 @@ from nearcopy.fleet.protocol.directory import DEFAULT_HOLDERS, Directory, DiskSh
 from nearcopy.fleet.runtime.grpc_channels import call_metadata
 from nearcopy.fleet.runtime.leader_channels import open_leader_channel
 from nearcopy.fleet.security.access import Credentials
+from nearcopy.model.vocabulary import THIS_RELEASE
 from nearcopy.v1 import common_pb2, query_pb2
 from nearcopy.v1.query_pb2_grpc import QueryServiceStub
 
@@ -95,7 +96,7 @@ class WatchingClient:
             if self._closed.is_set():
                 return
             responses = QueryServiceStub(self._channel).Watch(
-                query_pb2.WatchRequest(), metadata=call_metadata(self._credentials)
+                query_pb2.WatchRequest(release=THIS_RELEASE), metadata=call_metadata(self._credentials)
             )
         updates = chunking.Assembler[common_pb2.DirectoryUpdate]()
         for response in responses:

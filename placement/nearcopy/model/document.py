@@ -1,7 +1,7 @@
 """A topology as plain data: what its YAML and JSON files hold, and what stores and messages carry."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from decimal import Decimal
@@ -22,10 +22,10 @@ from nearcopy.model.mirrors import Mirror, check_mirrors
 from nearcopy.model.pools import Disk, Pool
 from nearcopy.model.rules import Exclude, Pin, Rule, Spread
 from nearcopy.model.topology import Group, Node, Topology, check_descent
+from nearcopy.model.vocabulary import SINCE
 
 FORMAT_VERSION = 1
 
-_FLEET_KEYS = ("version", "origin_latency", "pools", "rules", "mirrors")
 _BYTES = re.compile(r"(\d{1,30}(?:\.\d{1,30})?)\s*(?:([kmgtp])(i?))?b", re.IGNORECASE)
 
 
@@ -190,8 +190,8 @@ class _TreeReader:
                 raise too_large()
             is_group = "children" in _mapping(value, what)
             required = ("name", "latency", "children") if is_group else ("name", "capacity")
-            optional = ("site",) if is_group else ("site", "uplink")
-            fields = _fields(value, what, required, (*optional, *(_FLEET_KEYS if group is None else ())))
+            known = [*SINCE["group" if is_group else "node"], *(SINCE["fleet"] if group is None else ())]
+            fields = _fields(value, what, required, known)
             name, site = self._name(fields, what), _text(fields.get("site"))
             if not is_group:
                 with _at(fields, "capacity"):
@@ -218,14 +218,14 @@ class _TreeReader:
 
     def pool(self, value: object) -> Pool:
         with _at(value):
-            fields = _fields(value, "a pool", ("name", "disks"))
+            fields = _fields(value, "a pool", ("name", "disks"), SINCE["pool"])
             pool = Pool(_text(fields["name"]), tuple(map(self._disk, _items(fields, "disks"))))
             check_unique([pool.name], "pool", self._pools)
             return pool
 
     def _disk(self, value: object) -> Disk:
         with _at(value):
-            disk = _fields(value, "a disk", ("name", "storage", "load"))
+            disk = _fields(value, "a disk", ("name", "storage", "load"), SINCE["disk"])
             return Disk(self._name(disk, "a disk"), _number(disk["storage"]), _number(disk["load"]))
 
 
@@ -239,8 +239,9 @@ def _rule(value: object) -> Rule:
     kinds = [key for key in ("pin", "exclude", "copies") if key in _mapping(value, "a rule")]
     if len(kinds) != 1:
         raise InputError("a rule is of no one kind", "give one of `pin`, `exclude` and `copies`")
-    optional = ("object", "prefix", "depth") if kinds == ["copies"] else ("object", "prefix")
-    rule = _fields(value, "a rule", ("name", *kinds), optional)
+    of_other_kinds = ("pin", "exclude") if kinds == ["copies"] else ("pin", "exclude", "copies", "depth")
+    known = [key for key in SINCE["rule"] if key in kinds or key not in of_other_kinds]
+    rule = _fields(value, "a rule", ("name", *kinds), known)
     common = {key: _text(rule.get(key)) for key in ("name", "object", "prefix")}
     if "pin" in rule:
         return Pin(**common, node=_text(rule["pin"]))
@@ -250,7 +251,7 @@ def _rule(value: object) -> Rule:
 
 
 def _mirror(value: object) -> Mirror:
-    mirror = _fields(value, "a mirror", ("path", "kind", "url"), ("hosts", "anonymous"))
+    mirror = _fields(value, "a mirror", ("path", "kind", "url"), SINCE["mirror"])
     anonymous = _shallow(mirror.get("anonymous", False))
     return Mirror(
         **{key: _text(mirror[key]) for key in ("path", "kind", "url")},
@@ -265,17 +266,16 @@ def _mapping(value: object, what: str) -> Mapping[str, Any]:
     return value
 
 
-def _fields(
-    value: object, what: str, required: tuple[str, ...], optional: tuple[str, ...] = ()
-) -> Mapping[str, Any]:
+def _fields(value: object, what: str, required: tuple[str, ...], known: Collection[str]) -> Mapping[str, Any]:
     fields = _mapping(value, what)
     if isinstance(fields.get("name"), str | int):
         what = quoted(fields["name"])
     for key in fields:
-        if key not in required + optional:
-            known = ", ".join(required + optional)
+        if key not in known:
             with _at(fields, key):
-                raise InputError(f"{what} has the unknown key {quoted(key)}", f"its keys are {known}")
+                raise InputError(
+                    f"{what} has the unknown key {quoted(key)}", f"its keys are {', '.join(known)}"
+                )
     for key in required:
         if key not in fields:
             raise InputError(f"{what} has no `{key}`", "add it")

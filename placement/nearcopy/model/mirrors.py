@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from nearcopy.errors import InputError, quoted
+from nearcopy.model.vocabulary import SINCE
 
-KINDS = ("http", "pypi", "npm", "apt", "huggingface", "oci")
+KINDS = tuple(SINCE["mirror kind"])
 MAX_MIRRORS = 256
 
 _PATH = re.compile(r"/|(/[A-Za-z0-9_~][A-Za-z0-9._~-]{0,63}){1,8}")

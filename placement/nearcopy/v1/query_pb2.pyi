@@ -365,12 +365,17 @@ class WatchRequest(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    RELEASE_FIELD_NUMBER: _builtins.int
+    release: _builtins.int
+    """The caller's release, as in GetTopologyRequest. With 0, it is taken for 0.1."""
     def __init__(
         self,
+        *,
+        release: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["release", b"release"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -669,16 +674,22 @@ class GetTopologyRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ALL_KEYS_FIELD_NUMBER: _builtins.int
+    RELEASE_FIELD_NUMBER: _builtins.int
     all_keys: _builtins.bool
-    """Without this, the keys that release 0.1 does not know, such as `mirrors`, are left out."""
+    """Without `release`: whether the caller is taken for release 0.2, which knows `mirrors`, or for 0.1."""
+    release: _builtins.int
+    """The caller's release, counted from 1: 3 is 0.3. The keys and kinds that came later are left out
+    of the topology. A caller that ignores what it does not know may give any large number.
+    """
     def __init__(
         self,
         *,
         all_keys: _builtins.bool = ...,
+        release: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_keys", b"all_keys"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_keys", b"all_keys", "release", b"release"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

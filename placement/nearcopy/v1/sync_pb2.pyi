@@ -112,10 +112,13 @@ class Hello(_message.Message):
     VERSION_FIELD_NUMBER: _builtins.int
     KNOWN_FIELD_NUMBER: _builtins.int
     NEWEST_FIELD_NUMBER: _builtins.int
+    RELEASE_FIELD_NUMBER: _builtins.int
     node: _builtins.str
     """Its node's name."""
     url: _builtins.str
     """The base URL at which peers and clients reach it."""
+    release: _builtins.int
+    """The agent's release, as in GetTopologyRequest. With 0, it is taken for 0.2 if it sends `known`, else 0.1."""
     @_builtins.property
     def version(self) -> _common_pb2.Version:
         """The plan it last accepted, if it still has it."""
@@ -136,10 +139,11 @@ class Hello(_message.Message):
         version: _common_pb2.Version | None = ...,
         known: Global___Known | None = ...,
         newest: _common_pb2.Term | None = ...,
+        release: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["known", b"known", "newest", b"newest", "version", b"version"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["known", b"known", "newest", b"newest", "node", b"node", "url", b"url", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["known", b"known", "newest", b"newest", "node", b"node", "release", b"release", "url", b"url", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -16,6 +16,7 @@ from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate, ProtocolError
 from nearcopy.holders.entries import MAX_BUCKETS, Digests, buckets_of, digests_of
 from nearcopy.model import Topology
+from nearcopy.model.vocabulary import THIS_RELEASE
 from nearcopy.v1 import common_pb2, sync_pb2
 
 
@@ -27,8 +28,9 @@ class Known(NamedTuple):
     buckets: Digests
 
 
-def topology_digest(topology: Topology | None) -> int:
-    return xxh3_64_intdigest(wire.encode_topology(topology).encode()) if topology else 0
+def topology_digest(topology: Topology | None, release: int = THIS_RELEASE) -> int:
+    """As an agent of ``release`` works it out, from what it was sent."""
+    return xxh3_64_intdigest(wire.encode_topology(topology, release).encode()) if topology else 0
 
 
 def encode_known(directory: Directory) -> sync_pb2.Known:

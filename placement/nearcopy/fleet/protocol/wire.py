@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import lru_cache
 from typing import Any
 
@@ -31,10 +31,11 @@ from nearcopy.fleet.protocol.sync_messages import (
     Wanted,
 )
 from nearcopy.holders.entries import MAX_MEMBERS, EntryChanges
-from nearcopy.model import Demand, Group, Node, Plan, Topology
-from nearcopy.model.checks import MAX_NAME_LENGTH, MAX_TOTAL
+from nearcopy.model import Demand, Plan, Topology
+from nearcopy.model.checks import MAX_NAME_LENGTH, MAX_TOTAL, too_large
 from nearcopy.model.document import topology_from_dict, topology_to_dict
 from nearcopy.model.pools import PoolDemand
+from nearcopy.model.vocabulary import FIRST_RELEASE, THIS_RELEASE, as_known_to
 from nearcopy.v1 import admin_pb2, common_pb2, pools_pb2, sync_pb2
 
 MAX_TOPOLOGY_BYTES = 2 << 20
@@ -45,10 +46,14 @@ _MAX_UINT32 = (1 << 32) - 1
 _MAX_MARGIN = 1e100  # so that sums of margins stay finite
 
 
-def encode_topology(topology: Topology) -> str:
+def encode_topology(topology: Topology, release: int = THIS_RELEASE) -> str:
+    """With only the keys and kinds that ``release`` knows."""
     if len(members(topology)) > MAX_MEMBERS:
         raise InputError("the topology is too large for a fleet", f"the limit is {MAX_MEMBERS:,} agents")
-    text = json.dumps(topology_to_dict(topology), separators=(",", ":"))
+    document = topology_to_dict(topology)
+    if release < THIS_RELEASE:
+        document = as_known_to(release, document)
+    text = json.dumps(document, separators=(",", ":"))
     if len(text) > MAX_TOPOLOGY_BYTES:
         raise InputError(
             "the topology is too large for a fleet", f"the limit is {MAX_TOPOLOGY_BYTES:,} bytes"
@@ -56,24 +61,33 @@ def encode_topology(topology: Topology) -> str:
     return text
 
 
-def as_first_released(topology: Topology) -> Topology:
-    """The topology without the keys that agents and clients of release 0.1 would refuse."""
-
-    def plain(entry: Group | Node) -> Group | Node:
-        if isinstance(entry, Node):
-            return replace(entry, uplink=None)
-        return replace(entry, children=tuple(map(plain, entry.children)))
-
-    return replace(topology, root=plain(topology.root), mirrors=())
-
-
 @lru_cache(maxsize=2)  # Nearly every version has the topology of the one before.
 def decode_topology(text: str | bytes) -> Topology:
+    """An upload, or what the store holds. An unknown key or kind is refused."""
+    return topology_from_dict(_parsed(text))
+
+
+@lru_cache(maxsize=2)
+def decode_coordinators_topology(text: str) -> Topology:
+    """The coordinator may be of a later release, so unknown keys and kinds are ignored."""
     try:
-        document = json.loads(text)
+        return topology_from_dict(as_known_to(THIS_RELEASE, _parsed(text)))
+    except RecursionError:
+        raise too_large() from None
+
+
+def _parsed(text: str | bytes) -> object:
+    try:
+        return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"the topology is not valid JSON ({error})") from error
-    return topology_from_dict(document)
+
+
+def release_of(stated: int, *, is_after_first: bool = False) -> int:
+    """The release whose topologies a caller reads. Those before 0.3 state none, and differ in other ways."""
+    if stated:
+        return min(stated, THIS_RELEASE)
+    return FIRST_RELEASE + 1 if is_after_first else FIRST_RELEASE
 
 
 def encode_demand(demand: Demand) -> Iterator[admin_pb2.DemandRows]:
@@ -138,8 +152,10 @@ def decode_catalog(entries: Iterable[common_pb2.ObjectInfo]) -> Mapping[str, Obj
     }
 
 
-def encode_directory(update: DirectoryUpdate) -> list[common_pb2.DirectoryUpdate]:
-    topology = encode_topology(update.topology) if update.topology else ""
+def encode_directory(
+    update: DirectoryUpdate, release: int = THIS_RELEASE
+) -> list[common_pb2.DirectoryUpdate]:
+    topology = encode_topology(update.topology, release) if update.topology else ""
     out = Chunker(common_pb2.DirectoryUpdate(snapshot=update.snapshot, topology_json=topology))
     for node, (url, live) in update.members.items():
         out.room_for(text_bytes(node + url) + 8).members.add(node=node, url=url, live=live)
@@ -195,7 +211,7 @@ def decode_directory(message: common_pb2.DirectoryUpdate) -> DirectoryUpdate:
     entries = (message.added_entries, message.removed_entries)
     return DirectoryUpdate(
         message.snapshot,
-        decode_topology(message.topology_json) if message.topology_json else None,
+        decode_coordinators_topology(message.topology_json) if message.topology_json else None,
         {member.node: Member(member.url, member.live) for member in message.members},
         [Holdings(part.node, part.added[:], part.removed[:]) for part in message.holdings],
         decode_catalog(message.catalog),
