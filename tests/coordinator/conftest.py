@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import pytest
 
+from tests.coordinator.scripted_agents import scripted  # noqa: F401
 from tests.store.stores import on
 from tests.system.harness import rig  # noqa: F401
 

@@ -153,6 +153,17 @@ def test_an_agent_fills_from_a_peer_of_the_other_version(mixed, holder, other):
     mixed.assert_serves(other, objects, "local")
 
 
+@EACH_PAIR
+def test_an_object_is_read_under_the_spelling_that_its_holder_does_not_use(mixed, holder, other):
+    bare, slashed = f"bare/{holder}/{other}", f"slashed/{holder}/{other}"
+    mixed.origin.objects |= {name: content(name, 500) for name in (bare, slashed)}
+    mixed.hold(**{holder: [bare, f"/{slashed}"]})
+    for name in (f"/{bare}", slashed):
+        assert [found.node for found in mixed.admin.lookup(name)] == [holder]
+        assert mixed.get(other, name).body == content(name.removeprefix("/"), 500)
+    assert not any(node.avoids for node in mixed.admin.status().nodes)
+
+
 def test_a_purge_reaches_every_release(mixed):
     mixed.origin.objects["purged"] = b"before"
     mixed.hold(**{node: ["purged"] for node in NODES})

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from xxhash import xxh3_64_intdigest
+from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from nearcopy.arrays import Flags, Ints, run_starts
 
@@ -34,8 +34,8 @@ def key_of(name: str) -> int:
 
 
 def keys_of(names: Collection[str]) -> Ints:
-    hashes = np.fromiter(map(xxh3_64_intdigest, map(str.encode, names)), np.uint64, len(names))
-    return hashes.view(np.int64) & _KEY_MASK
+    digests = b"".join(map(xxh3_64_digest, map(str.encode, names)))  # which is quicker than making integers
+    return np.frombuffer(digests, ">i8").astype(np.int64) & _KEY_MASK
 
 
 def distinct(entries: Ints) -> Ints:

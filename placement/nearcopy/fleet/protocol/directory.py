@@ -3,6 +3,7 @@
 The coordinator and watchers know every copy. An agent knows those that ``coverage`` gives it.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 from urllib.parse import quote
@@ -12,10 +13,18 @@ import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
-from nearcopy.arrays import Flags, Floats, Ints
+from nearcopy.arrays import Flags, Floats, Ints, run_starts
 from nearcopy.fleet.protocol.pool_messages import NO_ROUTES, Routes, members, pool_named
 from nearcopy.fleet.protocol.purges import forgotten
-from nearcopy.fleet.protocol.sync_messages import UNKNOWN, DirectoryUpdate, Holdings, Member, ObjectInfo
+from nearcopy.fleet.protocol.sync_messages import (
+    UNKNOWN,
+    DirectoryUpdate,
+    Holdings,
+    Member,
+    ObjectInfo,
+    canonical,
+    spellings,
+)
 from nearcopy.holders.coverage import Coverage, coverage_of
 from nearcopy.holders.entries import (
     MEMBER_BITS,
@@ -34,6 +43,7 @@ _MOST_CACHED_RANKS = 4_000_000  # over all views
 # Holders are sorted by one integer: the distance, then a lot of 16 bits, then the member's number.
 _DISTANCE_SHIFT, _OBJECT_SHIFT = 32, 39
 _MIXER, _LOT_SHIFT, _WORD = 0x9E3779B97F4A7C15, 48, (1 << 64) - 1
+_NEXT_HAS_SLASH = re.compile("\0/")
 
 
 class Holder(NamedTuple):
@@ -81,7 +91,10 @@ class Located(NamedTuple):
 
 
 class Directory:
-    """Members are numbered as ``pool_messages.members`` lists them, and copies are kept as entries."""
+    """Members are numbered as ``pool_messages.members`` lists them, and copies are kept as entries.
+
+    An entry's key is that of the name as its holder spelled it. Whatever takes a name finds both spellings.
+    """
 
     def __init__(self) -> None:
         self.topology: Topology | None = None
@@ -97,6 +110,7 @@ class Directory:
         self._live: Flags = np.zeros(0, np.bool_)
         self._salts: Ints = np.zeros(0, np.int64)  # by member
         self._views: dict[str, _View] = {}
+        self._may_have_slashes = False  # whether any entry may be of a name with a leading slash
 
     def apply(self, update: DirectoryUpdate) -> EntryChanges:
         """Returns the changes that ``update.holdings`` stand for."""
@@ -116,6 +130,9 @@ class Directory:
             for name in forgotten(self.catalog, update.catalog):
                 self.catalog_digest ^= _digest(name, self.catalog.pop(name))
         self.routes.update(update.routes)
+        if not self._may_have_slashes:
+            has_unnamed = update.entries is not None
+            self._may_have_slashes = has_unnamed or any(_any_slash(part.added) for part in update.holdings)
         changes = self._changes(update.holdings) if update.holdings else EntryChanges()
         for part in (changes, update.entries):
             if part and part.size:
@@ -129,6 +146,7 @@ class Directory:
             self.catalog, self.catalog_digest = {}, 0
         if update.kept_buckets is None:
             self.table = EntryTable()
+            self._may_have_slashes = False
         else:
             self.table.keep_buckets(update.kept_buckets)
         self.coverage = (
@@ -157,10 +175,13 @@ class Directory:
         )
 
     def __contains__(self, name: str) -> bool:
-        return name in self.catalog or bool(self.table.holders(key_of(name)))
+        return any(each in self.catalog or self.table.holders(key_of(each)) for each in spellings(name))
 
     def info(self, name: str) -> ObjectInfo:
-        return self.catalog.get(name, UNKNOWN)
+        """A store of release 0.1 may have an entry under the other spelling only."""
+        if not self.catalog:
+            return UNKNOWN
+        return self.catalog.get(name) or self.catalog.get(spellings(name)[-1], UNKNOWN)
 
     def nearest(self, source: str, name: str, limit: int = DEFAULT_HOLDERS, turn: int = 0) -> list[Holder]:
         """Up to ``limit`` live holders of ``name``, nearest to the node ``source`` first.
@@ -169,12 +190,23 @@ class Directory:
         With an empty ``source`` all are equally near. An unknown one raises InputError.
         Nodes see only nodes, and a disk only the disks of its pool.
         """
-        return self.nearest_to_key(source, key_of(name), limit, turn)
+        name = canonical(name)
+        key = key_of(name)
+        holders = self.table.holders(key)
+        if self._may_have_slashes:
+            holders = [*{*holders, *self.table.holders(key_of(spellings(name)[-1]))}]
+        return self._nearest_among(holders, source, key, limit, turn)
 
     def nearest_to_key(self, source: str, key: int, limit: int, turn: int = 0) -> list[Holder]:
+        """``nearest``, for one spelling."""
+        return self._nearest_among(self.table.holders(key), source, key, limit, turn)
+
+    def _nearest_among(
+        self, holders: list[int], source: str, key: int, limit: int, turn: int
+    ) -> list[Holder]:
         view = self._view(source)
         distances, live, salts = view.distances.data, self._live.data, self._salts.data
-        usable = [member for member in self.table.holders(key) if live[member] and distances[member] >= 0]
+        usable = [member for member in holders if live[member] and distances[member] >= 0]
         if len(usable) > 1:
             draw = key ^ view.salt ^ (turn * _MIXER & _WORD)
             usable.sort(key=lambda m: (distances[m], ((draw ^ salts[m]) * _MIXER & _WORD) >> _LOT_SHIFT, m))
@@ -184,22 +216,36 @@ class Directory:
         self, source: str, names: Sequence[str], limit: int, most_copies: int | None = None
     ) -> Located:
         """``nearest`` for a batch. It stops short of ``most_copies``, but answers at least one name."""
-        view, keys = self._view(source), keys_of(names)
-        if most_copies is not None and len(keys) * len(self.names) > most_copies:
-            keys = keys[: max(int(self.table.counts_of(keys).cumsum().searchsorted(most_copies, "right")), 1)]
-        asked, holders = self.table.holders_of_all(keys)
+        view, spelled = self._view(source), self._keys_by_spelling(names)
+        if most_copies is not None and spelled.size * len(self.names) > most_copies:
+            copies = self.table.counts_of(spelled.ravel()).reshape(spelled.shape).sum(axis=0)
+            spelled = spelled[:, : max(int(copies.cumsum().searchsorted(most_copies, "right")), 1)]
+        keys = spelled[0]
+        asked, holders = self.table.holders_of_all(spelled.ravel())
+        if self._may_have_slashes:
+            asked %= max(len(keys), 1)
         distances = view.distances[holders].astype(np.int64)
         lots = ((keys ^ view.salt)[asked] ^ self._salts[holders]).view(np.uint64) * np.uint64(_MIXER)
         rows = (lots >> np.uint64(_LOT_SHIFT)).view(np.int64) << MEMBER_BITS
         rows |= (asked << _OBJECT_SHIFT) | (distances << _DISTANCE_SHIFT) | holders
         rows = rows[self._live[holders] & (distances >= 0)]
         rows.sort()
+        if self._may_have_slashes:  # A member may hold both spellings.
+            rows = rows[run_starts(rows)]
         counts = np.bincount(asked := rows >> _OBJECT_SHIFT, minlength=len(keys))
         places = np.arange(len(rows)) - (counts.cumsum() - counts)[asked]
         chosen = rows[places < limit] & MEMBER_MASK
         used = np.bincount(chosen, minlength=len(self.names)) > 0
         found = [self._holder(view, member) for member in np.flatnonzero(used).tolist()]
         return Located(np.minimum(counts, limit), used.cumsum()[chosen] - 1, found)
+
+    def _keys_by_spelling(self, names: Sequence[str]) -> Ints:
+        """A row of the canonical names' keys, and one of the other spellings' if any copy may have one."""
+        if _any_slash(names):
+            names = [*map(canonical, names)]
+        if not self._may_have_slashes:
+            return keys_of(names)[None]
+        return np.stack([keys_of(names), keys_of([spellings(name)[-1] for name in names])])
 
     def shares(self, pool: str, name: str, *, stand_in: bool = False) -> list[DiskShare]:
         """The live disks of ``pool`` that hold ``name``, largest share first. The shares add up to 1.
@@ -213,9 +259,9 @@ class Directory:
         if stand_in and not holders:
             live = [holder for disk in routes.stand_ins if (holder := self.peer(source, disk))]
             # The same disk for everyone, so that concurrent reads share one fetch.
-            holders = [live[crc32(name.encode(errors="replace")) % len(live)]] if live else []
-        clients = routes.clients.get(name, {})
-        weights = [clients.get(holder.node, 0) for holder in holders]
+            holders = [live[crc32(canonical(name).encode(errors="replace")) % len(live)]] if live else []
+        planned = [routes.clients.get(each, {}) for each in spellings(name)]
+        weights = [sum(clients.get(holder.node, 0) for clients in planned) for holder in holders]
         weights = weights if any(weights) else [1] * len(holders)
         total = sum(weights)
         shares = [
@@ -255,6 +301,11 @@ class Directory:
         if source in self.numbers:
             distances[self.numbers[source]] = 0
         return _View(distances, latencies, xxh3_64_intdigest(source.encode(errors="replace"), seed=1) >> 1)
+
+
+def _any_slash(names: Sequence[str]) -> bool:
+    """False only if no name has a leading slash. One search is quicker than a look at each."""
+    return bool(names) and (names[0][:1] == "/" or _NEXT_HAS_SLASH.search("\0".join(names)) is not None)
 
 
 def _digest(name: str, info: ObjectInfo) -> int:
