@@ -1,19 +1,24 @@
 """How kernels are compiled, and when their machine code on disk is out of date."""
 
+import fcntl
 import hashlib
 import re
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import cache
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, BinaryIO, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Only unindented ones, which give a kernel its globals. Parsing the modules would slow every start.
 _IMPORT = re.compile(r"^(?:from ([\w.]+) import (\([^)]*|.*)|import ([\w.]+))", re.MULTILINE)
+_TURN_SECONDS = 20
 
 
 def kernel(function: _Function) -> _Function:
@@ -40,11 +45,45 @@ def inlined(function: _Function) -> _Function:
 
 
 def _compiled(function: _Function, **options: object) -> _Function:
-    compiled = numba.njit(nogil=True, **options)(function)
-    # No cache directory may be writable, as in a read-only container, or the source may not be files.
-    with suppress(RuntimeError, OSError):
-        compiled._cache = _KernelCache(function)
-    return cast(_Function, compiled)
+    if numba.config.DISABLE_JIT:
+        return function
+    options |= {"nopython": True, "nogil": True, "no_cfunc_wrapper": True}
+    return cast(_Function, _Kernel(function, targetoptions=options))
+
+
+class _Cached(CPUDispatcher):  # type: ignore[misc]
+    """A function whose machine code is kept on disk."""
+
+    def __init__(self, function: Callable[..., Any], **settings: Any) -> None:
+        super().__init__(function, **settings)
+        self._compiling = ExitStack()
+        # No cache directory may be writable, as in a read-only container, or the source may not be files.
+        with suppress(RuntimeError, OSError):
+            self._cache = _KernelCache(function, type(self).__name__, self._compiling)
+
+    def compile(self, signature: object) -> object:
+        with global_compiler_lock, self._compiling:
+            return super().compile(signature)
+
+
+class _Kernel(_Cached):
+    """A kernel as Python calls it. Other kernels call its ``_Callee``."""
+
+    @cached_property
+    def _callee(self) -> "_Callee":
+        return _Callee(self.py_func, targetoptions=self.targetoptions | {"no_cpython_wrapper": True})
+
+    @property
+    def _numba_type_(self) -> object:
+        return self._callee._numba_type_
+
+
+class _Callee(_Cached):
+    """A kernel without the code that unpacks Python's arguments, which can take longest to compile."""
+
+    def get_call_template(self, args: Sequence[object], kws: dict[str, object]) -> object:
+        # Numba would compile again for each constant, and for each variable that starts as one.
+        return super().get_call_template([numba.types.unliteral(each) for each in args], kws)
 
 
 class _KernelCache(FunctionCache):  # type: ignore[misc]
@@ -54,18 +93,36 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
     the code, and would pair a new index with old code of the same name.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], form: str, compiling: ExitStack) -> None:
         super().__init__(function)
         stamp = _code_stamp(Path(function.__code__.co_filename), function.__module__)
         self._prefix = f"{self._impl.filename_base}.{stamp}"
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._prefix, stamp)
+        self._cache_file = IndexDataCacheFile(self.cache_path, self._prefix + form, stamp)
+        self._lock, self._compiling = Path(self.cache_path, f"{self._prefix}{form}.nbl"), compiling
+
+    def load_overload(self, signature: object, context: object) -> object:
+        """Of the processes that miss a kernel together, one compiles it and the others load that."""
+        if (code := super().load_overload(signature, context)) is not None:
+            return code
+        with suppress(OSError):
+            _take_turn(self._compiling.enter_context(self._lock.open("ab")))
+        return super().load_overload(signature, context)
 
     def save_overload(self, signature: object, code: object) -> None:
         with suppress(OSError):
-            for path in Path(self.cache_path).glob(f"{self._impl.filename_base}.*nb[ic]"):
+            for path in Path(self.cache_path).glob(f"{self._impl.filename_base}.*nb[icl]"):
                 if not path.name.startswith(self._prefix):
                     path.unlink(missing_ok=True)
         super().save_overload(signature, code)
+
+
+def _take_turn(lock: BinaryIO) -> None:
+    """Lock the file until it is closed, or give up, since its holder may be frozen."""
+    deadline = time.monotonic() + _TURN_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(0.02)
 
 
 @cache
