@@ -1,16 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+PYTEST := $(BIN)/pytest -q --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test soak lint check-deploy stubs clean
+# Tests start hundreds of processes, each of which would compile the source if bytecode is not written.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-system soak lint check-deploy stubs clean
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
 
-# Tests start hundreds of processes, each of which would compile the source if bytecode is not written.
+# Needs no root and no system program. The third worker uses the cores while another waits.
 test: $(READY)
-	$(BIN)/python -m compileall -q agent coordinator placement
-	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
+	$(PYTEST) --numprocesses 3 -m 'not system and not soak'
+
+# Needs root and the programs that .ci/run installs. A test that lacks one skips.
+test-system: $(READY)
+	$(PYTEST) --numprocesses 2 -m 'system and not soak'
 
 # Long runs of random faults.
 soak: $(READY)

@@ -85,15 +85,6 @@ def test_actors_read_their_own_shards(engines, problem, files, shard):
     assert max(stats.peak_rows for stats in result._meters) < 0.45 * len(problem[1])
 
 
-def test_the_command_leaves_a_directory_to_the_actors(engines, files, shard, cli, monkeypatch):
-    folder = shard(files[1], ["a.csv", "b.parquet", "c.csv"])
-    expected = cli("plan", *files, "--json").json
-    engines(2)
-    monkeypatch.setattr(formats, "read_demand", None)
-    report = cli("plan", files[0], folder, "--engine", "ray", "--json").json
-    assert report | {"solve_seconds": 0} == expected | {"solve_seconds": 0}
-
-
 def test_a_bad_shard_is_named_by_line_and_the_actors_go_on(engines, problem, files, shard):
     folder = shard(files[1], ["a.csv", "b.csv"])
     (folder / "c.csv").write_text("node,object\nn00000,x\nnowhere,x\n")

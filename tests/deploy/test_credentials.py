@@ -134,6 +134,7 @@ def test_no_certificate_outlasts_the_authority(folder):
         write_credentials(folder, [], {}, end, 365)
 
 
+@pytest.mark.system
 def test_the_sidecar_in_kubernetes_gives_an_agent_its_own_files_as_they_are_renewed(make, folder, tmp_path):
     pod = yaml.safe_load((ROOT / "deploy/kubernetes/agents.yaml").read_text())["spec"]["template"]["spec"]
     (sidecar,) = (each for each in pod["initContainers"] if each["name"] == "own-credentials")

@@ -39,6 +39,7 @@ def test_greedy_grows_where_amortizing_does_not():
         assert (row["greedy"], row["amortizing"]) == pytest.approx(((nodes - 1) / (2 - 1 / nodes), 1))
 
 
+@pytest.mark.system
 def test_the_command_measures_real_actors(cli, tmp_path):
     report = cli("experiment", *SMALL, "--actors", "1,2", "-o", tmp_path / "out", "--json").json
     *_, one, two = report["scaling"]

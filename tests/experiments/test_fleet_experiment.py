@@ -8,6 +8,7 @@ from nearcopy.experiments.fleet import measurement
 from nearcopy.experiments.fleet.workload import FleetWorkload
 
 
+@pytest.mark.system
 def test_a_small_fleet_is_measured_through_every_phase(cli, tmp_path):
     flags = ("--nodes", 30, "--objects", "", "--slots", 50, "--periods", 2, "--interval", "1s", "--json")
     (row,) = cli("experiment", "fleet", "-o", tmp_path, *flags).json["fleet"]
