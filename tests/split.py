@@ -36,6 +36,7 @@ PLACES = (
     "tests/mirrors/test_access.py::test_a_host_that_is_not_listed_*",
     "tests/mirrors/test_payloads.py::test_a_tampered_manifest_*",
     "tests/mirrors/test_payloads.py::test_a_tampered_payload_*apt*",
+    "tests/mirrors/test_payloads.py::test_a_tampered_payload_*oci*",
     "tests/mirrors/test_processes.py::*",
     "tests/mirrors/test_stock_clients.py::*",
     "tests/mirrors/test_warming.py::test_an_image",
@@ -47,13 +48,21 @@ PLACES = (
     "tests/system/test_pool_crash.py::*",
     "tests/test_install.py::*",
 )
+# These need nothing, but `make test` has five minutes. Smaller tests of the same code stay in it.
+LARGE = (
+    "tests/disks/test_quality.py::test_a_pool_short_of_slots_*",
+    "tests/hierarchy/test_improvement.py::test_bound_exact_result_*by prices?",
+    "tests/hierarchy/test_replanning.py::test_any_previous_plan_*sizes1?",
+    "tests/hierarchy/test_rules.py::test_many_rules_on_larger_trees*",
+    "tests/system/test_scale.py::*",
+)
 REMEDY = "this belongs in `make test-system`: add `@pytest.mark.system`, or see tests/split.py"
 _DAEMONS = {"agent", "coordinator", "up"}
 _guarded = False
 
 
 def is_system(test_id, fixtures):
-    return any(fnmatchcase(test_id, place) for place in PLACES) or any(
+    return any(fnmatchcase(test_id, place) for place in PLACES + LARGE) or any(
         test_id.startswith(FIXTURES[name]) for name in fixtures if name in FIXTURES
     )
 
