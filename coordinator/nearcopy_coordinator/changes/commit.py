@@ -28,6 +28,7 @@ from nearcopy_coordinator.changes.standing_plans import rollback_in_force
 from nearcopy_coordinator.errors import NotFoundError, StateError, UnavailableError
 from nearcopy_coordinator.planning.process_handle import Planner
 from nearcopy_coordinator.rollout.decisions import Fleet, RolloutPolicy
+from nearcopy_coordinator.rollout.rooms import RoomWatch, reported_rooms
 from nearcopy_coordinator.rollout.status import node_statuses
 from nearcopy_coordinator.rollout.streams import Hub
 from nearcopy_coordinator.rollout.waves import Target
@@ -82,6 +83,7 @@ class Coordinator:
             weighs_bytes=planner.settings.goal.weighs_bytes,
         )
         self._router = PoolRerouter(fleet, planner, lambda: self.current)
+        self._room_watch = RoomWatch(policy.grace)
         self.hub, self.peer_token = Hub(fleet), stored.peer_token
         self._store_thread = ThreadPoolExecutor(1, "store")
         # Changes queue here, since on the shared threads those that wait for the planner would take them all.
@@ -210,13 +212,17 @@ class Coordinator:
             await self._replan()
 
     async def _replan(self) -> None:
-        """Replan whenever a node is lost or comes back. A failure leaves the last plan in force."""
+        """Replan whenever a node is lost or comes back, or its room calls for it.
+
+        A failure leaves the last plan in force.
+        """
         failed_on, retry_at, pause = None, 0.0, _FIRST_RETRY_SECONDS
         while True:
-            now = time.monotonic()
-            lost = self.hub.fleet.lost(now) - self.hub.fleet.target.unplanned
-            outdated = lost != self.current.lost
-            situation = (self.current.summary.version, lost)
+            now, fleet = time.monotonic(), self.hub.fleet
+            lost = fleet.lost(now) - fleet.target.unplanned
+            resized = self._room_watch.due(fleet.target, self.current.limits, fleet.nodes, now)
+            outdated = lost != self.current.lost or bool(resized)
+            situation = (self.current.summary.version, lost, resized)
             if not (self._initial or outdated):
                 self.failure, pause = None, _FIRST_RETRY_SECONDS
             elif not self._committing.locked() and (situation != failed_on or now >= retry_at):
@@ -239,9 +245,10 @@ class Coordinator:
         returned = {node: [*fleet.nodes[node].present] for node in (base.lost - lost) & fleet.nodes.keys()}
         # After a rollback, a plan for the forecast would bring back what the operator has just undone.
         loop = "" if rollback_in_force(self._history) else self.loop_name
+        rooms = reported_rooms(fleet.nodes)
         self._jobs += 1
         try:
-            job = partial(apply_change, base, change, lost, returned, self.planner, loop, time.time())
+            job = partial(apply_change, base, change, lost, returned, rooms, self.planner, loop, time.time())
             return await asyncio.get_running_loop().run_in_executor(self._planning_thread, job)
         finally:
             self._jobs -= 1

@@ -3,6 +3,7 @@
 The caches are one part and each pool is another. These functions block, so call them off the event loop.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from nearcopy.model.pools import PoolPlan
 from nearcopy_coordinator.planning.messages import Job, PoolJob
 from nearcopy_coordinator.planning.process_handle import Planner
 from nearcopy_coordinator.rollout.pool_routes import Routing, routing_of
+from nearcopy_coordinator.rollout.rooms import Limits, Rooms, next_limits
 from nearcopy_coordinator.rollout.waves import Share, Target
 from nearcopy_coordinator.storage import table_encoding
 from nearcopy_coordinator.storage.database import Revision
@@ -40,26 +42,36 @@ def apply_change(
     change: Change,
     lost: frozenset[str],
     returned: Mapping[str, Sequence[str]],
+    rooms: Rooms,
     planner: Planner,
     loop: str,
     now: float,
 ) -> Revision:
-    """Plan the parts that ``change`` or ``lost`` touches. ``returned``: what lost members came back with."""
+    """Plan the parts that ``change``, ``lost`` or ``rooms`` touch.
+
+    ``returned`` is what lost members came back with.
+    """
     topology = decode_topology(encoded := change.topology or base.topology)
     drained = _drained(base, change, topology)
     lost = lost.intersection(members(topology)) - drained
     closed = drained | lost
     flipped = closed ^ (base.drained | base.lost)
-    asked_for = change == Change() and not flipped - _unplanned(base, topology)
+    limits = _without(next_limits(topology, _limits_in_unit(base, topology), rooms), closed)
+    if change.plan_uploads:  # It is taken as it is. If it does not fit, the next plan is soon due.
+        limits = _without(limits, topology.nodes)
+    resized = frozenset(name for name, _ in limits.items() ^ base.limits.items())
+    changed = (flipped | resized) - _unplanned(base, topology)
+    asked_for = change == Change() and not changed
 
     def touched(names: Iterable[str]) -> bool:
-        return asked_for or encoded != base.topology or not flipped.isdisjoint(names)
+        return asked_for or encoded != base.topology or not changed.isdisjoint(names)
 
     new = replace(base, summary=unchanged_summary(base.summary), topology=encoded, drained=drained)
     disks = {pool.name: [disk.name for disk in pool.disks] for pool in topology.pools}
     settled = {p.name: p for p in new.summary.pools if p.name in disks and not touched(disks[p.name])}
     if change.pool_uploads or len(settled) < len(base.summary.pools):
-        placed = planner.run(PoolJob(encoded, base.pools, change.pool_uploads, settled, closed, returned))
+        pool_job = PoolJob(encoded, base.pools, change.pool_uploads, settled, closed, returned, limits)
+        placed = planner.run(pool_job)
         new = replace(new, summary=replace(new.summary, pools=placed.summaries), pools=placed.pools)
     if change.uploads is not None or (base.demand is not None and touched(topology.nodes)):
         job = Job(
@@ -72,13 +84,27 @@ def apply_change(
             reactive=base.reactive if change.uploads is None else {},
             loop=loop,
             plan_uploads=change.plan_uploads,
+            limits={node: limit for node, limit in limits.items() if topology.has_node(node)},
         )
         summary, demand, plan, prices = planner.run(job)
         summary = replace(summary, pools=new.summary.pools)
         new = replace(new, summary=summary, demand=demand, plan=plan, prices=prices, reactive=job.reactive)
     lost -= _unplanned(new, topology)
-    summary = replace(new.summary, version=None, proposal="", reason=_reason(base, change, lost), created=now)
-    return replace(new, summary=summary, lost=lost)
+    limits = _without(limits, _unplanned(new, topology))
+    reason = _reason(base, change, lost, limits, changed - flipped)
+    summary = replace(new.summary, version=None, proposal="", reason=reason, created=now)
+    return replace(new, summary=summary, lost=lost, limits=limits)
+
+
+def _limits_in_unit(base: Revision, topology: Topology) -> Limits:
+    """The limits of ``base``, unless ``topology`` counts in another unit."""
+    if base.limits and decode_topology(base.topology).unit != topology.unit:
+        return {}
+    return base.limits
+
+
+def _without(limits: Limits, names: Iterable[str]) -> Limits:
+    return {name: limits[name] for name in limits.keys() - names}
 
 
 def roll_back_to(old: Revision, current: Revision, held: Target, now: float) -> Revision:
@@ -163,13 +189,19 @@ def _drained(base: Revision, change: Change, topology: Topology) -> frozenset[st
     return ((base.drained | change.drain) - change.undrain) & known
 
 
-def _reason(base: Revision, change: Change, lost: frozenset[str]) -> str:
+def _reason(
+    base: Revision, change: Change, lost: frozenset[str], limits: Limits, resized: frozenset[str]
+) -> str:
     def listed(verb: str, nodes: frozenset[str]) -> str:
         others = f" and {len(nodes) - 1} more" if len(nodes) > 1 else ""
         return f"{verb} {min(nodes)}{others}" if nodes else ""
 
+    is_new_topology = change.topology not in (None, base.topology)
+    if is_new_topology or change.plan_uploads:  # These change limits where no room has changed.
+        resized = frozenset()
+    shrunk = frozenset(n for n in resized if limits.get(n, math.inf) < base.limits.get(n, math.inf))
     parts = (
-        "new topology" if change.topology not in (None, base.topology) else "",
+        "new topology" if is_new_topology else "",
         "new demand" if change.uploads is not None else "",
         "given plan" if change.plan_uploads else "",
         "new pool demand" if change.pool_uploads else "",
@@ -177,5 +209,7 @@ def _reason(base: Revision, change: Change, lost: frozenset[str]) -> str:
         listed("undrain", change.undrain),
         listed("lost", lost - base.lost),
         listed("regained", base.lost - lost - change.drain),
+        listed("less room on", shrunk),
+        listed("more room on", resized - shrunk),
     )
     return ", ".join(filter(None, parts)) or "replan"

@@ -19,6 +19,7 @@ from nearcopy_coordinator.planning.messages import (
     WorthwhilePlan,
 )
 from nearcopy_coordinator.rollout.observations import FLEET_BYTES, PeriodCounts
+from nearcopy_coordinator.rollout.rooms import Limits, next_limits, reported_rooms
 from nearcopy_coordinator.storage.backend import DamagedStoreError
 from nearcopy_coordinator.storage.database import FROM_TRAFFIC, Revision
 from nearcopy_coordinator.storage.table_encoding import StoredPlan
@@ -40,6 +41,14 @@ class _Told(NamedTuple):
 
     current: StoredPlan | None
     proposed: StoredPlan | None = None
+
+
+class _Basis(NamedTuple):
+    """What a plan from traffic is made for. It says nothing of pools' disks."""
+
+    revision: Revision
+    lost: frozenset[str]
+    limits: Limits
 
 
 class Learner:
@@ -105,15 +114,15 @@ class Learner:
         self._standing.follow(coordinator.current, await coordinator.history())
         self._standing.count(len(periods), sum(period.requests for period in periods))
         try:
-            base, lost, answer = await self._ask(periods, await self._stored_forecast(periods))
+            basis, answer = await self._ask(periods, await self._stored_forecast(periods))
             if answer.forgotten:  # The planning process was replaced, as if the coordinator had restarted.
                 self._has_begun = False
-                base, lost, answer = await self._ask(periods, await self._stored_forecast(periods))
+                basis, answer = await self._ask(periods, await self._stored_forecast(periods))
             if answer.unreadable:
                 self._start_anew(periods, answer.unreadable)
-                base, lost, answer = await self._ask(periods, None)
+                basis, answer = await self._ask(periods, None)
             self._has_begun = True
-            outcome, error = await self._act(base, answer.better, lost), answer.error
+            outcome, error = await self._act(basis, answer.better), answer.error
         except NearcopyError as failure:
             outcome, error, self._has_begun = "kept", str(failure), False
         if error:
@@ -163,18 +172,24 @@ class Learner:
 
     async def _ask(
         self, periods: list[PeriodCounts], stored_forecast: bytes | None
-    ) -> tuple[Revision, frozenset[str], TrafficOutcome]:
-        """The planner's answer, after the revision and the lost nodes that it is for."""
+    ) -> tuple[_Basis, TrafficOutcome]:
+        """The planner's answer, after what it is for."""
         coordinator, hub = self._coordinator, self._coordinator.hub
         told, self._told = self._told, None
         async with hub.up_to_date():
             hub.step()
-            base, nodes = coordinator.current, hub.fleet.target.topology.nodes
+            base, topology = coordinator.current, hub.fleet.target.topology
+            nodes, rooms = topology.nodes, reported_rooms(hub.fleet.nodes)
             copies = hub.copy_log.take(from_nothing=told is None)
             self._standing.follow(
                 base, await coordinator.history()
             )  # It may have changed since the turn began.
         lost = hub.fleet.lost(time.monotonic()).intersection(nodes)
+        closed = base.drained.intersection(nodes) | lost
+        limits = next_limits(topology, base.limits, rooms)
+        limits = {
+            node: limit for node, limit in limits.items() if topology.has_node(node) and node not in closed
+        }
         plan: StoredPlan | CurrentPlan | None = base.plan
         if told and base.plan == told.current:
             plan = CurrentPlan.UNCHANGED
@@ -191,16 +206,17 @@ class Learner:
             topology=base.topology,
             reactive=base.reactive,
             is_chosen=base.plan is not None and (not base.reactive or self._standing.is_rollback),
-            closed=base.drained.intersection(nodes) | lost,
+            closed=closed,
+            limits=limits,
             absent=frozenset(n for n in nodes if n not in hub.fleet.nodes or not hub.fleet.nodes[n].live),
             ruled_sizes=self._ruled_sizes(),
         )
         answer = await asyncio.to_thread(coordinator.planner.run, job)
         self._told = None if answer.forgotten or answer.unreadable else _Told(base.plan)
-        return base, lost, answer
+        return _Basis(base, lost, limits), answer
 
-    async def _act(self, base: Revision, worthwhile: WorthwhilePlan | None, lost: frozenset[str]) -> str:
-        coordinator = self._coordinator
+    async def _act(self, basis: _Basis, worthwhile: WorthwhilePlan | None) -> str:
+        coordinator, base = self._coordinator, basis.revision
         if worthwhile is None or coordinator.current is not base:
             coordinator.suggestion = None
             return "kept"
@@ -212,6 +228,7 @@ class Learner:
         self._told = _Told(base.plan, plan)
         # The pools' plans, and the disks that they leave out, are no business of this loop.
         pools = unchanged_summary(base.summary).pools
+        disks = coordinator.hub.fleet.target.disks.keys()
         revision = replace(
             base,
             summary=replace(worthwhile.summary, reason=FROM_TRAFFIC, pools=pools),
@@ -219,7 +236,8 @@ class Learner:
             plan=plan,
             reactive=worthwhile.reactive,
             prices=worthwhile.prices,
-            lost=lost | (base.lost & coordinator.hub.fleet.target.disks.keys()),
+            lost=basis.lost | (base.lost & disks),
+            limits={**basis.limits, **{disk: base.limits[disk] for disk in base.limits.keys() & disks}},
         )
         if self._settings and self._settings.manual:
             sequence = base.summary.version or 0

@@ -82,7 +82,8 @@ def _print_status(status: Status) -> None:
             for m in status.mirrors
         ]
         print_rows([("mirror", "requests", "hits", "bytes saved"), *mirrors])
-    problems = [(node.name, "rejected the plan", node.rejection) for node in status.nodes if node.rejection]
+    problems = [(node.name, *warning) for node in status.nodes for warning in node.warnings()]
+    problems += [(node.name, "rejected the plan", node.rejection) for node in status.nodes if node.rejection]
     problems += [(node.name, item.object, item.reason) for node in status.nodes for item in node.failures]
     avoided = Counter(peer for node in status.nodes for peer in node.avoids)
     problems[:0] = [

@@ -23,6 +23,7 @@ from nearcopy.model.demand import UNKNOWN_SIZE
 from nearcopy.model.names import among, encode
 from nearcopy.model.plan import copies_on
 from nearcopy.v1.admin_pb2 import DemandRows, PlanRows
+from nearcopy_coordinator.planning.limits import plan_within
 from nearcopy_coordinator.planning.messages import Job, PlanOutcome
 from nearcopy_coordinator.planning.process_handle import PlannerSettings
 from nearcopy_coordinator.storage import table_encoding
@@ -49,23 +50,20 @@ def solve(
     if job.returned:
         held = ((node, name) for node, names in job.returned.items() for name in names)
         previous = Plan.from_rows(chain(before or (), held))
+
+    def sizes() -> dict[str, int]:
+        return dict(zip(demand.objects, demand.sizes.tolist(), strict=True))
+
+    def planned(within: Topology) -> tuple[Plan, PlanSummary, Mapping[str, float]]:
+        if job.reactive:
+            return _around_reactive(within, job.reactive, demand, previous, engine, goal)
+        return _filling(within, demand, previous, engine, settings)
+
     if job.plan_uploads:
         plan = copies_on(_uploaded_plan(job.plan_uploads, whole), set(whole.nodes) - job.closed)
         summary, prices = _judged(topology, demand, plan, previous, goal)
-    elif job.reactive:
-        plan, summary, prices = _around_reactive(topology, job.reactive, demand, previous, engine, goal)
     else:
-        result = hierarchy.plan(
-            topology,
-            demand,
-            previous=previous,
-            move_cost=settings.move_cost,
-            engine=engine,
-            objective=goal.objective,
-            max_egress=goal.max_egress,
-        )
-        plan, prices = result.plan, result.prices
-        summary = summary_for(goal, result, len(plan), result.moves, result.move_bytes)
+        plan, summary, prices = plan_within(job.limits, topology, sizes, planned)
     hierarchy.check(topology, demand, plan)
     cost_before = None
     if before is not None:
@@ -109,6 +107,28 @@ def _judged(
     moved = copies.object[~among_copies(copies, known(before))]
     summary = summary_for(goal, evaluation, len(plan), len(moved), held.sizes[moved].clip(0).sum(dtype=float))
     return summary, evaluation.prices
+
+
+def _filling(
+    topology: Topology,
+    demand: Demand,
+    previous: Plan | None,
+    engine: "RayEngine | None",
+    settings: PlannerSettings,
+) -> tuple[Plan, PlanSummary, Mapping[str, float]]:
+    """A plan for a demand table, which may use the whole of each node."""
+    goal = settings.goal
+    result = hierarchy.plan(
+        topology,
+        demand,
+        previous=previous,
+        move_cost=settings.move_cost,
+        engine=engine,
+        objective=goal.objective,
+        max_egress=goal.max_egress,
+    )
+    summary = summary_for(goal, result, len(result.plan), result.moves, result.move_bytes)
+    return result.plan, summary, result.prices
 
 
 def _around_reactive(

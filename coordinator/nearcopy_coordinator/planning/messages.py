@@ -25,6 +25,7 @@ class Job:
     reactive: Mapping[str, float] = field(default_factory=dict)  # the part of each node to leave unplanned
     loop: str = ""  # with `reactive`: the live loop whose forecast replaces `demand`, if the process has it
     plan_uploads: Sequence[bytes] = ()  # serialized PlanRows: the plan to take, instead of making one
+    limits: Mapping[str, int] = field(default_factory=dict)  # of nodes with less room than capacity
 
 
 class PlanOutcome(NamedTuple):
@@ -42,6 +43,7 @@ class PoolJob:
     settled: Mapping[str, PoolSummary]  # pools that keep their plans, unless they get new demand
     closed: frozenset[str]
     returned: Mapping[str, Sequence[str]]
+    limits: Mapping[str, int]  # of disks with less room than storage
 
 
 class PoolOutcome(NamedTuple):
@@ -92,6 +94,7 @@ class TrafficJob:
     reactive: Mapping[str, float]  # the shares that the plan in force leaves
     is_chosen: bool  # whether an operator chose that plan, by an upload or a rollback
     closed: frozenset[str]  # nodes that get nothing
+    limits: Mapping[str, int]  # of nodes with less room than capacity
     absent: frozenset[str]  # nodes that are not live, whose copies do not count
     ruled_sizes: Mapping[str, int]  # of the objects that rules name, as far as they are known
 

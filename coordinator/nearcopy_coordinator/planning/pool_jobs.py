@@ -39,7 +39,12 @@ def place(job: PoolJob) -> PoolOutcome:
 def _placed(
     pool: Pool, demand: PoolDemand, previous: PoolPlan | None, job: PoolJob
 ) -> tuple[PoolPlan, PoolSummary]:
-    usable, current = [disk for disk in pool.disks if disk.name not in job.closed], None
+    usable = [
+        replace(disk, storage=job.limits.get(disk.name, disk.storage))
+        for disk in pool.disks
+        if disk.name not in job.closed
+    ]
+    current = None
     if previous is not None:
         returned = {disk.name: job.returned[disk.name] for disk in usable if disk.name in job.returned}
         current = disks.reassign(usable, demand, _amended(previous, {}, returned))

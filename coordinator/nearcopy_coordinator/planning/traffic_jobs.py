@@ -1,6 +1,7 @@
 """The live loop's memory, which stays in the planning process: the forecast, the plan and all copies."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -18,6 +19,7 @@ from nearcopy.holders.entries import MEMBER_MASK, NO_ENTRIES, EntryTable, combin
 from nearcopy.model import Demand, Group, Node, Topology
 from nearcopy.model.names import among
 from nearcopy_coordinator.planning.cache_jobs import summary_for
+from nearcopy_coordinator.planning.limits import plan_within
 from nearcopy_coordinator.planning.messages import (
     CurrentPlan,
     TrafficJob,
@@ -92,7 +94,8 @@ class TrafficPlanner:
             present = present[
                 ~np.isin(present & MEMBER_MASK, np.flatnonzero(among(topology.nodes, job.absent)))
             ]
-        proposal = replanner.propose(topology, present, sizes=job.ruled_sizes, engine=engine)
+        propose = partial(replanner.propose, present=present, sizes=job.ruled_sizes, engine=engine)
+        proposal = plan_within(job.limits, topology, partial(self._sizes, topology, job), propose)
         # An operator's plan may leave no reactive share, but that alone is no reason to replace it.
         if not proposal.worthwhile or (job.is_chosen and not proposal.pays):
             return None
@@ -108,6 +111,14 @@ class TrafficPlanner:
             proposal.evaluation.prices,
             {node: replanner.share(node) for node in topology.nodes},
         )
+
+    def _sizes(self, topology: Topology, job: TrafficJob) -> dict[str, int]:
+        """Of the objects that the next plan is for."""
+        objects = self._replanner.objects
+        named = objects.ids_of([rule.object for rule in topology.rules if rule.object])
+        ids = np.union1d(self._replanner.expected(topology).object, named).astype(np.int32)
+        sizes = dict(zip(objects.names_of(ids), objects.sizes[ids].tolist(), strict=True))
+        return sizes | {name: max(size, sizes.get(name, 0)) for name, size in job.ruled_sizes.items()}
 
     def _whole(self, topology: Topology, proposal: Proposal) -> WholeTables:
         """The plan, and the forecast for its objects, by which to replan if the forecast itself is lost."""

@@ -190,6 +190,7 @@ class Fleet:
                 return
         session.reports, session.heard, node.last_live = report.serial, now, now
         session.avoids = report.avoids
+        node.room, node.has_reported = report.room, True
         node.failed.update(report.failed)
         if (offer := session.offer) and report.answered == session.offers:
             session.offer, session.rejection = None, report.rejection

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import filterfalse
 from typing import NamedTuple
 
-from nearcopy.fleet.protocol.sync_messages import Mode, Traffic, Version
+from nearcopy.fleet.protocol.sync_messages import Mode, Room, Traffic, Version
 from nearcopy_coordinator.rollout.waves import EMPTY_SHARE, Share
 
 _RATE_HALF_LIFE = 300.0  # seconds
@@ -55,6 +55,8 @@ class NodeRecord:
     failed: dict[str, str] = field(default_factory=dict)  # disjoint from present
     changed: set[str] = field(default_factory=set)  # where the directory disagrees with present
     mode: Mode = field(default_factory=Mode)
+    has_reported: bool = False  # to this coordinator, in this term
+    room: Room | None = None  # as in its last report
     reactive: int = 0  # the room that reactive copies take, in the topology's unit
     requests: float = 0.0  # from clients; this and the next two fade with time
     local_hits: float = 0.0

@@ -11,6 +11,7 @@ from nearcopy.fleet.protocol.chunking import CHUNK_BYTES, text_bytes
 from nearcopy.fleet.protocol.status_messages import Failure, NodeStatus, Status
 from nearcopy.fleet.protocol.sync_messages import MIRROR_COUNTERS
 from nearcopy_coordinator.rollout.decisions import Fleet
+from nearcopy_coordinator.rollout.rooms import amount
 
 _FAILURES_PER_NODE, _AVOIDED_PER_NODE = 100, 10
 _NODE_GAUGES = {
@@ -20,21 +21,30 @@ _NODE_GAUGES = {
     "failed": "Planned objects whose last fetch failed.",
     "extra": "Copies beyond the plan that are yet to go.",
     "reactive": "The room that reactive copies take, in the topology's unit.",
+    "room": "What the node's drives can hold, in the unit of its capacity, if that is less.",
+    "troubles": "Drives that hang or fail.",
 }
 
 
 def node_statuses(fleet: Fleet) -> Iterator[NodeStatus]:
-    target, room = fleet.target, CHUNK_BYTES
+    target, bytes_left = fleet.target, CHUNK_BYTES
     live = {name for name, node in fleet.nodes.items() if node.live}
     for name, node in [*fleet.nodes.items()]:  # A new version may come between two of them.
         failed = [item for item in node.failed if item in node.share]
-        failures = []
+        troubles, failures = [], []
+        for trouble in node.room.troubles if node.room else ():
+            bytes_left -= text_bytes(trouble)
+            if bytes_left > 0:
+                troubles.append(trouble)
         for item in islice(failed, _FAILURES_PER_NODE):
-            if (room := room - text_bytes(item + node.failed[item])) > 0:
+            bytes_left -= text_bytes(item + node.failed[item])
+            if bytes_left > 0:
                 failures.append(Failure(object=item, reason=node.failed[item]))
         accepted, session = node.accepted, node.session
         ours = accepted is not None and accepted.incarnation == target.version.incarnation
         avoids = [peer for peer in (session.avoids if session else ()) if peer in live]
+        capacity, counts_bytes = target.capacity(name)
+        room = amount(node.room, counts_bytes=counts_bytes)
         yield NodeStatus(
             name=name,
             url=node.url,
@@ -52,6 +62,8 @@ def node_statuses(fleet: Fleet) -> Iterator[NodeStatus]:
             hit_rate=node.hit_rate,
             peer_rate=node.peer_rate,
             avoids=tuple(avoids[:_AVOIDED_PER_NODE]),
+            room=room if room is not None and room < capacity else None,
+            troubles=tuple(troubles),
         )
 
 
@@ -90,5 +102,7 @@ class StatusCollector(Collector):
         for name, text in _NODE_GAUGES.items():
             family = GaugeMetricFamily(f"nearcopy_node_{name}", text, labels=["node"])
             for node in status.nodes:
-                family.add_metric([node.name], getattr(node, name))
+                value = getattr(node, name)
+                if value is not None:
+                    family.add_metric([node.name], len(value) if isinstance(value, tuple) else value)
             yield family

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from nearcopy.fleet.protocol.pool_messages import members
+from nearcopy.fleet.protocol.pool_messages import capacities, members
 from nearcopy.fleet.protocol.sync_messages import Version
 from nearcopy.model import Disk, Topology
 from nearcopy.model.pools import PoolPlan
@@ -27,6 +27,7 @@ class Target:
     pools: Mapping[str, PoolPlan] = field(default_factory=dict)  # those that have a plan
     routings: Mapping[str, Routing] = field(default_factory=dict)  # every pool's, once its plan is held
     unplanned: frozenset[str] = frozenset()  # the nodes, or a pool's disks, while they have no demand
+    _planned_rooms: dict[str, int] = field(default_factory=dict, init=False, compare=False)  # as asked for
 
     @cached_property
     def members(self) -> tuple[str, ...]:
@@ -36,11 +37,20 @@ class Target:
     def disks(self) -> Mapping[str, Disk]:
         return {disk.name: disk for pool in self.topology.pools for disk in pool.disks}
 
+    @cached_property
+    def _capacities(self) -> Mapping[str, tuple[int, bool]]:
+        return capacities(self.topology)
+
     def capacity(self, member: str) -> tuple[int, bool]:
-        """A member's room, and whether it counts bytes."""
-        if disk := self.disks.get(member):
-            return disk.storage, False
-        return self.topology.capacity(member), self.topology.unit == "bytes"
+        """A member's capacity in the topology, and whether it counts bytes."""
+        return self._capacities[member]
+
+    def planned_room(self, member: str) -> int:
+        """What its share takes, in the unit of its capacity."""
+        if member not in self._planned_rooms:
+            share, (_, counts_bytes) = self.share(member), self.capacity(member)
+            self._planned_rooms[member] = sum(share.values()) if counts_bytes else len(share)
+        return self._planned_rooms[member]
 
     def share(self, node: str) -> Share:
         return (self.shares or {}).get(node, EMPTY_SHARE)

@@ -54,6 +54,7 @@ class Revision:
     pools: bytes | None = None  # the demand and the plan of each pool that has them
     prices: Mapping[str, float] = field(default_factory=dict, compare=False)  # of room, by node
     reactive: Mapping[str, float] = field(default_factory=dict)  # by node, if the demand is a forecast
+    limits: Mapping[str, int] = field(default_factory=dict)  # of members planned to less than their capacity
 
 
 def later_than(earlier: int) -> int:
@@ -142,6 +143,7 @@ class Store:
             "lost": sorted(revision.lost),
             "prices": dict(revision.prices),
             "reactive": dict(revision.reactive),
+            "limits": dict(revision.limits),
         }
         table, changes = revision.plan or (None, ())
         digests = [*map(self._upload, (revision.topology, revision.demand, table, revision.pools))]
@@ -205,6 +207,7 @@ class Store:
             lost=frozenset(details["lost"]),
             prices=details["prices"],
             reactive=details["reactive"],
+            limits=details.get("limits", {}),  # Releases before 0.3 had none.
         )
 
     def history(self) -> list[PlanSummary]:

@@ -107,6 +107,7 @@ def status(response: pb.GetStatusResponse) -> Status:
             node,
             failures=tuple(_record(Failure, failure) for failure in node.failures),
             avoids=tuple(node.avoids),
+            troubles=tuple(node.troubles),
         )
         for node in response.nodes
     )

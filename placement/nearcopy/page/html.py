@@ -78,7 +78,9 @@ def render(view: View) -> bytes:
     paying = [(node, price * scale) for node, price in view.prices.items() if price > 0]
     problems = [(node.name, None, node.rejection) for node in nodes if node.rejection]
     stuck = [(node.name, failure.object, failure.reason) for node in nodes for failure in node.failures]
+    warnings = [(node.name, *warning) for node in nodes for warning in node.warnings()]
     page = _template().render(
+        warnings=warnings[:_MAX_PROBLEMS],
         view=view,
         status=status,
         states=states,

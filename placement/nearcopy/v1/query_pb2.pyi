@@ -470,6 +470,8 @@ class NodeStatus(_message.Message):
     HIT_RATE_FIELD_NUMBER: _builtins.int
     PEER_RATE_FIELD_NUMBER: _builtins.int
     AVOIDS_FIELD_NUMBER: _builtins.int
+    ROOM_FIELD_NUMBER: _builtins.int
+    TROUBLES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The node's name."""
     url: _builtins.str
@@ -500,6 +502,8 @@ class NodeStatus(_message.Message):
     """
     peer_rate: _builtins.float
     """Likewise the share that peers answered. The origin answered the rest."""
+    room: _builtins.int
+    """What its drives can really hold, in the unit of its capacity. Absent unless that is under the capacity."""
     @_builtins.property
     def failures(self) -> _containers.RepeatedCompositeFieldContainer[Global___Failure]:
         """Some of the failures: up to 100 for a node, and about 1 MiB for the fleet."""
@@ -507,6 +511,10 @@ class NodeStatus(_message.Message):
     @_builtins.property
     def avoids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """Up to 10 live nodes that its agent does not read from now, because their HTTP ports failed it."""
+
+    @_builtins.property
+    def troubles(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """A sentence for each of its drives that hangs or fails. With `failures`, about 1 MiB for the fleet."""
 
     def __init__(
         self,
@@ -527,10 +535,12 @@ class NodeStatus(_message.Message):
         hit_rate: _builtins.float | None = ...,
         peer_rate: _builtins.float | None = ...,
         avoids: _abc.Iterable[_builtins.str] | None = ...,
+        room: _builtins.int | None = ...,
+        troubles: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "accepted", b"accepted", "hit_rate", b"hit_rate", "peer_rate", b"peer_rate"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "_room", b"_room", "accepted", b"accepted", "hit_rate", b"hit_rate", "peer_rate", b"peer_rate", "room", b"room"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "accepted", b"accepted", "avoids", b"avoids", "drained", b"drained", "extra", b"extra", "failed", b"failed", "failures", b"failures", "hit_rate", b"hit_rate", "live", b"live", "lost", b"lost", "name", b"name", "peer_rate", b"peer_rate", "planned", b"planned", "present", b"present", "reactive", b"reactive", "rejection", b"rejection", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "_room", b"_room", "accepted", b"accepted", "avoids", b"avoids", "drained", b"drained", "extra", b"extra", "failed", b"failed", "failures", b"failures", "hit_rate", b"hit_rate", "live", b"live", "lost", b"lost", "name", b"name", "peer_rate", b"peer_rate", "planned", b"planned", "present", b"present", "reactive", b"reactive", "rejection", b"rejection", "room", b"room", "troubles", b"troubles", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__accepted: _TypeAlias = _typing.Literal["accepted"]  # noqa: Y015
     _WhichOneofArgType__accepted: _TypeAlias = _typing.Literal["_accepted", b"_accepted"]  # noqa: Y015
@@ -538,12 +548,16 @@ class NodeStatus(_message.Message):
     _WhichOneofArgType__hit_rate: _TypeAlias = _typing.Literal["_hit_rate", b"_hit_rate"]  # noqa: Y015
     _WhichOneofReturnType__peer_rate: _TypeAlias = _typing.Literal["peer_rate"]  # noqa: Y015
     _WhichOneofArgType__peer_rate: _TypeAlias = _typing.Literal["_peer_rate", b"_peer_rate"]  # noqa: Y015
+    _WhichOneofReturnType__room: _TypeAlias = _typing.Literal["room"]  # noqa: Y015
+    _WhichOneofArgType__room: _TypeAlias = _typing.Literal["_room", b"_room"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__accepted) -> _WhichOneofReturnType__accepted | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__hit_rate) -> _WhichOneofReturnType__hit_rate | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__peer_rate) -> _WhichOneofReturnType__peer_rate | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__room) -> _WhichOneofReturnType__room | None: ...
 
 Global___NodeStatus: _TypeAlias = NodeStatus  # noqa: Y015
 

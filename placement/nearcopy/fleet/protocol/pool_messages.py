@@ -70,3 +70,10 @@ def pool_named(topology: "Topology", name: str) -> "Pool":
         raise InputError("the topology has no pools", "add one under `pools`")
     cause = f"{quoted(name)} is not a pool of the topology" if name else "the topology has several pools"
     raise InputError(cause, f"name one, such as {quoted(pools[0].name)}")
+
+
+def capacities(topology: "Topology") -> dict[str, tuple[int, bool]]:
+    """Each member's capacity, and whether it counts bytes. A disk's counts objects."""
+    of_nodes = zip(topology.nodes, topology.tree.capacity[topology.tree.is_node].tolist(), strict=True)
+    found = {name: (capacity, topology.unit == "bytes") for name, capacity in of_nodes}
+    return found | {disk.name: (disk.storage, False) for pool in topology.pools for disk in pool.disks}

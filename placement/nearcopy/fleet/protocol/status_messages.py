@@ -60,6 +60,8 @@ class NodeStatus:
     hit_rate: float | None = None
     peer_rate: float | None = None
     avoids: tuple[str, ...] = ()
+    room: int | None = None  # if its drives hold less than its capacity
+    troubles: tuple[str, ...] = ()
 
     def state(self, version: int) -> str:
         """In a word or two, how far it is from the plan committed as ``version``."""
@@ -74,6 +76,13 @@ class NodeStatus:
         if self.present + self.failed < self.planned:
             return "filling"
         return "failing" if self.failed else "handing over" if self.extra else "ready"
+
+    def warnings(self) -> list[tuple[str, str]]:
+        """What an operator should know, even if the node is ready: in a few words, and in a sentence."""
+        found = [("drive in trouble", trouble) for trouble in self.troubles]
+        if self.room is not None:
+            found.append(("short of room", f"its drives hold {self.room:,}, which is less than its capacity"))
+        return found
 
 
 @dataclass(frozen=True, kw_only=True)
