@@ -149,7 +149,9 @@ class Fleet:
         if (node := self.nodes.get(name)) is None:
             raise NotFoundError(f"{quoted(name)} is not a node of the topology")
         if node.session and node.url != url:
+            node.note_duplicate(url, now)
             raise ConflictError(f"the agent at {node.url} already speaks for {quoted(name)}")
+        node.duplicates.pop(url, None)
         self._hang_up(node, ProtocolError("a newer stream has replaced this one"))
         if version != node.accepted:
             node.accepted = version
@@ -263,6 +265,7 @@ class Fleet:
         # With nobody in reach the fault is more likely here than everywhere, so no grace runs out.
         cut_off = not any(node.live for node in self.nodes.values())
         for node in self.nodes.values():
+            node.forget_duplicates(before=now - self._policy.silence)
             if node.live or cut_off:
                 node.last_live = now
             if session := node.session:

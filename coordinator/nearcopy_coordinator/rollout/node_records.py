@@ -9,6 +9,7 @@ from nearcopy.fleet.protocol.sync_messages import Mode, Room, Traffic, Version
 from nearcopy_coordinator.rollout.waves import EMPTY_SHARE, Share
 
 _RATE_HALF_LIFE = 300.0  # seconds
+_MOST_DUPLICATES = 4
 
 
 class Offer(NamedTuple):
@@ -55,6 +56,7 @@ class NodeRecord:
     failed: dict[str, str] = field(default_factory=dict)  # disjoint from present
     changed: set[str] = field(default_factory=set)  # where the directory disagrees with present
     mode: Mode = field(default_factory=Mode)
+    duplicates: dict[str, float] = field(default_factory=dict)  # when each refused agent's URL last tried
     has_reported: bool = False  # to this coordinator, in this term
     room: Room | None = None  # as in its last report
     reactive: int = 0  # the room that reactive copies take, in the topology's unit
@@ -103,6 +105,14 @@ class NodeRecord:
     @property
     def live(self) -> bool:
         return self.session is not None and self.session.reports > 0
+
+    def note_duplicate(self, url: str, now: float) -> None:
+        if url in self.duplicates or len(self.duplicates) < _MOST_DUPLICATES:
+            self.duplicates[url] = now
+
+    def forget_duplicates(self, before: float) -> None:
+        if self.duplicates:
+            self.duplicates = {url: tried for url, tried in self.duplicates.items() if tried >= before}
 
     def assign(self, share: Share) -> None:
         """The comparison is put off, so that a new plan does not cost the whole fleet's at once."""

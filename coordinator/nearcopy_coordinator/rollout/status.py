@@ -23,6 +23,7 @@ _NODE_GAUGES = {
     "reactive": "The room that reactive copies take, in the topology's unit.",
     "room": "What the node's drives can hold, in the unit of its capacity, if that is less.",
     "troubles": "Drives that hang or fail.",
+    "duplicates": "Other agents that keep trying to connect under the node's name.",
 }
 
 
@@ -64,6 +65,7 @@ def node_statuses(fleet: Fleet) -> Iterator[NodeStatus]:
             avoids=tuple(avoids[:_AVOIDED_PER_NODE]),
             room=room if room is not None and room < capacity else None,
             troubles=tuple(troubles),
+            duplicates=tuple(sorted(node.duplicates)),
         )
 
 

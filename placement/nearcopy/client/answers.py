@@ -108,6 +108,7 @@ def status(response: pb.GetStatusResponse) -> Status:
             failures=tuple(_record(Failure, failure) for failure in node.failures),
             avoids=tuple(node.avoids),
             troubles=tuple(node.troubles),
+            duplicates=tuple(node.duplicates),
         )
         for node in response.nodes
     )

@@ -472,6 +472,7 @@ class NodeStatus(_message.Message):
     AVOIDS_FIELD_NUMBER: _builtins.int
     ROOM_FIELD_NUMBER: _builtins.int
     TROUBLES_FIELD_NUMBER: _builtins.int
+    DUPLICATES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """The node's name."""
     url: _builtins.str
@@ -516,6 +517,10 @@ class NodeStatus(_message.Message):
     def troubles(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """A sentence for each of its drives that hangs or fails. With `failures`, about 1 MiB for the fleet."""
 
+    @_builtins.property
+    def duplicates(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The URLs of up to 4 other agents that keep trying to connect under its name, and are refused."""
+
     def __init__(
         self,
         *,
@@ -537,10 +542,11 @@ class NodeStatus(_message.Message):
         avoids: _abc.Iterable[_builtins.str] | None = ...,
         room: _builtins.int | None = ...,
         troubles: _abc.Iterable[_builtins.str] | None = ...,
+        duplicates: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "_room", b"_room", "accepted", b"accepted", "hit_rate", b"hit_rate", "peer_rate", b"peer_rate", "room", b"room"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "_room", b"_room", "accepted", b"accepted", "avoids", b"avoids", "drained", b"drained", "extra", b"extra", "failed", b"failed", "failures", b"failures", "hit_rate", b"hit_rate", "live", b"live", "lost", b"lost", "name", b"name", "peer_rate", b"peer_rate", "planned", b"planned", "present", b"present", "reactive", b"reactive", "rejection", b"rejection", "room", b"room", "troubles", b"troubles", "url", b"url"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_accepted", b"_accepted", "_hit_rate", b"_hit_rate", "_peer_rate", b"_peer_rate", "_room", b"_room", "accepted", b"accepted", "avoids", b"avoids", "drained", b"drained", "duplicates", b"duplicates", "extra", b"extra", "failed", b"failed", "failures", b"failures", "hit_rate", b"hit_rate", "live", b"live", "lost", b"lost", "name", b"name", "peer_rate", b"peer_rate", "planned", b"planned", "present", b"present", "reactive", b"reactive", "rejection", b"rejection", "room", b"room", "troubles", b"troubles", "url", b"url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__accepted: _TypeAlias = _typing.Literal["accepted"]  # noqa: Y015
     _WhichOneofArgType__accepted: _TypeAlias = _typing.Literal["_accepted", b"_accepted"]  # noqa: Y015

@@ -62,6 +62,7 @@ class NodeStatus:
     avoids: tuple[str, ...] = ()
     room: int | None = None  # if its drives hold less than its capacity
     troubles: tuple[str, ...] = ()
+    duplicates: tuple[str, ...] = ()  # the URLs of agents that are refused because this one has the name
 
     def state(self, version: int) -> str:
         """In a word or two, how far it is from the plan committed as ``version``."""
@@ -79,7 +80,10 @@ class NodeStatus:
 
     def warnings(self) -> list[tuple[str, str]]:
         """What an operator should know, even if the node is ready: in a few words, and in a sentence."""
-        found = [("drive in trouble", trouble) for trouble in self.troubles]
+        found = [
+            ("second agent", f"the agent at {url} uses its name, and is refused") for url in self.duplicates
+        ]
+        found += [("drive in trouble", trouble) for trouble in self.troubles]
         if self.room is not None:
             found.append(("short of room", f"its drives hold {self.room:,}, which is less than its capacity"))
         return found
