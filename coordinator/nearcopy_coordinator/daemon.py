@@ -28,7 +28,7 @@ from nearcopy_coordinator.changes.given_inputs import GivenInputs
 from nearcopy_coordinator.changes.leadership import POLL_SECONDS, Leadership
 from nearcopy_coordinator.changes.next_revision import Change
 from nearcopy_coordinator.changes.traffic_loop import Learner, Learning
-from nearcopy_coordinator.errors import UnavailableError
+from nearcopy_coordinator.errors import UnavailableError, logging_faults
 from nearcopy_coordinator.planning.messages import WarmUp
 from nearcopy_coordinator.planning.process_handle import Planner, PlannerSettings
 from nearcopy_coordinator.rollout.decisions import RolloutPolicy
@@ -83,9 +83,10 @@ class RunningCoordinator:
 
     async def run(self) -> None:
         try:
-            while True:
-                await self._stand_and_lead()
-                await asyncio.sleep(_MAKE_WAY_SECONDS)
+            with logging_faults("leading"):  # The loops of a term raise here.
+                while True:
+                    await self._stand_and_lead()
+                    await asyncio.sleep(_MAKE_WAY_SECONDS)
         finally:
             await asyncio.to_thread(self._planner.close)
 
@@ -128,6 +129,7 @@ class RunningCoordinator:
                 state.callback(warming.cancel)
             await asyncio.sleep(POLL_SECONDS)
 
+    @logging_faults("warming up")  # Nobody waits for it.
     def _warm_up(self, planner: Planner) -> None:
         """Loading the planner and the allocator takes seconds, which a takeover should not."""
         if self._settings.volumes:
@@ -211,7 +213,7 @@ async def serving(
                 listening(settings.http, settings.gate, pages.handle)
             )
         await stack.enter_async_context(_started(running))
-        await stack.enter_async_context(daemon.running(settings.gate.follow_files()))
+        await stack.enter_async_context(daemon.running(_follow_credentials(settings.gate)))
         version = running.coordinator.current.summary.version if running.leadership.leads else None
         daemon.log("listening", address=str(running.address), http=running.http_url, version=version)
         yield running
@@ -235,6 +237,11 @@ async def _started(running: RunningCoordinator) -> AsyncIterator[None]:
         task.cancel()
         is_up.cancel()
         await asyncio.wait([task])
+
+
+async def _follow_credentials(gate: Gate) -> None:
+    with logging_faults("following credentials"):
+        await gate.follow_files()
 
 
 async def _collect_young_garbage() -> None:

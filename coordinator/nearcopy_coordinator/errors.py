@@ -1,6 +1,12 @@
 """Refusals that have a gRPC status of their own."""
 
+import logging
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from nearcopy.errors import NearcopyError
+from nearcopy.fleet.runtime.daemon import log
 
 
 class NotFoundError(NearcopyError):
@@ -29,3 +35,15 @@ class UnauthenticatedError(NearcopyError):
 
 class ForbiddenError(NearcopyError):
     """The caller's role does not allow this."""
+
+
+@contextmanager
+def logging_faults(task: str) -> Iterator[None]:
+    """Log the traceback of an unexpected error, and let the error go on. A NearcopyError explains itself."""
+    try:
+        yield
+    except NearcopyError:
+        raise
+    except Exception:
+        log("task failed", logging.ERROR, task=task, traceback=traceback.format_exc())
+        raise

@@ -25,7 +25,7 @@ from nearcopy_coordinator.changes.next_revision import (
 from nearcopy_coordinator.changes.peer_token_rotation import PeerTokenRotation
 from nearcopy_coordinator.changes.pool_rerouting import PoolRerouter
 from nearcopy_coordinator.changes.standing_plans import rollback_in_force
-from nearcopy_coordinator.errors import NotFoundError, StateError, UnavailableError
+from nearcopy_coordinator.errors import NotFoundError, StateError, UnavailableError, logging_faults
 from nearcopy_coordinator.planning.process_handle import Planner
 from nearcopy_coordinator.rollout.decisions import Fleet, RolloutPolicy
 from nearcopy_coordinator.rollout.rooms import RoomWatch, reported_rooms
@@ -289,5 +289,6 @@ class Coordinator:
 
     def _forget(self, task: asyncio.Task[Any]) -> None:
         self._uncancelled.discard(task)
-        with suppress(NearcopyError, asyncio.CancelledError):  # Its caller has been told, or has gone.
+        # Its caller has been told, or has gone.
+        with suppress(Exception, asyncio.CancelledError), logging_faults("committing"):
             task.result()

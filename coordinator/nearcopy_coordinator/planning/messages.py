@@ -62,6 +62,13 @@ class Reassignment:
     extra: Mapping[str, Collection[str]]
 
 
+class PlanningFault(NamedTuple):
+    """The answer to a job that failed, and not because of its input."""
+
+    error: str
+    traceback: str = ""
+
+
 class WarmUp:
     """Asks the process to load what a ``TrafficJob`` needs."""
 

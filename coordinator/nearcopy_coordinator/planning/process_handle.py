@@ -18,6 +18,7 @@ from nearcopy_coordinator.errors import UnavailableError
 from nearcopy_coordinator.planning.messages import (
     ForecastRequest,
     Job,
+    PlanningFault,
     PlanOutcome,
     PoolJob,
     PoolOutcome,
@@ -89,20 +90,21 @@ class Planner:
         with self._busy:
             for _ in range(_ATTEMPTS):
                 answer = self._ask(job)
-                if not isinstance(answer, InputError | str):
-                    return answer
                 if isinstance(answer, InputError):
                     raise answer
+                if not isinstance(answer, PlanningFault):
+                    return answer
+                error = answer.error
                 self._end_worker()
                 if self._closed:
                     raise UnavailableError("the coordinator is stopping")
-                warn("planner failed", error=answer)
-            raise NearcopyError(f"planning failed: {answer}")
+                warn("planner failed", error=error, traceback=answer.traceback or None)
+            raise NearcopyError(f"planning failed: {error}")
 
     def _ask(self, job: object) -> object:
-        """The answer, an InputError, or as text why there is neither."""
+        """The answer, an InputError or a PlanningFault."""
         if self._closed:
-            return "closed"
+            return PlanningFault("closed")
         try:
             _, pipe = self._worker = self._worker or self._start_worker()
             pipe.send(job)
@@ -111,7 +113,7 @@ class Planner:
             self._end_worker()
             raise NearcopyError(f"planning took more than {self.settings.timeout:g} s") from None
         except (EOFError, OSError, pickle.UnpicklingError):
-            return "the planning process ended"
+            return PlanningFault("the planning process ended")
         return answer
 
     def _start_worker(self) -> tuple[subprocess.Popen[bytes], Pipe]:

@@ -1,5 +1,6 @@
 """The planning process. It alone loads the planners and Ray."""
 
+import faulthandler
 import os
 import pickle
 import signal
@@ -7,6 +8,7 @@ import socket
 import sys
 import threading
 import time
+import traceback
 from contextlib import ExitStack, suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -14,7 +16,14 @@ from typing import TYPE_CHECKING, Any
 from nearcopy.errors import InputError
 from nearcopy.fleet.protocol.wire import decode_topology
 from nearcopy.fleet.runtime.daemon import lower_priority
-from nearcopy_coordinator.planning.messages import ForecastRequest, Job, PoolJob, Reassignment, WarmUp
+from nearcopy_coordinator.planning.messages import (
+    ForecastRequest,
+    Job,
+    PlanningFault,
+    PoolJob,
+    Reassignment,
+    WarmUp,
+)
 from nearcopy_coordinator.planning.process_handle import Pipe, PlannerSettings
 
 if TYPE_CHECKING:
@@ -81,10 +90,11 @@ def _serve(pipe: Pipe, stack: ExitStack) -> None:
         except InputError as error:
             pipe.send(InputError(str(error)))
         except Exception as error:
-            pipe.send(f"{type(error).__name__}: {error}")
+            pipe.send(PlanningFault(f"{type(error).__name__}: {error}", traceback.format_exc()))
 
 
 def main() -> None:
+    faulthandler.enable()  # A crash in a kernel raises nothing. Standard error is the coordinator's.
     lower_priority(_NICENESS)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs ignore it.
     with suppress(KeyboardInterrupt), ExitStack() as stack:

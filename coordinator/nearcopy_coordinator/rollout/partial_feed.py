@@ -16,6 +16,7 @@ from nearcopy.holders.coverage import Coverage, EntryPicker, coverage_of, reach_
 from nearcopy.holders.entries import EntryChanges
 from nearcopy.model.vocabulary import THIS_RELEASE
 from nearcopy.v1 import common_pb2, sync_pb2
+from nearcopy_coordinator.errors import logging_faults
 from nearcopy_coordinator.rollout.outbox import Outbox, Snapshot
 
 # Snapshots on their way at once, which bounds their memory. A stream that is slow gives up its place.
@@ -146,7 +147,10 @@ class PartialFeed:
     def _encoded_catalog(self) -> Snapshot:
         if self._catalog is None:
             update = DirectoryUpdate(catalog=dict(self._directory.catalog))
-            self._catalog = asyncio.get_running_loop().run_in_executor(None, _snapshot_part, update)
+            logged = logging_faults("encoding the catalog")(
+                _snapshot_part
+            )  # Its streams may be gone by then.
+            self._catalog = asyncio.get_running_loop().run_in_executor(None, logged, update)
         return self._catalog
 
     def _in_order(self, agents: dict[Outbox, _Agent]) -> list[tuple[int, Outbox]]:

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 
+from nearcopy_coordinator.errors import logging_faults
 from nearcopy_coordinator.rollout.outbox import Outbox, Snapshot
 
 BUDGET_BYTES = 128 << 20  # which the last snapshot to be started may exceed
@@ -40,7 +41,8 @@ class Snapshots:
 
     def send(self, encode: Callable[[], list[bytes]], outboxes: Collection[Outbox]) -> None:
         """``encode`` runs on the thread, after all earlier ones. Later messages queue behind its result."""
-        snapshot = asyncio.get_running_loop().run_in_executor(self._thread, encode)
+        logged = logging_faults("encoding a snapshot")(encode)  # Its streams may be gone by then.
+        snapshot = asyncio.get_running_loop().run_in_executor(self._thread, logged)
         self._unwritten[snapshot] = [*outboxes]
         for outbox in outboxes:
             outbox.put(snapshot)

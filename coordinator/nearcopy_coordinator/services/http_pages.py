@@ -20,7 +20,7 @@ from nearcopy.model import Disk, Topology
 from nearcopy.page.html import MAX_MATCHES, render
 from nearcopy.page.view import DiskView, EgressView, PoolView, Usage, View
 from nearcopy_coordinator.changes.leadership import Leadership
-from nearcopy_coordinator.errors import UnavailableError
+from nearcopy_coordinator.errors import UnavailableError, logging_faults
 from nearcopy_coordinator.rollout.node_records import NodeRecord
 from nearcopy_coordinator.rollout.status import StatusCollector
 from nearcopy_coordinator.services.call_guard import CallCounts
@@ -101,7 +101,8 @@ class Pages:
     async def _fresh_page(self) -> bytes:
         async with self._working:
             if time.monotonic() - self._rendered >= FRESH_SECONDS:
-                self._page = await self._render()
+                with logging_faults("rendering the page"):  # Its reader may be gone by then.
+                    self._page = await self._render()
                 self._rendered = time.monotonic()
             return self._page
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from nearcopy.errors import InputError, NearcopyError
 from nearcopy.fleet.protocol.status_messages import CoordinatorStatus
 from nearcopy.fleet.runtime.daemon import log, warn
-from nearcopy_coordinator.errors import UnavailableError
+from nearcopy_coordinator.errors import UnavailableError, logging_faults
 from nearcopy_coordinator.storage.backend import RESTORE_REMEDY, DamagedStoreError, selection
 from nearcopy_coordinator.storage.database import Store
 from nearcopy_coordinator.storage.postgres import (
@@ -171,7 +171,7 @@ class Lease:
             self._thread.join(_CLOSE_SECONDS)
 
     def _run(self) -> None:
-        with closing(self._link):
+        with logging_faults("keeping the lease"), closing(self._link):
             while not self._closed:
                 self._wake.clear()
                 self._try_turn(tenure := self._tenure)

@@ -14,7 +14,7 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from nearcopy.errors import InputError, NearcopyError
-from nearcopy_coordinator.errors import UnavailableError
+from nearcopy_coordinator.errors import UnavailableError, logging_faults
 from nearcopy_coordinator.storage.backend import TABLES, Row
 
 SCHEMA = "nearcopy"
@@ -181,7 +181,7 @@ class _Watchdog:
 
     def _watch(self, wire: socket.socket, worth_waiting: Callable[[], bool]) -> None:
         overdue = None
-        with wire, suppress(OSError):
+        with logging_faults("watching the database"), wire, suppress(OSError):
             while not self.stopped.wait(_CHECK_SECONDS):
                 # It takes two looks, since after a freeze of this process the answer may be there.
                 if (deadline := self._deadline) is not None and deadline == overdue:
