@@ -13,7 +13,8 @@ from pathlib import Path
 import grpc
 
 from nearcopy.client import Credentials
-from nearcopy.fleet.protocol import chunking, wire
+from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.assignments import AssignmentReader
 from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.resuming import encode_known
 from nearcopy.fleet.protocol.sync_messages import HEARTBEAT_SECONDS, Report
@@ -46,16 +47,15 @@ async def stand_in(address, node, held):
             await asyncio.sleep(HEARTBEAT_SECONDS)
 
     async with open_async_channel(address, Credentials()) as channel, asyncio.TaskGroup() as group:
-        call, assignments = SyncServiceStub(channel).Sync(), chunking.Assembler()
+        call, assignments = SyncServiceStub(channel).Sync(), AssignmentReader()
         hello = pb.Hello(node=node, url="http://127.0.0.1:1", known=encode_known(Directory()))
         await call.write(pb.SyncRequest(hello=hello))
         await call.read()  # the welcome
         group.create_task(beat())
         while (response := await call.read()) is not grpc.aio.EOF:
-            if response.HasField("assignment") and (whole := assignments.add(response.assignment)):
-                assignment = wire.decode_assignment(whole)
+            if response.HasField("assignment") and (assignment := assignments.add(response.assignment)):
                 answered = assignment.serial
-                await report(assignment.added, assignment.removed)
+                await report(dict(assignment.added.items()), [*assignment.removed])
 
 
 @asynccontextmanager

@@ -41,7 +41,7 @@ def _bytes(text: str | None, flag: str) -> int | None:
 def agent(
     gate: "Gate",
     node: Annotated[str, setting("node", "This node's name in the topology.")],
-    cache: Annotated[Path, setting("cache", "The folder for copies.")],
+    cache: Annotated[list[Path], setting("cache", "A folder for copies. Repeat it for each drive.")],
     origin: OriginOption = None,
     coordinator: CoordinatorAddress = DEFAULT_COORDINATOR,
     listen: Annotated[
@@ -84,15 +84,16 @@ def agent(
     import uvloop
 
     from nearcopy.fleet.runtime.daemon import log_as_json, run_until_signalled
-    from nearcopy_agent.daemon import AgentSettings, serve
-    from nearcopy_agent.decisions.node_state import Limits
+    from nearcopy_agent.daemon import serve
+    from nearcopy_agent.decisions.room import Limits
     from nearcopy_agent.mirrors.secrets import read_secrets
+    from nearcopy_agent.settings import AgentSettings
 
     settings = AgentSettings(
         node=node,
         coordinator=coordinator,
         origin=None if origin is None else parse_origin(origin),
-        cache=cache,
+        caches=tuple(cache),
         listen=Address.parse(listen),
         advertise=advertise and advertise.rstrip("/"),
         gate=gate,

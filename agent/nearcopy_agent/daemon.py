@@ -1,91 +1,59 @@
 """Puts an agent together: its folder, its sources, its HTTP port and its stream."""
 
 import asyncio
-import gc
 import os
 import sys
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from random import Random
 from typing import Any, NamedTuple
 
-from nearcopy.errors import InputError
-from nearcopy.fleet.addresses import Address, AllowedHost, check_agent_url, parse_coordinators
-from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate
+from prometheus_client import CollectorRegistry, ProcessCollector
+
+from nearcopy.fleet.addresses import parse_coordinators
 from nearcopy.fleet.runtime import daemon
 from nearcopy.fleet.runtime.leader_channels import open_async_leader_channel
 from nearcopy.fleet.security.access import Gate, client_tls, uses_tls
-from nearcopy.model.checks import check_name
-from nearcopy_agent.caching.audit import audit, scrub
-from nearcopy_agent.caching.cache import Cache
+from nearcopy.fleet.security.metrics import CredentialsCollector
+from nearcopy_agent.caching.core import running_core
+from nearcopy_agent.caching.kept_open import KeptOpen
 from nearcopy_agent.coordinator_stream import CoordinatorStream
-from nearcopy_agent.decisions.node_state import Limits, NodeState
+from nearcopy_agent.decisions.budgets import Memory, Pace
+from nearcopy_agent.decisions.node_state import NodeState
 from nearcopy_agent.fetching.directory_origin import DirectoryOrigin
 from nearcopy_agent.fetching.http_origin import HttpOrigin
 from nearcopy_agent.fetching.peers import Peers
 from nearcopy_agent.fetching.sources import Source
-from nearcopy_agent.http.client import MAX_KEPT_CONNECTIONS, HttpClient
+from nearcopy_agent.garbage import keep_collections_short
+from nearcopy_agent.http.client import HttpClient
 from nearcopy_agent.http.server import HttpServer
-from nearcopy_agent.metrics import Counts
+from nearcopy_agent.metrics import AgentCollector, CoordinatorLink, Counts
 from nearcopy_agent.mirrors.origin import Origins
 from nearcopy_agent.mirrors.page_store import PageStore
 from nearcopy_agent.mirrors.pages import MirrorPages
-from nearcopy_agent.mirrors.secrets import Secrets
 from nearcopy_agent.mirrors.service import Mirrors
 from nearcopy_agent.mirrors.table import MirrorTable
-from nearcopy_agent.serving.access_log import AccessLog
+from nearcopy_agent.replies.access_log import AccessLog
+from nearcopy_agent.replies.clients import ClientReplies
+from nearcopy_agent.replies.limiter import Limiter
+from nearcopy_agent.serving.peer_replies import PeerReplies
 from nearcopy_agent.serving.routes import HttpRoutes
-from nearcopy_agent.storage.files import Files
-from nearcopy_agent.storage.followed_term import FollowedTerm
-from nearcopy_agent.storage.index import CacheIndex
+from nearcopy_agent.settings import AgentSettings, limits_within_files
+from nearcopy_agent.storage import followed_term
+from nearcopy_agent.storage.drive import Drive
+from nearcopy_agent.transfers.flight import Budgets
 
-_OTHER_FILES = 2 * MAX_KEPT_CONNECTIONS + 64  # open apart from requests
-_FILES_PER_REQUEST = 4  # its connection, its source's and its file, and one idle connection
 _LEADER_SECONDS = 15.0  # without a leader, after which the log says why there is none
-_MOST_FILES = 1 << 20
-# At Python's 700, a burst of fills walks every copy's record again and again.
-_OBJECTS_PER_COLLECTION = 20_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class AgentSettings:
-    node: str
-    coordinator: str
-    origin: Path | str | None
-    cache: Path
-    listen: Address
-    advertise: str | None = None
-    gate: Gate = field(default_factory=Gate)
-    limits: Limits = field(default_factory=Limits)
-    rate: float | None = None
-    fetch_timeout: float = 20.0
-    audit_interval: float = 5.0
-    redirect_to: tuple[AllowedHost, ...] = ()
-    max_requests: int = 4096
-    send_timeout: float = 60.0
-    shutdown_grace: float = 25.0
-    access_log: Path | None = None
-    mirror_secrets: Secrets = field(default_factory=dict, repr=False)
-    page_bytes: int = 256_000_000
-
-    def __post_init__(self) -> None:
-        check_name(self.node, "the node")
-        self.gate.check_exposure(self.listen)
-        if self.advertise is not None:
-            check_agent_url(self.advertise)
-        elif self.listen.is_wildcard:
-            raise InputError(
-                f"peers cannot reach this agent at {self.listen}", "give its URL with --advertise"
-            )
 
 
 class RunningAgent(NamedTuple):
     url: str
     node: NodeState
     counts: Counts
+    link: CoordinatorLink
+    limiter: Limiter
 
 
 def _open_origin(settings: AgentSettings, stack: AsyncExitStack) -> Source | None:
@@ -102,13 +70,10 @@ def _open_origin(settings: AgentSettings, stack: AsyncExitStack) -> Source | Non
     return HttpOrigin(place, client, settings.redirect_to, timeout)
 
 
-def _limits_within_files(max_requests: int) -> tuple[int, int]:
-    """Raise the limit on open files, and return how many requests and connections it allows."""
-    files = daemon.raise_file_limit(_MOST_FILES)
-    spare = max(files - _OTHER_FILES, files // 2)
-    if (requests := min(max_requests, spare // _FILES_PER_REQUEST)) < max_requests:
-        daemon.warn("the limit on open files lowers --max-requests", files=files, max_requests=requests)
-    return requests, spare - 2 * requests
+def _home(drives: Sequence[Drive]) -> Path:
+    """The folder for the mirrors' pages and the leader's record: the one that had them, if it is there."""
+    folders = [drive.path for drive in drives if drive.is_open]
+    return next((each for each in folders if (each / followed_term.FILE_NAME).exists()), folders[0])
 
 
 async def _restart_on_renewal(gate: Gate, stream: Callable[[], Coroutine[Any, Any, None]]) -> None:
@@ -125,64 +90,86 @@ async def _restart_on_renewal(gate: Gate, stream: Callable[[], Coroutine[Any, An
 
 @asynccontextmanager
 async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
-    credentials, counts = settings.gate.credentials, Counts()
+    gate, credentials = settings.gate, settings.gate.credentials
+    addresses = parse_coordinators(settings.coordinator)
+    counts, link, files = Counts(), CoordinatorLink(), limits_within_files(settings.max_requests)
     async with AsyncExitStack() as stack:
-        followed = FollowedTerm(settings.cache, addresses := parse_coordinators(settings.coordinator))
-        channel = open_async_leader_channel(
-            addresses, credentials, _LEADER_SECONDS, followed.newest, is_agent=True
-        )
-        stack.push_async_callback(channel.close)
-        stack.enter_context(daemon.exclusive(settings.cache, "agent"))
-        index = stack.enter_context(closing(CacheIndex(settings.cache)))
-        node = NodeState(index.copies(), settings.limits, Random(), settings.node)
-        node.update_directory(DirectoryUpdate(catalog=index.catalog()))
         access_log = AccessLog(settings.access_log, settings.node) if settings.access_log else None
         if access_log:
             await stack.enter_async_context(access_log.writing())
 
-        # The origin is trusted through the system's authorities, and peers through the fleet's.
+        # The core. The origin is trusted through the system's authorities, and peers through the fleet's.
+        node = NodeState({}, settings.limits, Random(), settings.node, len(settings.caches))
+        origin = Origins(_open_origin(settings, stack))
+        to_peers = HttpClient(partial(client_tls, credentials) if uses_tls(credentials) else None)
+        stack.callback(to_peers.close)
+        peers = Peers(settings.node, node.directory, node.health, to_peers, settings.fetch_timeout)
+        stack.callback(peers.close)
+        drives = [Drive.at(number, path) for number, path in enumerate(settings.caches)]
+        budgets = Budgets(Memory(), Pace(settings.rate) if settings.rate else None, counts)
         to_upstreams = stack.enter_context(closing(HttpClient()))
-        store = stack.enter_context(closing(PageStore(settings.cache, settings.page_bytes)))
+        cache, objects = await stack.enter_async_context(
+            running_core(
+                node, drives, origin, peers, budgets, KeptOpen(files.kept_open), settings.audit_interval
+            )
+        )
+
+        # The mirrors
+        home = _home(drives)
+        followed = stack.enter_context(closing(followed_term.FollowedTerm(home, addresses)))
+        store = PageStore(home, settings.page_bytes)
+        stack.push_async_callback(store.close)
         table = MirrorTable(
             node.directory, store, settings.mirror_secrets, to_upstreams, settings.fetch_timeout
         )
-        origin = Origins(_open_origin(settings, stack), table)
-        to_peers = stack.enter_context(
-            closing(HttpClient(partial(client_tls, credentials) if uses_tls(credentials) else None))
-        )
-        peers = stack.enter_context(closing(Peers(node, to_peers, settings.fetch_timeout)))
-        cache = Cache(Files(settings.cache), index, origin, peers, counts, settings.rate)
-        await stack.enter_async_context(cache.running())
-        interval = settings.audit_interval
-        await stack.enter_async_context(
-            daemon.running(audit(cache.copies, interval), scrub(cache.copies, interval), table.keep_saved())
-        )
+        origin.add_mirrors(table)
+        await stack.enter_async_context(daemon.running(table.keep_saved()))
+        pages = MirrorPages(store, peers)
+        stack.push_async_callback(pages.close)
+        limiter = Limiter(files.requests)
+        clients = ClientReplies(objects, counts, access_log)
+        mirrors = Mirrors(table, origin, pages, objects, clients, gate, limiter)
 
-        max_requests, max_connections = _limits_within_files(settings.max_requests)
-        stack.push_async_callback((pages := MirrorPages(store, peers)).close)
-        mirrors = Mirrors(table, origin, pages, cache, settings.gate, max_requests)
+        # The port
+        metrics = CollectorRegistry()
+        metrics.register(
+            AgentCollector(node, counts, link, lambda: limiter.under_way, partial(_health, drives))
+        )
+        metrics.register(mirrors)
+        metrics.register(CredentialsCollector(gate))
+        ProcessCollector(registry=metrics)
+        peer_replies = PeerReplies(objects, peers, limiter, counts)
+        routes = HttpRoutes(
+            settings.node, node.directory, link, gate, peers, limiter, clients, peer_replies, mirrors, metrics
+        )
         server = HttpServer(
-            HttpRoutes(cache, mirrors, settings.gate, max_requests, access_log).handle,
-            settings.gate,
-            max_connections=max_connections,
-            send_timeout=settings.send_timeout,
+            routes.handle, gate, max_connections=files.connections, send_timeout=settings.send_timeout
         )
         bound = await stack.enter_async_context(server.listening(settings.listen, settings.shutdown_grace))
         url = settings.advertise or bound
-        # The stream ends first, so that peers are told to go elsewhere while the last answers finish.
+
+        # The stream. It ends first, so that peers are told to go elsewhere while the last answers finish.
+        channel = open_async_leader_channel(
+            addresses, credentials, _LEADER_SECONDS, followed.newest, is_agent=True
+        )
+        stack.push_async_callback(channel.close)
         stream = partial(
-            CoordinatorStream(channel, credentials, cache, counts, followed).run, settings.node, url
+            CoordinatorStream(channel, credentials, cache, link, followed).run, settings.node, url
         )
         await stack.enter_async_context(
-            daemon.running(_restart_on_renewal(settings.gate, stream), settings.gate.follow_files())
+            daemon.running(_restart_on_renewal(gate, stream), gate.follow_files())
         )
-        daemon.log("listening", url=url, copies=len(node.space.held))
-        yield RunningAgent(url, node, counts)
+        daemon.log("listening", url=url, copies=node.usage().held_objects)
+        yield RunningAgent(url, node, counts, link, limiter)
+
+
+def _health(drives: Sequence[Drive]) -> dict[str, bool]:
+    return {str(drive.path): drive.is_open and not drive.is_troubled for drive in drives}
 
 
 async def serve(settings: AgentSettings, *, leave_with_parent: bool) -> None:
     """Run until cancelled or, if asked, until standard input closes, as it does when a parent dies."""
-    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    keep_collections_short()
     orphaned = asyncio.Event()
     if leave_with_parent:
         loop, stdin = asyncio.get_running_loop(), sys.stdin.fileno()

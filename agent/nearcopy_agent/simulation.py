@@ -21,18 +21,20 @@ import numpy as np
 
 from nearcopy.experiments.fleet.workload import OBJECT_BYTES, FleetWorkload, name_of
 from nearcopy.fleet.protocol.peer_tokens import PeerTokens
-from nearcopy.fleet.protocol.sync_messages import Assignment, DirectoryUpdate, Mode
+from nearcopy.fleet.protocol.purges import has_missed_purges
+from nearcopy.fleet.protocol.sync_messages import Assignment, DirectoryUpdate, Mode, Report
 from nearcopy.fleet.runtime.daemon import log_as_json, raise_file_limit, running
 from nearcopy.fleet.runtime.grpc_channels import open_async_channel
 from nearcopy.fleet.security.access import Credentials
 from nearcopy_agent.coordinator_stream import CoordinatorStream
+from nearcopy_agent.decisions.holdings import Holding
 from nearcopy_agent.decisions.instructions import Fetch
-from nearcopy_agent.decisions.node_state import Limits, NodeState
-from nearcopy_agent.decisions.quota import Copy
-from nearcopy_agent.metrics import Counts
+from nearcopy_agent.decisions.node_state import NodeState
+from nearcopy_agent.decisions.room import Limits
+from nearcopy_agent.metrics import CoordinatorLink
 
 _NICENESS = 10  # These stand for other machines, so they yield to what is being measured.
-_COPY = Copy(OBJECT_BYTES, "")
+_COPY = Holding(OBJECT_BYTES)
 _MISSES_PER_ADMISSION = 20  # the most that are tried
 
 
@@ -41,8 +43,18 @@ class SimulatedAgent:
 
     def __init__(self, name: str, held: list[str], totals: Counter[str], *, passive: bool = False) -> None:
         self.node = NodeState(dict.fromkeys(held, _COPY), Limits(concurrency=256), Random(0), name)
+        self._directory = self.node.directory
         self.news, self._totals, self._passive = asyncio.Event(), totals, passive
         self._fresh_names = (f"fresh/{name}/{number:07}" for number in count())
+
+    async def settled(self) -> None:
+        """It does each chore at once."""
+
+    def report(self) -> Report:
+        return self.node.report()
+
+    def has_missed(self, horizon: int) -> bool:
+        return has_missed_purges(self._directory.catalog, horizon)
 
     def set_peer_tokens(self, tokens: PeerTokens) -> None:
         """It reads from no peer."""
@@ -50,10 +62,12 @@ class SimulatedAgent:
     def set_mode(self, mode: Mode) -> None:
         if not self._passive:
             self.node.set_mode(mode)
+            self._finish_chores()
 
     def update_directory(self, update: DirectoryUpdate) -> None:
         self._totals["snapshots"] += update.snapshot
         self.node.update_directory(update)
+        self._finish_chores()
 
     def drop_unverified(self) -> None:
         self.node.drop_unverified()
@@ -65,17 +79,19 @@ class SimulatedAgent:
 
     def serve(self, names: list[str], through_policy: int) -> None:
         """All of the requests are counted, and the first ``through_policy`` reach the cache policy."""
-        node, topology = self.node, self.node.directory.topology
+        node, topology = self.node, self._directory.topology
         if topology is None:
             return
+        counter = node.request_counts
         for name in names:
-            node.request_counts.count(name, OBJECT_BYTES, "local" if name in node.space.held else "origin")
+            counter.count_sources("local" if node.holds(name) else "origin", 1)
+            counter.count_object(name, OBJECT_BYTES, 1, OBJECT_BYTES)
         for name in names[:through_policy]:
             others = [
-                holder for holder in node.directory.nearest(node.name, name, 2) if holder.node != node.name
+                holder for holder in self._directory.nearest(node.name, name, 2) if holder.node != node.name
             ]
             latency = others[0].latency if others else topology.origin_latency
-            if name in node.space.held:
+            if node.holds(name):
                 node.hit(name, latency)
             else:
                 node.missed(name, OBJECT_BYTES, latency)
@@ -84,7 +100,7 @@ class SimulatedAgent:
 
     def admit(self, copies: int) -> None:
         """Miss each of some new objects until the policy keeps it. The requests are not counted."""
-        node, topology = self.node, self.node.directory.topology
+        node, topology = self.node, self._directory.topology
         for _ in range(copies if topology else 0):
             name = next(self._fresh_names)
             for misses in range(_MISSES_PER_ADMISSION):
@@ -94,11 +110,15 @@ class SimulatedAgent:
                     break
             self._step()
 
+    def _finish_chores(self) -> None:
+        if self.node.has_work:
+            self._step()
+
     def _step(self) -> None:
-        while instructions := self.node.step(time.monotonic()):
+        while (instructions := self.node.step(time.monotonic())) or self.node.has_work:
             for instruction in instructions:
                 if isinstance(instruction, Fetch):
-                    generation = self.node.directory.info(instruction.name).generation
+                    generation = self._directory.info(instruction.name).generation
                     copy = _COPY._replace(generation=generation) if generation else _COPY
                     self.node.fetched(instruction.name, copy)
         if self.node.has_news:
@@ -151,7 +171,7 @@ async def main() -> None:
             crowd.requests, crowd.admissions = order.get("requests", 0), order.get("admissions", 0)
             for agent in crowd.agents if "connect" in order else ():
                 channel = await stack.enter_async_context(open_async_channel(order["connect"], Credentials()))
-                stream = CoordinatorStream(channel, Credentials(), agent, Counts())
+                stream = CoordinatorStream(channel, Credentials(), agent, CoordinatorLink())
                 await stack.enter_async_context(running(stream.run(agent.node.name, order["url"])))
             print(json.dumps(crowd.totals), flush=True)
         os._exit(0)  # Freeing the agents one object at a time would take longer than the measurement did.

@@ -12,12 +12,13 @@ from nearcopy.fleet.protocol.sync_messages import (
     Version,
     Wanted,
 )
+from nearcopy_agent.decisions.budgets import Pace
+from nearcopy_agent.decisions.holdings import Holding, fingerprint
 from nearcopy_agent.decisions.instructions import Cancel, Drop, Fetch
-from nearcopy_agent.decisions.node_state import Limits, NodeState
-from nearcopy_agent.decisions.quota import Copy
-from nearcopy_agent.transfers.shared import Pace
+from nearcopy_agent.decisions.node_state import NodeState
+from nearcopy_agent.decisions.room import Limits
 
-COPY, WANTED = Copy(1, "digest"), Wanted(1)
+COPY, WANTED = Holding(1, fingerprint=fingerprint("digest")), Wanted(1)
 
 
 def node_holding(names, **limits):
@@ -59,6 +60,7 @@ def test_retries_back_off_up_to_a_ceiling():
             node.failed("x", "no", now)
     for pause, start, following in zip([1, 2, 4, 8, 8], starts, starts[1:6], strict=False):
         assert 0.75 * pause <= following - start <= 1.25 * pause + 0.1
+    node.connected()
     assert len(starts) > 5 and node.report().failed == {"x": "no"}
 
 

@@ -5,12 +5,16 @@ from random import Random
 
 from nearcopy.fleet.protocol.sync_messages import UNKNOWN, Assignment, DirectoryUpdate, Mode, Version, Wanted
 from nearcopy.model import Group, Node, Topology
+from nearcopy_agent.decisions.eviction import LOOSE_SECONDS
 from nearcopy_agent.decisions.herds import QUIET_MISSES, HerdWatch, Owners
+from nearcopy_agent.decisions.holdings import Holding
 from nearcopy_agent.decisions.instructions import Drop, Trim
-from nearcopy_agent.decisions.node_state import Limits, NodeState
+from nearcopy_agent.decisions.node_state import NodeState
 from nearcopy_agent.decisions.peer_health import PeerHealth
-from nearcopy_agent.decisions.pieces import PIECE_BYTES, Description, PieceMap
-from nearcopy_agent.decisions.quota import LOOSE_SECONDS, Copy
+from nearcopy_agent.decisions.pieces import Description, PieceMap
+from nearcopy_agent.decisions.room import Limits
+from nearcopy_agent.decisions.sizes import PIECE_BYTES
+from nearcopy_agent.storage.records import decode_draft, encode_draft
 from tests.system.harness import flat, regions
 
 
@@ -26,11 +30,14 @@ def test_a_piece_map_agrees_with_a_list_in_order_of_use():
                 if rng.random() < 0.5:
                     pieces.remove(index)
                     continue
+            pieces.record(index, bytes([index] * 8))
             pieces.add(index)
             used.append(index)
         held = {at for at in range(0, size, PIECE_BYTES) if at // PIECE_BYTES in used}
         assert pieces.stored_bytes == sum(min(PIECE_BYTES, size - at) for at in held)
-        assert PieceMap(UNKNOWN, pieces.about, stored=pieces.stored).stored_bytes == pieces.stored_bytes
+        _, restored = decode_draft(*encode_draft("name", "file", pieces)[1:])
+        assert restored.stored_bytes == pieces.stored_bytes and restored.checksums() == pieces.checksums()
+        assert all(restored.checksum_of(index) == bytes([index] * 8) for index in used)
         gaps = [*pieces.gaps()]
         assert held == {at for at in range(0, size, PIECE_BYTES) if not any(a <= at < b for a, b in gaps)}
         assert pieces.least_used(size, lambda index: index % 2 == 0) == [index for index in used if index % 2]
@@ -88,7 +95,7 @@ def test_a_peer_that_keeps_failing_is_probed_less_often_until_it_serves():
 
 def node_with(reactive, planned, capacity):
     """Its copies have one piece each."""
-    held = {name: Copy(PIECE_BYTES, "") for name in [*reactive, *planned]}
+    held = {name: Holding(PIECE_BYTES) for name in [*reactive, *planned]}
     node, room = NodeState(held, Limits(), Random(0), "a"), capacity * PIECE_BYTES
     node.set_mode(Mode(True, True))
     node.update_directory(DirectoryUpdate(True, flat("a", room, unit="bytes")))
@@ -98,15 +105,15 @@ def node_with(reactive, planned, capacity):
 
 def test_loose_pieces_take_free_room_then_a_quarter_of_the_reactive_copies_and_never_a_planned_one():
     node = node_with([f"r{number}" for number in range(15)], "pq", 18)
-    node.loose.set_in_use("big", True)
-    assert [node.reserve("big", count * PIECE_BYTES) for count in range(1, 6)] == [True] * 4 + [False]
-    assert [type(instruction) for instruction in node.step(0)] == [Drop] * 3 and node.space.fits()
-    assert not node_with([], "pq", 2).reserve("big", PIECE_BYTES)
+    node.set_in_use("big", True)
+    assert [node.reserve("big", count * PIECE_BYTES) for count in range(1, 6)] == [0] * 4 + [None]
+    assert [type(instruction) for instruction in node.step(0)] == [Drop] * 3 and not node.space.excess()
+    assert node_with([], "pq", 2).reserve("big", PIECE_BYTES) is None
 
 
 def test_loose_pieces_yield_to_copies_once_they_are_no_longer_read():
     node = node_with([f"r{number}" for number in range(12)], "", 16)
-    assert node.reserve("big", 4 * PIECE_BYTES)
+    assert node.reserve("big", 4 * PIECE_BYTES) == 0
     node.missed("soon", PIECE_BYTES, 100)
     assert isinstance(node.step(LOOSE_SECONDS + 1)[0], Drop)
     node.missed("later", PIECE_BYTES, 100)

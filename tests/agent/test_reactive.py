@@ -14,9 +14,10 @@ from nearcopy.fleet.protocol.sync_messages import (
     Version,
     Wanted,
 )
+from nearcopy_agent.decisions.holdings import Holding
 from nearcopy_agent.decisions.instructions import Cancel, Drop, Fetch
-from nearcopy_agent.decisions.node_state import Limits, NodeState
-from nearcopy_agent.decisions.quota import Copy
+from nearcopy_agent.decisions.node_state import NodeState
+from nearcopy_agent.decisions.room import Limits
 from tests.system.harness import flat
 
 SIZES = {f"o{i}": i % 9 for i in range(30)}
@@ -26,7 +27,7 @@ class Shell:
     """Keeps its own account of the disk, and checks the quota wherever usage rises."""
 
     def __init__(self, capacity, unit="objects", held=(), max_bytes=math.inf):
-        self.disk, self.drafts = {name: Copy(SIZES[name], "") for name in held}, {}
+        self.disk, self.drafts = {name: Holding(SIZES[name]) for name in held}, {}
         self.cancelled = set()  # Such a fetch may end all the same, and its copy is then dropped.
         self.unit, self.capacity, self.max_bytes, self.serial, self.now = unit, capacity, max_bytes, 0, 0
         self.node = NodeState(self.disk, Limits(concurrency=3, max_bytes=max_bytes), Random(0), "a")
@@ -64,7 +65,7 @@ class Shell:
         self.step()
 
     def finish(self, name):
-        self.disk[name] = Copy(SIZES[name], "", self.drafts.pop(name))
+        self.disk[name] = Holding(SIZES[name], 0, self.drafts.pop(name))
         self.node.fetched(name, self.disk[name])
         self.step()
 
@@ -115,7 +116,7 @@ def test_whatever_happens_the_quota_holds_and_the_plan_comes_to_be_held():
                 node.update_directory(DirectoryUpdate(catalog={name: ObjectInfo(f"g{shell.now}")}))
             elif luck < 0.13 and shell.drafts:
                 del shell.drafts[name := rng.choice(sorted(shell.drafts))]
-                node.failed(name, "bad luck", shell.now, disk_full=rng.random() < 0.3)
+                node.failed(name, "bad luck", shell.now)
             elif luck < 0.5 and shell.drafts:
                 shell.finish(rng.choice(sorted(shell.drafts)))
             else:
@@ -124,14 +125,14 @@ def test_whatever_happens_the_quota_holds_and_the_plan_comes_to_be_held():
         shell.now += 100
         shell.step()
         shell.settle()
-        assert node.planned.keys() <= shell.disk.keys() == node.space.held.keys(), seed
+        assert {*filter(node.is_planned, SIZES)} <= shell.disk.keys() == node.space.held.keys(), seed
         assert node.space.bytes == sum(copy.size for copy in shell.disk.values()), seed
-        assert node.space.fits() and not (node.failures or node.incoming), seed
+        assert not node.space.excess() and not (node.failures or node.incoming), seed
         assert all(node.directory.info(n).is_current(copy.generation) for n, copy in shell.disk.items()), seed
 
 
 def test_before_a_first_plan_only_free_room_is_used():
-    shell = Shell(3, held=["o1", "o2"])
+    shell = Shell(3, held=["o2", "o1"])  # the newest first
     for name in ("o3", "o4", "o4", "o4"):
         shell.ask(name)
         shell.settle()

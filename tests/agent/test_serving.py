@@ -8,9 +8,9 @@ import pytest
 from aiohttp import web
 
 from nearcopy.model import Demand
-from nearcopy_agent.caching import cache
-from nearcopy_agent.decisions.pieces import PIECE_BYTES, SMALL_BYTES
+from nearcopy_agent.decisions.sizes import PIECE_BYTES, SMALL_BYTES
 from nearcopy_agent.fetching.peer_protocol import PEER, SEED
+from nearcopy_agent.storage.folder import Folder
 from tests.system.harness import content, flat, regions, sha256, until, wants
 
 MODIFIED, EARLIER = "Sat, 01 Jul 1995 00:00:00 GMT", "Fri, 30 Jun 1995 00:00:00 GMT"
@@ -167,14 +167,14 @@ async def test_metrics_count_requests_by_source(rig):
 
 @pytest.mark.parametrize("body", [content("x"), LARGE], ids=["small", "large"])
 async def test_a_read_while_the_copy_is_being_recorded_fetches_nothing(rig, monkeypatch, body):
-    admit, begun, go_on = cache.admit, threading.Event(), threading.Event()
+    promote, begun, go_on = Folder.promote, threading.Event(), threading.Event()
 
     def slowly(*arguments):
         begun.set()
         go_on.wait(5)
-        return admit(*arguments)
+        return promote(*arguments)
 
-    monkeypatch.setattr(cache, "admit", slowly)
+    monkeypatch.setattr(Folder, "promote", slowly)
     rig.origin.objects["x"] = body
     await rig.start(flat("a", 1))
     await rig.upload(wants(a="x"))

@@ -7,6 +7,7 @@ import grpc
 import pytest
 
 from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.assignments import AssignmentReader
 from nearcopy.fleet.protocol.sync_messages import Report, Traffic
 from nearcopy.model.vocabulary import THIS_RELEASE
 from nearcopy.v1 import sync_pb2 as pb
@@ -44,9 +45,9 @@ class ScriptedAgent:
     async def _listen(self, call):
         async for response in call:
             if response.HasField("assignment"):
-                assignment = wire.decode_assignment(response.assignment)
+                assignment = AssignmentReader().add(response.assignment)
                 kept = self.held - set(assignment.removed) if assignment.base else set()
-                self.held = kept | set(assignment.added)
+                self.held = kept | {name for name, _ in assignment.added.items()}
                 self.capacity, self._answered = assignment.capacity, assignment.serial
 
     async def _report(self, call):

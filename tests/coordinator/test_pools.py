@@ -110,7 +110,7 @@ async def test_a_drained_disk_gives_up_its_clients_first_and_its_copies_last(rig
     sole = next(name for name in plan.contents(victim) if name != "hit")
     for disk in {*DISKS} - {victim}:  # Fills that never start keep the handover from ending.
         node = rig.agents[disk].node
-        node._limits = replace(node._limits, concurrency=0)
+        node._filling._limits = replace(node._limits, concurrency=0)
     await rig.admin.propose(drain=[victim], apply=True)
 
     await rig.status_when(lambda status: status.pools[0].reassigned)
@@ -119,7 +119,7 @@ async def test_a_drained_disk_gives_up_its_clients_first_and_its_copies_last(rig
 
     hits = rig.origin.hits.copy()
     for agent in rig.agents.values():
-        agent.node._limits = replace(agent.node._limits, concurrency=8)
+        agent.node._filling._limits = agent.node._limits
     after = await held(rig)
     assert after.served == 27 and not after.contents(victim)
     assert rig.origin.hits == hits  # The copies came from other disks.

@@ -84,7 +84,7 @@ def _versions(plans, stored):
 
 def _went_back(node, log):
     terms = [[*map(int, e["term"].split("."))] for e in log if e["event"] == "connected to the coordinator"]
-    versions = [event["version"] for event in log if event["event"] == "assignment answered"]
+    versions = [event["version"] for event in log if event["event"] == "assignment received"]
     for before, after in (*pairwise(terms), *pairwise(versions)):
         if after < before:
             yield f"went back: {node}, from {before} to {after}"

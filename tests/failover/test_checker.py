@@ -35,7 +35,7 @@ CONNECTED = "connected to the coordinator"
         ({"history": [call("plan", 0, result=[1, p]) for p in "pq"], "plans": {1: "p"}}, "two plans"),
         ({"history": [call("read", 0, result=False)]}, "a read failed"),
         ({"log": [{"event": CONNECTED, "term": term} for term in ("1.10", "1.9")]}, "went back"),
-        ({"log": [{"event": "assignment answered", "version": v} for v in (2, 1)]}, "went back"),
+        ({"log": [{"event": "assignment received", "version": v} for v in (2, 1)]}, "went back"),
     ],
 )
 def test_each_violation_is_found(case, complaint):

@@ -58,7 +58,7 @@ async def test_a_body_is_in_memory_once_and_only_while_it_is_used(tmp_path):
         del found
         await until(lambda: not store._in_use)
     finally:
-        store.close()
+        await store.close()
 
 
 async def test_parsing_a_large_page_outlives_its_caller_and_holds_up_no_small_one():

@@ -80,7 +80,7 @@ async def test_variants_conditions_and_ranges(fleet, site):
 
 async def test_a_herd_shares_one_fetch_of_a_page(fleet, site):
     async def slow(request):
-        await until(lambda: fleet.rig.agents["a"].counts.under_way == 20)
+        await until(lambda: fleet.rig.agents["a"].limiter.under_way == 20)
         return answer(request, b"page", Cache_Control="max-age=600")
 
     site.files["/base/page"] = slow
@@ -88,7 +88,7 @@ async def test_a_herd_shares_one_fetch_of_a_page(fleet, site):
     assert {found[:2] for found in await asyncio.gather(*(read(fleet, "/page") for _ in range(20)))} == {
         (200, b"page")
     }
-    assert (len(site.requests), fleet.rig.agents["a"].counts.under_way) == (1, 0)
+    assert (len(site.requests), fleet.rig.agents["a"].limiter.under_way) == (1, 0)
 
 
 async def test_a_large_body_is_an_object_under_its_validator(fleet, site):

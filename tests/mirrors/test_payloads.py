@@ -126,7 +126,7 @@ async def test_payloads_are_counted_and_planned_from_traffic(fleet, tmp_path, cl
 
     async def is_planned():
         await fleet.request("a", path)
-        return name in fleet.rig.agents["a"].node.planned
+        return fleet.rig.agents["a"].node.is_planned(name)
 
     await until(is_planned, 120)
     await fleet.rig.stop("a")  # That writes out the access log.

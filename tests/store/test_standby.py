@@ -176,7 +176,7 @@ async def test_a_leader_that_no_agent_reaches_makes_way(pair, rig, monkeypatch):
     monkeypatch.setattr(leadership, "_SILENT_SECONDS", 0.5)
     rig.address = f"127.0.0.1:{free_port()},{second.address}"
     await rig.start_agent("x")
-    await until(lambda: rig.agents["x"].counts.connected and second.leadership.leads)
+    await until(lambda: rig.agents["x"].link.is_connected and second.leadership.leads)
     assert not first.leadership.leads
 
 

@@ -22,7 +22,7 @@ from nearcopy.fleet.protocol.pool_messages import members
 from nearcopy.holders.coverage import EntryPicker
 from nearcopy.model import Demand, Group, Node, Topology
 from nearcopy_agent import daemon as agent
-from nearcopy_agent.decisions.node_state import Limits
+from nearcopy_agent.decisions.room import Limits
 from nearcopy_coordinator import daemon as server
 from nearcopy_coordinator.planning.process_handle import Planner, PlannerSettings
 from nearcopy_coordinator.rollout.decisions import RolloutPolicy
@@ -158,9 +158,10 @@ class Rig:
         self.client = await self._clients.enter_async_context(AsyncClient(self.address, credentials))
         self.admin = Threaded(self._clients.enter_context(Admin(self.address, credentials)))
 
-    async def start_agent(self, node, **settings):
-        defaults = {"origin": self.origin.url, "cache": self.cache(node), "listen": ANY_PORT}
+    async def start_agent(self, node, cache=None, **settings):
+        defaults = {"origin": self.origin.url, "listen": ANY_PORT}
         defaults |= {
+            "caches": (cache or self.cache(node),),
             "limits": QUICK_RETRIES,
             "audit_interval": 0.1,
             "shutdown_grace": 1,

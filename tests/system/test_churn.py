@@ -10,7 +10,7 @@ from nearcopy.fleet.runtime.grpc_channels import open_async_channel
 from nearcopy.holders import coverage
 from nearcopy.model import Group, Node, Topology
 from nearcopy_agent.coordinator_stream import CoordinatorStream
-from nearcopy_agent.metrics import Counts
+from nearcopy_agent.metrics import CoordinatorLink
 from nearcopy_agent.simulation import SimulatedAgent
 from nearcopy_coordinator.rollout import admission, decisions, snapshots, streams, time_slices
 from tests.system.harness import until, wants
@@ -40,7 +40,9 @@ async def test_directories_come_right_after_flapping_agents_new_versions_and_res
 
     async def connect(node):
         async with open_async_channel(rig.address, Credentials()) as channel:
-            await CoordinatorStream(channel, Credentials(), agents[node], Counts()).run(node, "http://a:1")
+            await CoordinatorStream(channel, Credentials(), agents[node], CoordinatorLink()).run(
+                node, "http://a:1"
+            )
 
     async def disconnect(node):
         (task := tasks.pop(node)).cancel()

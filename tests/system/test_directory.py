@@ -1,9 +1,11 @@
 """The directory against a naive twin, and through the wire."""
 
+from dataclasses import replace
 from itertools import count
 from random import Random
 
 from nearcopy.fleet.protocol import chunking, wire
+from nearcopy.fleet.protocol.assignments import AssignmentReader, encode_assignment
 from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.sync_messages import (
     Assignment,
@@ -65,10 +67,14 @@ def test_long_messages_survive_chunking_and_no_chunk_is_large():
     update = DirectoryUpdate(True, holdings=[], catalog=dict.fromkeys(names, ObjectInfo("g", "", 0)))
     for message, encode, decode in (
         (report, wire.encode_report, wire.decode_report),
-        (assignment, wire.encode_assignment, wire.decode_assignment),
         (update, wire.encode_directory, wire.decode_directory),
     ):
         chunks = encode(message)
         assert len(chunks) > 1 and max(chunk.ByteSize() for chunk in chunks) <= chunking.CHUNK_BYTES
         *early, whole = map(chunking.Assembler().add, chunks)
         assert not any(early) and decode(whole) == message
+    chunks = encode_assignment(assignment)
+    assert len(chunks) > 1 and max(chunk.ByteSize() for chunk in chunks) <= chunking.CHUNK_BYTES
+    *early, read = map(AssignmentReader().add, chunks)
+    lists = {"added": dict(read.added.items()), "removed": [*read.removed], "keep": [*read.keep]}
+    assert not any(early) and replace(read, **lists) == assignment

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from aiohttp import web
 
-from nearcopy.model import Demand
-from nearcopy_agent.decisions.node_state import Limits
+from nearcopy.model import Demand, Plan
+from nearcopy_agent.decisions.room import Limits
 from nearcopy_agent.storage import files
 from tests.system.harness import content, flat, regions, sha256, until, wants
 
@@ -206,7 +206,8 @@ async def test_concurrency_is_bounded(rig):
 async def test_an_agent_rejects_a_share_past_its_own_ceiling_and_keeps_the_last(rig):
     sizes = dict.fromkeys("xyz", 1000)
     await rig.start(flat("a", 2000, unit="bytes"), wants(sizes, a="x"), limits=Limits(max_bytes=1500))
-    await rig.upload(wants(sizes, a="yz"))
+    by_hand = Plan.from_rows([("a", "y"), ("a", "z")])
+    await rig.admin.propose(demand=wants(sizes, a="yz"), plan=by_hand, apply=True)
     node = (await rig.status_when(lambda status: status.nodes[0].rejection)).nodes[0]
     assert "--max-bytes" in node.rejection and node.accepted == 1 and rig.holds("a", "x")
-    await rig.roll_out(wants(sizes, a="y"))
+    assert (await rig.roll_out(wants(sizes, a="yz"))).copies == 1  # The planner knows of the ceiling.

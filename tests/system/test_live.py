@@ -13,8 +13,7 @@ from nearcopy.adaptive.tally import Asked
 from nearcopy.errors import NearcopyError
 from nearcopy.fleet.protocol.sync_messages import Traffic
 from nearcopy.model import Pin
-from nearcopy_agent.caching.cache import Cache
-from nearcopy_agent.decisions.pieces import SMALL_BYTES
+from nearcopy_agent.decisions.sizes import SMALL_BYTES
 from nearcopy_coordinator.changes.traffic_loop import Learning
 from nearcopy_coordinator.planning.process_handle import Planner, PlannerSettings
 from nearcopy_coordinator.rollout.observations import tallied
@@ -58,14 +57,6 @@ async def end_period(rig):
 
 @pytest.fixture(autouse=True)
 def prompt_reports(monkeypatch):
-    """A hit's margin is in the very next report, or it might count for the period after."""
-    hit = Cache.hit
-
-    def credited_hit(cache, *arguments):
-        hit(cache, *arguments)
-        cache._credit_hits()
-
-    monkeypatch.setattr(Cache, "hit", credited_hit)
     monkeypatch.setattr("nearcopy_agent.coordinator_stream.HEARTBEAT_SECONDS", 0.05)
 
 
@@ -215,7 +206,7 @@ async def test_for_bytes_agents_count_what_clients_read(rig, monkeypatch):
     planner = Planner(PlannerSettings(goal=FleetGoal("bytes")))  # It is never started.
     monkeypatch.setattr("nearcopy_coordinator.daemon.Planner", lambda _: planner)
     await start(rig, flat("a", 1000, unit="bytes"))
-    await until(lambda: rig.agents["a"].node.weighs_bytes)
+    await until(lambda: rig.agents["a"].node.mode.weighs_bytes)
     for headers in ({}, {"Range": "bytes=0-9"}, {"Range": "bytes=-100"}):
         await rig.get("a", "x", headers=headers)
     await ask(rig, "a", "x")

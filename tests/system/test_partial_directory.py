@@ -16,7 +16,7 @@ from nearcopy.model import Group, Node, Topology, Trace
 from nearcopy.replay import replay
 from nearcopy_agent.coordinator_stream import CoordinatorStream
 from nearcopy_agent.decisions import locating
-from nearcopy_agent.metrics import Counts
+from nearcopy_agent.metrics import CoordinatorLink
 from nearcopy_agent.simulation import SimulatedAgent
 from nearcopy_coordinator.rollout import admission
 from nearcopy_coordinator.rollout.decisions import RolloutPolicy
@@ -62,7 +62,7 @@ async def start_simulated(stack, rig, holdings):
     agents = {node: SimulatedAgent(node, names, Counter()) for node, names in holdings.items()}
     for node, agent in agents.items():
         channel = await stack.enter_async_context(open_async_channel(rig.address, Credentials()))
-        stream = CoordinatorStream(channel, Credentials(), agent, Counts())
+        stream = CoordinatorStream(channel, Credentials(), agent, CoordinatorLink())
         await stack.enter_async_context(running(stream.run(node, "http://127.0.0.1:1")))
     return agents
 

@@ -1,7 +1,7 @@
 """Half a million objects on one node, through channels that keep gRPC's stock limits."""
 
 import asyncio
-from random import Random
+from collections import Counter
 
 import grpc
 import numpy as np
@@ -9,31 +9,12 @@ import numpy as np
 from nearcopy.client import AsyncClient, Credentials, WatchingClient
 from nearcopy.model import Demand
 from nearcopy_agent.coordinator_stream import CoordinatorStream
-from nearcopy_agent.decisions.node_state import Limits, NodeState
-from nearcopy_agent.decisions.quota import Copy
-from nearcopy_agent.metrics import Counts
+from nearcopy_agent.metrics import CoordinatorLink
+from nearcopy_agent.simulation import SimulatedAgent
 from nearcopy_coordinator.rollout.decisions import RolloutPolicy
 from tests.system.harness import flat
 
 COUNT = 500_000
-
-
-class DisklessCache:
-    """The agent's real decisions and stream, without half a million files under them."""
-
-    def __init__(self, names):
-        self.node, self.news = (
-            NodeState(dict.fromkeys(names, Copy(1, "")), Limits(), Random(0)),
-            asyncio.Event(),
-        )
-        self.update_directory, self.set_mode = self.node.update_directory, self.node.set_mode
-
-    def assign(self, assignment):
-        self.node.assign(assignment)
-        self.news.set()
-
-    def set_peer_tokens(self, tokens):
-        pass
 
 
 async def test_upload_push_inventory_and_reads_all_work(rig):
@@ -42,14 +23,14 @@ async def test_upload_push_inventory_and_reads_all_work(rig):
     summary = await rig.upload(Demand.from_ids(["a"], names, np.zeros(COUNT, int), np.arange(COUNT)))
     assert summary.copies == COUNT
 
-    cache = DisklessCache(names)
+    cache = SimulatedAgent("a", names, Counter(), passive=True)
     async with grpc.aio.insecure_channel(rig.address, [("grpc.enable_http_proxy", 0)]) as channel:
         link = asyncio.create_task(
-            CoordinatorStream(channel, Credentials(), cache, Counts()).run("a", "http://127.0.0.1:1")
+            CoordinatorStream(channel, Credentials(), cache, CoordinatorLink()).run("a", "http://127.0.0.1:1")
         )
         try:
             status = await rig.status_when(lambda status: status.converged, 120)
-            assert status.nodes[0].present == COUNT and [*cache.node.planned] == names
+            assert status.nodes[0].present == COUNT and all(map(cache.node.is_planned, names))
             async with AsyncClient(rig.address, timeout=120) as client:
                 assert await client.contents("a") == names
                 assert (await client.plan()).objects == tuple(names)

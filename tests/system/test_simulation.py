@@ -17,9 +17,10 @@ from nearcopy.fleet.protocol.sync_messages import (
     Version,
 )
 from nearcopy.model import Group, Node, Topology
+from nearcopy_agent.decisions.holdings import Holding
 from nearcopy_agent.decisions.instructions import Drop, Fetch
-from nearcopy_agent.decisions.node_state import Limits, NodeState
-from nearcopy_agent.decisions.quota import Copy
+from nearcopy_agent.decisions.node_state import NodeState
+from nearcopy_agent.decisions.room import Limits
 from nearcopy_coordinator.rollout.decisions import Fleet, RolloutPolicy
 from nearcopy_coordinator.rollout.waves import Target
 
@@ -104,13 +105,13 @@ class Machine:
         world, size = self.world, self.world.sizes[name]
         if world.unlucky(0.1):
             node.postponed(name, world.now)
-        elif world.unlucky(0.15) or not node.reserve(name, size):
-            node.failed(name, "bad luck", world.now, disk_full=world.unlucky(0.2))
+        elif world.unlucky(0.15) or node.reserve(name, size) is None:
+            node.failed(name, "bad luck", world.now)
         else:
             self.step()
             if world.by_bytes and size > self.drafts[name]:
                 self.grow(name, size)
-            self.disk[name] = Copy(size, "", generation)
+            self.disk[name] = Holding(size, 0, generation)
             node.fetched(name, self.disk[name])
         del self.drafts[name]
         self.step()

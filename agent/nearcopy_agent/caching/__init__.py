@@ -1,1 +1,4 @@
-"""Carries out the decisions: fills, drops and audits the cache."""
+"""The shell around the decisions: it tells them what has happened, and carries out what they ask.
+
+All that lies above it reads objects through ``objects.Objects``.
+"""

@@ -1,13 +1,14 @@
 """Planned objects that wait for a fetch: those that are due, and those that rest until a retry."""
 
 import heapq
-from collections import OrderedDict
+from collections import deque
 from random import Random
 
 
 class FillQueue:
     def __init__(self, first_retry: float, last_retry: float, random: Random) -> None:
-        self.due: OrderedDict[str, None] = OrderedDict()
+        self.due: set[str] = set()
+        self._order: deque[str] = deque()  # of those that are due, and of some that no longer are
         self.failures: dict[str, str] = {}  # why each object's last fetch failed
         self._first_retry, self._last_retry, self._random = first_retry, last_retry, random
         self._resting: dict[str, float] = {}
@@ -22,12 +23,24 @@ class FillQueue:
         return not self.due and self._resting.keys() <= self.failures.keys()
 
     def add(self, name: str) -> None:
-        if name not in self._resting:
-            self.due[name] = None
+        if name not in self:
+            self.due.add(name)
+            self._order.append(name)
+
+    def hurry(self, name: str) -> None:
+        if name in self.due and self._order[0] != name:
+            self._order.appendleft(name)
+
+    def first(self) -> str | None:
+        while self._order and self._order[0] not in self.due:
+            self._order.popleft()
+        return self._order[0] if self._order else None
 
     def take(self, name: str) -> None:
-        self.due.pop(name, None)
+        self.due.discard(name)
         self._resting.pop(name, None)
+        if not self.due:
+            self._order.clear()
 
     def rest(self, name: str, until: float) -> None:
         self._resting[name] = until

@@ -51,6 +51,7 @@ class Owners:
         return bool(ranks[index] < ranks[self._own])
 
     def _ranks(self, name: str) -> NDArray[np.uint64]:
+        # As earlier releases rank it, or a mixed group would have two owners.
         ranks = self._hashes ^ np.uint64(_hash(name.removeprefix("/")))
         for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64's mixing
             ranks = (ranks ^ (ranks >> np.uint64(31))) * np.uint64(multiplier)

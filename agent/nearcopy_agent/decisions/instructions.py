@@ -19,13 +19,14 @@ class Cancel(NamedTuple):
 
 
 class Drop(NamedTuple):
-    """Delete a copy, before anything that is asked for later is written."""
+    """Delete a copy, before anything is written into room that was reserved later."""
 
     name: str
+    drive: int = 0
 
 
 class Trim(NamedTuple):
-    """Delete an object's loose pieces until they take at most ``size`` bytes, as promptly as a Drop."""
+    """Delete an object's pieces until they take at most ``size`` bytes, as promptly as a Drop."""
 
     name: str
     size: int

@@ -38,6 +38,12 @@ def rounds(directory: Directory, node: str, name: str) -> list[list[Question]]:
     ]
 
 
+def spelling_at(directory: Directory, node: str, name: str) -> str:
+    """The spelling under which the directory lists a node's copy."""
+    is_listed_plainly = directory.numbers[node] in directory.table.holders(key_of(name))
+    return name if is_listed_plainly else spellings(name)[-1]
+
+
 def answer(directory: Directory, home: str, asker: str, name: str, turn: int = 0) -> list[str] | None:
     """The holders nearest to ``asker``, or None if ``home`` does not know the copies around it."""
     if directory.topology is None or not all(map(directory.topology.has_node, (home, asker))):

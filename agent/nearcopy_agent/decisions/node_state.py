@@ -1,386 +1,437 @@
 """The agent's decisions: events in, instructions out. It owns no socket, disk or clock."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, islice
 from random import Random
 
-from nearcopy.adaptive.cache import Margins, NodeCache, exclusions
+from nearcopy.adaptive.cache import Margins, NodeCache
 from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.sync_messages import (
     Assignment,
     DirectoryUpdate,
     Mode,
+    ObjectInfo,
     ProtocolError,
     Report,
+    Room,
     Version,
-    Wanted,
+    canonical,
 )
+from nearcopy.holders.entries import key_of
+from nearcopy_agent.decisions.assigning import Assigning
+from nearcopy_agent.decisions.contents import Contents
+from nearcopy_agent.decisions.eviction import Eviction
 from nearcopy_agent.decisions.fill_queue import FillQueue
-from nearcopy_agent.decisions.instructions import Cancel, Drop, Fetch, Instruction
-from nearcopy_agent.decisions.loose_pieces import LoosePieces
+from nearcopy_agent.decisions.filling import Filling
+from nearcopy_agent.decisions.holdings import Holding, CopyKind
+from nearcopy_agent.decisions.instructions import Drop, Instruction
 from nearcopy_agent.decisions.peer_health import PeerHealth
-from nearcopy_agent.decisions.quota import Copy, Quota, Space
-from nearcopy_agent.decisions.reactive_policy import capacity_of, new_policy, protected, quota_of, within
+from nearcopy_agent.decisions.reactive_policy import within
 from nearcopy_agent.decisions.reporting import Reporter
 from nearcopy_agent.decisions.request_counts import RequestCounter
+from nearcopy_agent.decisions.room import DriveRoom, Limits, NodeUsage, Part, Quota, capacity_of, quota_of
+from nearcopy_agent.decisions.share import Share
+from nearcopy_agent.decisions.space import Need, Space
 
-NO_ROOM = "there is no room for it within the quota"
-_BUSY_SECONDS = 0.2
-_MAX_INCOMING = 256  # reactive copies being fetched, each as fast as its source allows
-
-
-@dataclass(frozen=True)
-class Limits:
-    concurrency: int = 8
-    max_bytes: float = math.inf  # a ceiling of this machine's own, whatever the topology says
-    first_retry: float = 0.5
-    last_retry: float = 30.0
+NAMES_PER_STEP = 1000  # about 10 ms of work
 
 
 class NodeState:
-    """Feed it events, then call ``step``. It drops nothing until it has accepted a plan.
+    """Feed it events, then call ``step``, and again for as long as it ``has_work``. Names are canonical.
 
-    Each planned object is in exactly one place: held, being fetched, queued, or resting until a retry.
-    The policy chooses the reactive copies, but only ``space`` says what fits.
+    What concerns every copy is a *chore*, of which each step does a little. The node takes no new room
+    while it has a chore, or a drive whose copies are still being read.
     """
 
-    def __init__(self, held: Mapping[str, Copy], limits: Limits, random: Random, name: str = "") -> None:
-        self.name, self.directory, self.request_counts = name, Directory(), RequestCounter()
-        self.health, self.reporter = PeerHealth(), Reporter()
-        self.incoming: set[str] = set()  # the drafts that no plan asked for
-        self._reactive = self.weighs_bytes = False
-        self._policy: NodeCache | None = None
-        self._keep: Sequence[str] = ()
-        self.space = Space(held, Quota(bytes=limits.max_bytes))
-        self.version: Version | None = None
-        self.planned: dict[str, Wanted] = {}
-        self._limits, self._queue = limits, FillQueue(limits.first_retry, limits.last_retry, random)
-        self.failures = self._queue.failures
-        self._cancelled: set[str] = set()
-        self._downloaded: set[str] = set()  # planned drafts that only wait for the disk
-        self._instructions: list[Instruction] = []
-        self.loose = LoosePieces(self.space, self._instructions.append)
+    def __init__(
+        self, held: Mapping[str, Holding], limits: Limits, random: Random, name: str = "", drives: int = 1
+    ) -> None:
+        self.name = name
+        self.directory = Directory()
+        self.health = PeerHealth()
+        self.request_counts = RequestCounter()
+        self.reporter = Reporter()
+        self.mode = Mode()
+        self.space = Space(Quota(bytes=limits.max_bytes), drives)
+        self._limits = limits
+        self._held = self.space.held
+        self._share = Share()
+        self._queue = FillQueue(limits.first_retry, limits.last_retry, random)
+        self._contents = Contents(self.space, self._share, self._queue, self.reporter)
+        self._eviction = Eviction(self.space, self._share, self._contents)
+        self._filling = Filling(self.space, self._share, self._queue, self._contents, self._eviction, limits)
+        self._chores: deque[Iterator[None]] = deque()
+        self._loading: set[int] = set()  # drives
+        self._is_behind = False
+        self.found(held.items())
 
-    # The stream
+    # What it knows
 
-    def connected(self) -> None:
-        """A new stream has begun, so the next report is the whole inventory."""
-        self.reporter.begin_stream([*self.space.held, *self.failures])
+    @property
+    def version(self) -> Version | None:
+        return self._share.version
+
+    @property
+    def is_settled(self) -> bool:
+        return not (self._chores or self._loading)
+
+    @property
+    def has_work(self) -> bool:
+        return self._is_behind or bool(self._chores)
+
+    @property
+    def has_instructions(self) -> bool:
+        return bool(self._contents.instructions)
 
     @property
     def has_news(self) -> bool:
         return self.reporter.has_news or self.request_counts.urgent
 
+    @property
+    def is_amid_inventory(self) -> bool:
+        return self.reporter.is_amid_inventory
+
+    @property
+    def has_more_to_report(self) -> bool:
+        """Whether the next report is full already."""
+        return self.reporter.is_amid_inventory or self.reporter.is_behind
+
+    @property
+    def failures(self) -> Mapping[str, str]:
+        return self._queue.failures
+
+    @property
+    def incoming(self) -> set[str]:
+        return self._contents.incoming
+
+    def holding(self, name: str) -> Holding | None:
+        return self._held.get(name)
+
+    def holds(self, name: str) -> bool:
+        return name in self._held
+
+    def is_fetching(self, name: str) -> bool:
+        return name in self.space.drafts
+
+    def why_no_room(self, name: str, size: int) -> str:
+        return self.space.why_no_room(name, size)
+
+    def lacks_only_a_plan(self, name: str, size: int) -> bool:
+        """Whether the object would fit if the node could drop copies."""
+        need = Need(name, size)
+        return self.version is None and self.space.could_fit(need) and bool(self.space.lack(need))
+
+    def room_taken_by(self, size: int) -> int:
+        return max(size, 1) if self.space.quota.counts_bytes else 1
+
+    def is_planned(self, name: str) -> bool:
+        return name in self._share
+
+    def info(self, name: str) -> ObjectInfo:
+        """A store of release 0.1 may have an entry for each spelling, and goes by the plan's."""
+        return self.directory.info(self._contents.spellings(name)[0])
+
+    def spelling(self, name: str) -> str:
+        """The name by which the fleet knows the object, so that one object's requests add up."""
+        if name in self._share or name in self._held:
+            return self._contents.spellings(name)[0]
+        slashed = f"/{name}"
+        is_listed = canonical(slashed) == name and self.directory.table.holders(key_of(slashed))
+        return slashed if is_listed else name
+
+    def usage(self) -> NodeUsage:
+        return NodeUsage(
+            planned_objects=len(self._share.sizes),
+            held_objects=len(self._held),
+            reactive_objects=self._held.count[CopyKind.REACTIVE],
+            failed_objects=len(self.failures),
+            used_bytes=self.space.bytes,
+            loose_bytes=self.space.loose_bytes,
+            room_bytes=min(self.space.room, self._limits.max_bytes),
+        )
+
+    # The stream
+
+    def connected(self) -> None:
+        """A new stream has begun, so the next reports are the parts of the whole inventory."""
+        names = chain(self._held, [*self.failures])
+        self.reporter.begin_stream(chain.from_iterable(map(self._contents.spellings, names)))
+
     def report(self) -> Report:
-        margins = Margins() if self._policy is None else self._policy.take_margins()
-        traffic = self.request_counts.take(margins, self.space.spare if self._reactive else 0)
-        return self.reporter.take(self.space.held, self.failures, traffic, self.health.avoided)
+        reporter, policy = self.reporter, self._contents.policy
+        serial = reporter.made + 1
+        is_inventory = reporter.is_amid_inventory
+        present, failed, absent = self._contents.states(reporter.take())
+        absent = [] if is_inventory else absent
+        if reporter.is_amid_inventory:
+            return Report(serial, present=present, failed=failed)
+        spare = self.space.spare_bytes if self.space.quota.counts_bytes else self.space.spare_objects
+        margins = Margins() if policy is None else policy.take_margins()
+        traffic = self.request_counts.take(margins, spare if self.mode.reactive else 0)
+        answer = reporter.answered, reporter.rejection
+        return Report(serial, *answer, present, failed, absent, traffic, self.health.avoided, self._room())
+
+    def _room(self) -> Room | None:
+        if (size := self.usage().room_bytes) == math.inf:
+            return None
+        held_bytes = self._held.bytes.total()
+        objects = min(int(size) * len(self._held) // held_bytes, 1 << 62) if held_bytes else None
+        return Room(int(size), objects)
 
     def set_mode(self, mode: Mode) -> None:
+        before, self.mode = self.mode, mode
         self.request_counts.by_object = mode.counting
-        if (mode.reactive, mode.weighs_bytes) != (self._reactive, self.weighs_bytes):
-            self._reactive = mode.reactive
-            self.weighs_bytes = self.request_counts.weighs_bytes = mode.weighs_bytes
-            self._start_policy()
+        self.request_counts.weighs_bytes = mode.weighs_bytes
+        if (mode.reactive, mode.weighs_bytes) != (before.reactive, before.weighs_bytes):
+            self._begin(self._start_policy())
 
     def update_directory(self, update: DirectoryUpdate) -> None:
         before = self.directory.catalog
-        changed = [name for name, info in update.catalog.items() if before.get(name) != info]
-        if update.snapshot:
-            changed += before.keys() - update.catalog.keys()
+        changed = []
+        if update.catalog is not before:
+            changed += [name for name, info in update.catalog.items() if before.get(name) != info]
+            changed += before.keys() - update.catalog.keys() if update.snapshot else ()
         self.directory.apply(update)
         if update.topology:
-            self.loose.exclude(exclusions(update.topology, self.name))
-            if self.version is None and (room := capacity_of(update.topology, self.name)):
-                self.space.quota = quota_of(*room, self._limits.max_bytes)
-        if update.topology and self._reactive and (self._policy is None or self.version is None):
-            self._start_policy()
-        for name in changed:
-            if copy := self.space.held.get(name):
-                if not self._admits(name, copy):
-                    self._drop(name)
-            elif name in self.space.drafts:
-                self._cancel(name)
-            else:
-                if name in self.space.loose:
-                    self.loose.trim(name, 0)
-                self._forget_trouble(name)
-                self._enqueue(name)
+            self._follow_topology()
+        for name in dict.fromkeys(map(canonical, changed)):
+            if name not in self._held:
+                self._contents.discard_unfinished(name)
+            elif not self._held[name].agrees_with(self.info(name)):
+                self._contents.drop(name)
 
     def drop_unverified(self) -> None:
         """Purges were missed, so only a copy whose digest is on record is known to be current."""
-        space = self.space
-        for name in sorted({*space.held, *space.drafts, *space.loose}):
-            if name in space.drafts:
-                self._cancel(name)
-            elif name not in space.held:
-                self.loose.trim(name, 0)
-            elif not self.directory.info(name).sha256:
-                self._drop(name)
+        for name in [*self.space.drafts, *self.space.loose]:
+            self._contents.discard_unfinished(name)
+        self._begin(self._drop_unverified())
 
     def assign(self, assignment: Assignment) -> None:
         if assignment.serial <= self.reporter.answered:
             return
         if assignment.base not in (None, self.version):
             raise ProtocolError("a delta builds on a plan that this agent does not have")
-        planned = {} if assignment.base is None else dict(self.planned)
-        for name in assignment.removed:
-            planned.pop(name, None)
-        planned.update(assignment.added)
-        if (size := sum(wanted.size for wanted in planned.values())) > self._limits.max_bytes:
-            rejection = f"the share takes {size:,} bytes, but --max-bytes is {self._limits.max_bytes:,}"
-            self.reporter.answer(assignment.serial, rejection)
-            return
-        self.reporter.answer(assignment.serial)
-        left = self.planned.keys() - planned.keys()
-        self.version, self.planned = assignment.version, planned
-        self.space.quota = quota_of(assignment.capacity, assignment.counts_bytes, self._limits.max_bytes)
-        self.incoming.difference_update(assignment.added)
-        for name in sorted(left):
-            self._forget_trouble(name)
-            if name in self.space.drafts:
-                self._cancel(name)
-        self._keep = assignment.keep
-        self._sort_spare()
-        for name in assignment.added:
-            self._enqueue(name)
+        self._begin(self._assign(assignment))
 
-    # The reactive share
+    # Requests
 
     def hit(self, name: str, saving: float, count: int = 1, read: int | None = None) -> None:
         """A held copy served a client or a peer ``count`` times: ``read`` bytes in all, or else whole."""
-        if self._policy is not None:
-            self._policy.hit(name, saving, count, read)
+        if (policy := self._contents.policy) is not None:
+            policy.hit(name, saving, count, read)
 
     def missed(self, name: str, size: int, latency: float) -> None:
         """A client paid ``latency`` for an object from elsewhere. ``step`` may then fetch it."""
-        policy, space = self._policy, self.space
-        if policy is None:
-            return
-        if name in policy:
-            policy.hit(name, latency)
-            return
-        if name in space.held or name in space.drafts or len(self.incoming) >= _MAX_INCOMING:
-            return
-        fits = partial(space.fits, name not in space.loose, size - space.loose_size(name))
-        if self.version is None and not (policy.has_room(size) and fits()):
-            return
-        # The policy knows nothing of --max-bytes where capacities count objects.
-        if size > space.quota.bytes:
-            return
-        evicted = policy.miss(name, size, latency)
-        for victim in evicted or ():
-            (self._drop if victim in space.held else self._cancel)(victim)
-        # The room of a cancelled draft is not free yet, and no other copy should go in its place.
-        if evicted is not None and (fits() or (space.could_fit(1, size) and not self._cancelled)):
-            self._promise(name, size)
-            self.incoming.add(name)
-            self._instructions.append(Fetch(name, Wanted(size)))
-        else:
-            policy.discard(name)
+        if self.is_settled:
+            self._filling.missed(name, size, latency)
 
-    def _start_policy(self) -> None:
-        for name in sorted(self.incoming):
-            self._cancel(name)
-        self._policy, topology = None, self.directory.topology
-        if not (self._reactive and topology and topology.has_node(self.name)):
-            return
-        self._policy = new_policy(topology, self.name, self.space, self.weighs_bytes)
-        if self.version is None:
-            self.space.set_spare((), self.space.held, ())
-        else:
-            self._sort_spare()
+    def fill_now(self, name: str) -> None:
+        """A client is about to fetch the object. A fill that is due starts too, and shares the fetch."""
+        if self.is_settled:
+            self._filling.start_at_once(name)
 
-    def _sort_spare(self) -> None:
-        """Decide which copies beyond the plan stay."""
-        policy, space, topology = self._policy, self.space, self.directory.topology
-        spare = space.held.keys() - self.planned.keys()
-        kept, reactive = spare.intersection(self._keep), []
-        if policy is not None and topology and topology.has_node(self.name):
-            for name in set(policy).difference(space.held, self.planned, self.incoming):
-                policy.discard(name)  # It left the plan before it had arrived.
-            sizes = protected({name: wanted.size for name, wanted in self.planned.items()}, kept, space)
-            for name in self.incoming.intersection(
-                policy.assign(sizes, within(topology, self.name, space.quota))
-            ):
-                self._cancel(name)
-            reactive = [name for name in policy.reactive if name in spare and name not in kept]
-        space.set_spare(spare.difference(kept, reactive), reactive, kept)
+    def is_seeding(self, name: str) -> bool:
+        """Whether a peer had better wait for this node's fill. That then comes first."""
+        return self._filling.is_seeding(name)
 
-    # Fetches and the disk
+    # Room for pieces. These only decide: nothing may be written until ``step`` has been carried out.
 
-    def restore(self, quota: Quota | None, loose: Mapping[str, int], now: float) -> None:
-        """What the last run left: the quota then in force, and the size of each object's loose pieces."""
-        self.loose.now = now
-        if quota:
-            self.space.quota = Quota(quota.objects, min(quota.bytes, self._limits.max_bytes))
-        for name, size in loose.items():
-            self.loose.leave(name, size)
+    def reserve(self, name: str, size: int, drive: int | None = None, *, displace: bool = True) -> int | None:
+        """The drive on which an object's pieces may take ``size`` bytes in all, if there is one.
 
-    @property
-    def has_instructions(self) -> bool:
-        return bool(self._instructions)
-
-    def reserve(self, name: str, size: int, *, displace: bool = True) -> bool:
-        """Whether an object's pieces may take ``size`` bytes in all. Carry out ``step`` before they do.
-
-        Without ``displace``, loose pieces get only room that is free.
+        ``drive`` is where they are so far. Without ``displace``, loose pieces get only room that is free.
         """
-        space = self.space
-        if name in space.drafts:
-            if (more := size - space.drafts[name]) > 0:
-                if name in self._cancelled or not space.could_fit(0, more):
-                    return False
-                self._promise(name, size)
-            return True
-        return self.loose.reserve(name, size, displace=displace, drop=self._drop if self.version else None)
+        need = Need(name, size, drive)
+        if name in self.space.drafts:
+            return self._filling.grow(need)
+        if self._loading:
+            return None
+        return self._eviction.reserve_loose(need, displace=displace and self.is_settled)
+
+    def rival(self, name: str, size: int, drive: int | None) -> str | None:
+        """An object being read that should give up a piece, so that this one may have ``size`` bytes."""
+        return self._eviction.rival(Need(name, size, drive))
+
+    def shrank(self, name: str, size: int) -> None:
+        if size < self.space.loose_size(name):
+            self.space.set_loose(name, self.space.loose[name]._replace(size=size))
+
+    def set_in_use(self, name: str, in_use: bool) -> None:
+        """Someone has begun to read an object's pieces, or the last reader has left."""
+        self._eviction.set_in_use(name, in_use)
+
+    def could_ever_hold(self, size: int) -> bool:
+        return size <= min(self.space.quota.bytes, self.space.room)
+
+    # Fetches
 
     def downloaded(self, name: str) -> None:
         """The source's part is over, so the next fill may start while this one is written."""
-        if name not in self.incoming and len(self._downloaded) < self._limits.concurrency:
-            self._downloaded.add(name)
+        self._filling.downloaded(name)
 
-    def fetched(self, name: str, copy: Copy) -> None:
-        reactive = name in self.incoming and name not in self._cancelled
-        self._end_fetch(name, arrived=reactive)
-        self._forget_trouble(name)
-        self.space.add(name, copy, reactive=reactive)
-        self.reporter.changed(name)
-        if not (reactive or name in self.planned) or not self._admits(name, copy):
-            self._drop(name)
+    def fetched(self, name: str, holding: Holding) -> None:
+        self._filling.fetched(name, holding, is_current=holding.agrees_with(self.info(name)))
 
-    def failed(self, name: str, reason: str, now: float, *, disk_full: bool = False, left: int = 0) -> None:
-        """The fetch has left pieces of ``left`` bytes. The next attempt starts from them."""
-        cancelled = self._end_fetch(name)
-        self.loose.leave(name, left)
-        if disk_full and name in self.planned:
-            self._drop_all(self.space.held.keys() - self.planned.keys())
-        elif disk_full and self.space.reactive and self.version is not None:
-            self._drop(next(iter(self.space.reactive)))
-        if cancelled or name not in self.planned:
-            self._enqueue(name)
-        else:
-            self._fail(name, reason, now)
+    def failed(self, name: str, reason: str, now: float, left: Part | None = None) -> None:
+        """The next attempt starts from the pieces that are ``left``."""
+        self._filling.ended(name, reason, now, left)
 
-    def postponed(self, name: str, now: float, *, left: int = 0) -> None:
+    def postponed(self, name: str, now: float, left: Part | None = None) -> None:
         """A fetch was cancelled, or its seeder is still at work. Neither is a failure."""
-        cancelled = self._end_fetch(name)
-        self.loose.leave(name, left)
-        if cancelled or name not in self.planned:
-            self._enqueue(name)
-        else:
-            self._queue.rest(name, now + _BUSY_SECONDS)
+        self._filling.ended(name, None, now, left)
+
+    # Drives
+
+    def restore_quota(self, quota: Quota) -> None:
+        """The one that was in force in the last run."""
+        self.space.quota = Quota(quota.objects, min(quota.bytes, self._limits.max_bytes))
+
+    def loading(self, drive: int) -> None:
+        self._loading.add(drive)
+
+    def found(self, copies: Iterable[tuple[str, Holding]], *, missed_purges: bool = False) -> None:
+        """Some of a drive's copies, the newest first."""
+        for name, holding in copies:
+            info = self.directory.info(f"/{name}" if holding.has_slash else name)
+            is_current = holding.agrees_with(info) and bool(info.sha256 or not missed_purges)
+            if not is_current or name in self._held or name in self.space.drafts:
+                self._contents.instructions.append(Drop(name, holding.drive))
+            else:
+                self._contents.adopt(name, holding)
+
+    def found_pieces(self, name: str, part: Part) -> None:
+        """At a start, before any copy is found."""
+        self._contents.leave_loose(name, part)
+
+    def loaded(self, drive: int) -> None:
+        self._loading.discard(drive)
+
+    def measured(self, drive: int, room: DriveRoom) -> None:
+        self.space.drives[drive] = room
+        self._contents.fit_policy()
+
+    def lost(self, drive: int) -> None:
+        """The drive has hung or failed for long. Its files stay, since it may come back."""
+        self.loaded(drive)
+        for name in [name for name, part in self.space.loose.items() if part.drive == drive]:
+            self._contents.trim(name, 0)
+        self._begin(self._forget_drive(drive))
 
     def damaged(self, name: str, left: int = 0) -> None:
         """A held copy's file is gone or wrong. Its sound pieces, of ``left`` bytes, are kept."""
         if left:
-            self._remove(name)
-            self.loose.leave(name, left)
+            drive = self._contents.remove(name).drive
+            self._contents.leave_loose(name, Part(left, drive, self._eviction.now))
         else:
-            self._drop(name)
+            self._contents.drop(name)
 
-    def demanded(self, name: str) -> bool:
-        """Someone is waiting for an object. Returns whether it is planned, and on its way."""
-        if name not in self.planned:
-            return False
-        if name in self._queue.due:
-            self._queue.due.move_to_end(name, last=False)
-        return name in self._queue.due or (name in self.space.drafts and name not in self._cancelled)
-
-    def fill_now(self, name: str) -> None:
-        """A client is about to fetch the object. A fill that is due starts too, and shares the fetch."""
-        if name in self._queue and self.space.could_fit(1, size := self.planned[name].size):
-            self._queue.take(name)
-            self._promise(name, size)
-            self._instructions.append(Fetch(name, Wanted(size)))
+    # Work
 
     def step(self, now: float) -> list[Instruction]:
-        self.loose.now = now
-        if self.version is not None:
-            self._make_room()  # The quota may have shrunk.
-            if not self._reactive:
-                self.loose.expire(but=self.planned)
+        self._eviction.now = now
         self._queue.wake(now)
-        most = self._limits.concurrency + len(self._downloaded)
-        while self._queue.due and len(self.space.drafts) - len(self.incoming) < most:
-            wanted = self.planned[name := next(iter(self._queue.due))]
-            fits = self.space.could_fit(1, wanted.size)
-            for rival in () if fits else sorted(self.incoming):
-                self._cancel(rival)
-            if not fits and self._cancelled:  # Room is about to be freed.
-                break
-            self._queue.take(name)
-            if fits:
-                self._promise(name, wanted.size)
-                self._instructions.append(Fetch(name, wanted))
-            else:
-                self._fail(name, NO_ROOM, now)
-        # Old copies serve until the new ones are in, unless their room was needed first.
-        if self.space.idle and self._queue.has_only_failures and self.space.drafts.keys() <= self.incoming:
-            self._drop_all(self.space.idle)
-        instructions = self._instructions[:]
-        self._instructions.clear()
-        return instructions
+        self._work(chain(self._do_chores(), self._keep_house(now)))
+        return self.take_instructions()
 
-    def _admits(self, name: str, copy: Copy) -> bool:
-        return self.directory.info(name).admits(copy.generation, copy.sha256, copy.size)
+    def take_instructions(self) -> list[Instruction]:
+        """Those that the last events have given, without the work of a step."""
+        return self._contents.take_instructions()
 
-    def _enqueue(self, name: str) -> None:
-        if name in self.planned and not (name in self.space.held or name in self.space.drafts):
-            self._queue.add(name)
+    def _work(self, work: Iterator[None]) -> None:
+        self._is_behind = len([*islice(work, NAMES_PER_STEP)]) == NAMES_PER_STEP
 
-    def _fail(self, name: str, reason: str, now: float) -> None:
-        if self._queue.fail(name, reason, now):
-            self.reporter.changed(name)
+    def _begin(self, chore: Iterator[None]) -> None:
+        self._chores.append(chore)
+        self._work(self._do_chores())
 
-    def _forget_trouble(self, name: str) -> None:
-        if self._queue.forget(name):
-            self.reporter.changed(name)
+    def _do_chores(self) -> Iterator[None]:
+        while self._chores:
+            for _ in self._chores[0]:  # noqa: UP028 - `yield from` would close it with this generator.
+                yield _
+            self._chores.popleft()
 
-    def _cancel(self, name: str) -> None:
-        if name not in self._cancelled:
-            self._cancelled.add(name)
-            self._disown(name)
-            self._instructions.append(Cancel(name))
+    def _keep_house(self, now: float) -> Iterator[None]:
+        if not self.is_settled:
+            return
+        yield from self._eviction.shrink(self._limits.max_bytes)
+        if self.version is not None:
+            if not self.mode.reactive:
+                self._eviction.expire_loose()
+            yield from self._filling.start_due(now)
+            yield from self._filling.drop_idle()
 
-    def _disown(self, name: str) -> None:
-        if self._policy is not None and name not in self.planned:
-            self._policy.discard(name)
+    def _follow_topology(self) -> None:
+        topology, contents = self.directory.topology, self._contents
+        assert topology is not None
+        if self.version is None and (capacity := capacity_of(topology, self.name)):
+            self.space.quota = quota_of(*capacity, self._limits.max_bytes)
+        if contents.exclusions.follow(topology, self.name):
+            for name in [name for name in self.space.loose if name in contents.exclusions]:
+                contents.trim(name, 0)
+            self._begin(self._discard_excluded())
+        if contents.policy is None and self.mode.reactive:
+            self._begin(self._start_policy())
+        else:
+            self._configure_policy()
 
-    def _end_fetch(self, name: str, *, arrived: bool = False) -> bool:
-        """Returns whether the fetch had been cancelled."""
-        self.space.release(name)
-        self.incoming.discard(name)
-        self._downloaded.discard(name)
-        if not arrived:
-            self._disown(name)
-        cancelled = name in self._cancelled
-        self._cancelled.discard(name)
-        return cancelled
+    def _configure_policy(self) -> None:
+        topology, policy = self.directory.topology, self._contents.policy
+        if policy is not None and topology and topology.has_node(self.name):
+            policy.configure(within(topology, self.name, self.space.quota))
+            self._contents.fit_policy()
 
-    def _promise(self, name: str, size: int) -> None:
-        self.space.promise(name, size)
-        self._make_room()
+    # Chores
 
-    def _make_room(self) -> None:
-        # A cancelled draft is about to go, and no planned copy should go in its place.
-        while not self.space.fits() and (name := self.space.victim(self.loose.now)) is not None:
-            if name in self.space.held and name in self.planned and self._cancelled:
-                return
-            (self._drop if name in self.space.held else self.loose.give_way)(name)
+    def _start_policy(self) -> Iterator[None]:
+        contents, topology = self._contents, self.directory.topology
+        had_policy = contents.policy is not None
+        for name in sorted(contents.incoming):
+            contents.cancel(name)
+        contents.policy = None
+        if self.mode.reactive and topology and topology.has_node(self.name):
+            contents.policy = NodeCache(topology, self.name, self.mode.weighs_bytes)
+            self._configure_policy()
+        elif not had_policy:
+            return
+        for name in self._held:
+            contents.offer_to_policy(name)
+            contents.review(name)
+            yield
+        for name in [*self._share.sizes] if contents.policy is not None else ():
+            if contents.policy is not None and name not in self._held:
+                contents.policy.plan(name, self._share.sizes[name])
+            yield
 
-    def _drop_all(self, names: Iterable[str]) -> None:
-        for name in sorted(names):
-            self._drop(name)
+    def _assign(self, assignment: Assignment) -> Iterator[None]:
+        assigning, most = Assigning(self.space, self._share, self._contents), self._limits.max_bytes
+        size = 0 if most == math.inf else (yield from assigning.size_after(assignment))
+        if size > most:
+            rejection = f"the share takes {size:,} bytes, but --max-bytes is {most:,}"
+            self.reporter.answer(assignment.serial, rejection)
+            return
+        self._share.version = assignment.version
+        self.space.quota = quota_of(assignment.capacity, assignment.counts_bytes, most)
+        self._configure_policy()
+        yield from assigning.take(assignment)
+        self.reporter.answer(assignment.serial)
 
-    def _drop(self, name: str) -> None:
-        self._remove(name)
-        self._instructions.append(Drop(name))
+    def _discard_excluded(self) -> Iterator[None]:
+        contents = self._contents
+        for name in chain([*contents.incoming], self._held):
+            if name in contents.exclusions:
+                contents.disown(name)
+            yield
 
-    def _remove(self, name: str) -> None:
-        self.space.remove(name)
-        self._disown(name)
-        self.reporter.changed(name)
-        self._enqueue(name)
+    def _drop_unverified(self) -> Iterator[None]:
+        for name in self._held:
+            if not self.info(name).sha256:
+                self._contents.drop(name)
+            yield
+
+    def _forget_drive(self, drive: int) -> Iterator[None]:
+        for name in self._held:
+            if self._held[name].drive == drive:
+                self._contents.remove(name)
+            yield

@@ -1,25 +1,17 @@
-"""An object as pieces: which version they belong to, their checksums, and which are on the disk."""
+"""An object as pieces: which version they belong to, their checksums, and which are on a drive."""
 
 import math
-from array import array
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
-import numpy as np
 from xxhash import xxh3_64_digest
 
-from nearcopy.adaptive import cache
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
+from nearcopy_agent.decisions.runs import Runs
+from nearcopy_agent.decisions.sizes import CHECKSUM_BYTES, NO_END, PIECE_BYTES
 
-PIECE_BYTES = 1 << 20  # part of the cache's format, and of the protocol between agents
-CHECKSUM_BYTES = 8
-SMALL_BYTES = cache.SMALL_BYTES  # Such an object is fetched and checked whole before any of it is sent.
-MAX_OBJECT_BYTES = 5 << 40
-NO_END = 1 << 62  # the end of an object whose size is not known
-
-_NO_CHECKSUM = bytes(CHECKSUM_BYTES)
+_BLOCK_PIECES = 64
 
 checksum = xxh3_64_digest
 
@@ -30,6 +22,11 @@ def pieces_between(start: int, stop: int) -> range:
 
 def piece_start(offset: int) -> int:
     return offset - offset % PIECE_BYTES
+
+
+def piece_stop(offset: int) -> int:
+    """The first boundary of pieces at or after ``offset``."""
+    return piece_start(offset + PIECE_BYTES - 1)
 
 
 class Description(NamedTuple):
@@ -43,40 +40,59 @@ class Description(NamedTuple):
     encoding: str = ""  # the origin's Content-Encoding, which is passed on and never undone
 
 
-class Likeness(Enum):
-    SAME = auto()
-    DIFFERENT = auto()
-    UNKNOWN = auto()
+class Copy(NamedTuple):
+    """The record of a verified object on one of this node's drives."""
+
+    size: int
+    sha256: str
+    generation: str = ""
+    content_type: str = ""
+    modified: int | None = None
+    stamp: str = ""  # how the file looked when it was last known to be right
+    validator: str = ""
+    encoding: str = ""
+    checksums: bytes | None = None  # of its pieces; None for a copy of format 1 that has not been read yet
+
+    @property
+    def about(self) -> Description:
+        return Description(
+            self.size, self.sha256, self.content_type, self.modified, self.validator, self.encoding
+        )
+
+    def checksum_of(self, index: int) -> bytes | None:
+        return self.checksums and self.checksums[index * CHECKSUM_BYTES : (index + 1) * CHECKSUM_BYTES]
 
 
-def compare(known: Description, offered: Description) -> Likeness:
-    if known.size != offered.size and None not in (known.size, offered.size):
-        return Likeness.DIFFERENT
-    for ours, theirs in ((known.sha256, offered.sha256), (known.validator, offered.validator)):
-        if ours and theirs:
-            return Likeness.SAME if ours == theirs else Likeness.DIFFERENT
-    return Likeness.UNKNOWN
+class Proof(Enum):
+    """How sure it is that the pieces are one object, and the right one."""
+
+    VOUCHED = auto()  # Their source vouches for them.
+    DOUBTFUL = auto()  # They are of one version, which is the right one only if its digest turns out so.
+    MIXED = auto()  # They may be of two versions. Only the digest can tell.
+    VERIFIED = auto()  # All checksums are known, and belong to bytes that hash to the SHA-256.
 
 
-@dataclass(slots=True, eq=False)
 class PieceMap:
-    """One version of an object. A checksum outlasts its piece, so a piece fetched again must match it."""
+    """One version of an object. Its memory follows the pieces that were seen, not the object's size.
 
-    info: ObjectInfo  # the catalog entry under which it was fetched
-    about: Description
-    checksums: bytearray = field(default_factory=bytearray)  # zeros where a piece has not been seen
-    stored: bytearray = field(default_factory=bytearray)  # 1 for each piece on the disk
-    verified: bool = False  # All checksums are known, and belong to bytes that hash to about.sha256.
-    doubtful: bool = False  # Some piece is right only if the whole turns out to be.
-    stored_bytes: int = 0
-    _last_read: "array[int]" = field(default_factory=lambda: array("Q"))
-    _reads: int = 0
+    A checksum outlasts its piece, so a piece that is fetched again must match it.
+    """
 
-    def __post_init__(self) -> None:
-        self._last_read.frombytes(bytes(8 * len(self.stored)))
-        if count := self.stored.count(1):
-            last = self.stored.rindex(1)
-            self.stored_bytes = (count - 1) * PIECE_BYTES + self.length(last)
+    def __init__(self, info: ObjectInfo, about: Description, proof: Proof = Proof.VOUCHED) -> None:
+        self.info = info  # the catalog entry under which it was fetched
+        self.about = about
+        self.proof = proof
+        self.seen = Runs()  # the pieces whose checksums are known
+        self.stored = Runs()  # those on the drive
+        self.stored_bytes = 0
+        self._blocks: dict[int, bytearray] = {}  # of checksums
+        self._by_last_read: dict[int, None] = {}  # the stored pieces, least recently read first
+
+    @classmethod
+    def of_verified(cls, info: ObjectInfo, about: Description, checksums: bytes) -> "PieceMap":
+        pieces = cls(info, about, Proof.VERIFIED)
+        pieces.record_run(0, checksums)
+        return pieces
 
     @property
     def end(self) -> int:
@@ -91,64 +107,98 @@ class PieceMap:
         return self.stored_bytes == self.end
 
     @property
-    def seen_bytes(self) -> int:
-        """The end of the last piece whose checksum is known."""
-        return len(self.checksums) // CHECKSUM_BYTES * PIECE_BYTES
+    def is_verified(self) -> bool:
+        return self.proof is Proof.VERIFIED
 
     @property
-    def seen_without_gaps(self) -> bool:
-        return bool(np.frombuffer(bytes(self.checksums), np.uint64).all())
+    def is_in_doubt(self) -> bool:
+        return self.proof in (Proof.DOUBTFUL, Proof.MIXED)
 
     def length(self, index: int) -> int:
         return min(PIECE_BYTES, self.end - index * PIECE_BYTES)
 
+    # Checksums
+
     def checksum_of(self, index: int) -> bytes | None:
-        found = bytes(self.checksums[index * CHECKSUM_BYTES : (index + 1) * CHECKSUM_BYTES])
-        return found if found and found != _NO_CHECKSUM else None
+        return self._checksums(index, index + 1) if index in self.seen else None
 
     def record(self, index: int, found: bytes) -> bool:
         """Returns whether the piece is the one seen before, if any was."""
         if known := self.checksum_of(index):
             return known == found
-        self.checksums += bytes(max((index + 1) * CHECKSUM_BYTES - len(self.checksums), 0))
-        self.checksums[index * CHECKSUM_BYTES : (index + 1) * CHECKSUM_BYTES] = found
+        self.record_run(index, found)
         return True
 
+    def record_run(self, first: int, checksums: bytes) -> None:
+        stop = first + len(checksums) // CHECKSUM_BYTES
+        taken = 0
+        for block, place in self._places(first, stop):
+            length = place.stop - place.start
+            if block not in self._blocks:
+                self._blocks[block] = bytearray(_BLOCK_PIECES * CHECKSUM_BYTES)
+            self._blocks[block][place] = checksums[taken : taken + length]
+            taken += length
+        self.seen.add(first, stop)
+
+    def checksums(self) -> bytes:
+        """Of all the pieces that were seen, in order."""
+        return b"".join([self._checksums(start, stop) for start, stop in self.seen])
+
+    def _checksums(self, start: int, stop: int) -> bytes:
+        return b"".join([self._blocks[block][place] for block, place in self._places(start, stop)])
+
+    @staticmethod
+    def _places(start: int, stop: int) -> Iterator[tuple[int, slice]]:
+        while start < stop:
+            block, first = divmod(start, _BLOCK_PIECES)
+            count = min(_BLOCK_PIECES - first, stop - start)
+            yield block, slice(first * CHECKSUM_BYTES, (first + count) * CHECKSUM_BYTES)
+            start += count
+
+    # Stored pieces
+
     def has(self, index: int) -> bool:
-        return index < len(self.stored) and self.stored[index] == 1
+        return index in self._by_last_read
 
-    def first_missing(self, index: int) -> int:
-        found = self.stored.find(0, index)
-        return found if found >= 0 else max(index, len(self.stored))
+    def first_missing(self, offset: int) -> int:
+        """The start of the first piece that is not stored, from the one at ``offset`` on."""
+        return self.stored.first_outside(offset // PIECE_BYTES) * PIECE_BYTES
 
-    def first_stored(self, index: int) -> int:
-        found = self.stored.find(1, index)
-        return found if found >= 0 else self.count
+    def first_stored(self, offset: int) -> int:
+        index = self.stored.first_inside(offset // PIECE_BYTES)
+        return NO_END if index is None else index * PIECE_BYTES
 
     def add(self, index: int) -> None:
-        if (more := index + 1 - len(self.stored)) > 0:
-            self.stored += bytes(more)
-            self._last_read.frombytes(bytes(8 * more))
-        self.stored_bytes += 0 if self.stored[index] else self.length(index)
-        self.stored[index] = 1
+        if not self.has(index):
+            self.stored.add(index, index + 1)
+            self.stored_bytes += self.length(index)
         self.touch(index)
 
+    def add_run(self, start: int, stop: int) -> None:
+        """None of them is stored yet."""
+        self.stored.add(start, stop)
+        self.stored_bytes += min(stop * PIECE_BYTES, self.end) - start * PIECE_BYTES
+        self._by_last_read.update(dict.fromkeys(range(start, stop)))
+
     def remove(self, index: int) -> None:
-        self.stored_bytes -= self.length(index) if self.stored[index] else 0
-        self.stored[index] = 0
+        if self.has(index):
+            del self._by_last_read[index]
+            self.stored.remove(index)
+            self.stored_bytes -= self.length(index)
 
     def remove_all(self) -> None:
-        self.stored, self._last_read, self.stored_bytes = bytearray(), array("Q"), 0
+        self.stored = Runs()
+        self.stored_bytes = 0
+        self._by_last_read = {}
 
     def touch(self, index: int) -> None:
-        self._reads += 1
-        self._last_read[index] = self._reads
+        self._by_last_read.pop(index, None)
+        self._by_last_read[index] = None
 
     def least_used(self, size: float, is_needed: Callable[[int], bool]) -> list[int]:
         """Pieces that take ``size`` bytes or just more, if there are so many that are not needed."""
-        present = np.flatnonzero(np.array(self.stored, np.uint8))
         chosen = []
-        for index in map(int, present[np.argsort(np.array(self._last_read)[present], kind="stable")]):
+        for index in self._by_last_read:
             if size <= 0:
                 break
             if not is_needed(index):
@@ -158,8 +208,9 @@ class PieceMap:
 
     def gaps(self) -> Iterator[tuple[int, float]]:
         """The stretches of the file, in bytes, that hold no stored piece. The last has no end."""
-        index = self.first_missing(0)
-        while (stop := self.stored.find(1, index)) >= 0:
-            yield index * PIECE_BYTES, stop * PIECE_BYTES
-            index = self.first_missing(stop)
-        yield index * PIECE_BYTES, math.inf
+        offset = 0
+        for start, stop in self.stored:
+            if start:
+                yield offset, start * PIECE_BYTES
+            offset = stop * PIECE_BYTES
+        yield offset, math.inf

@@ -1,22 +1,12 @@
 """Fits the cache policy, which takes every copy to arrive at once, to a node whose copies take time."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Sequence
 from dataclasses import replace
 
-from nearcopy.adaptive.cache import NodeCache
-from nearcopy.model import Topology
-from nearcopy_agent.decisions.quota import Quota, Space
-
-
-def quota_of(capacity: int, counts_bytes: bool, max_bytes: float) -> Quota:
-    return Quota(bytes=min(capacity, max_bytes)) if counts_bytes else Quota(capacity, max_bytes)
-
-
-def capacity_of(topology: Topology, member: str) -> tuple[int, bool] | None:
-    """The room of a node or a disk, and whether it counts bytes."""
-    if topology.has_node(member):
-        return topology.capacity(member), topology.unit == "bytes"
-    return next(((d.storage, False) for pool in topology.pools for d in pool.disks if d.name == member), None)
+from nearcopy.adaptive.cache import exclusions
+from nearcopy.fleet.protocol.sync_messages import spellings
+from nearcopy.model import Exclude, Topology
+from nearcopy_agent.decisions.room import Quota, capacity_of
 
 
 def within(topology: Topology, node: str, quota: Quota) -> Topology:
@@ -29,19 +19,17 @@ def within(topology: Topology, node: str, quota: Quota) -> Topology:
     )
 
 
-def new_policy(topology: Topology, node: str, space: Space, weighs_bytes: bool) -> NodeCache:
-    policy = NodeCache(within(topology, node, space.quota), node, weighs_bytes)
-    for name, copy in space.held.items():
-        policy.restore(name, copy.size)
-    return policy
+class Exclusions:
+    """The objects that rules keep off a node, under either spelling."""
 
+    def __init__(self) -> None:
+        self.rules: Sequence[Exclude] = ()
 
-def protected(planned: Mapping[str, int], keep: Collection[str], space: Space) -> dict[str, int]:
-    """The sizes of the planned copies and, as far as there is room, of those that other nodes still need."""
-    sizes = {name: space.held[name].size if name in space.held else size for name, size in planned.items()}
-    total = sum(sizes.values())
-    for name in sorted(keep):
-        size = space.held[name].size
-        if len(sizes) < space.quota.objects and total + size <= space.quota.bytes:
-            sizes[name], total = size, total + size
-    return sizes
+    def follow(self, topology: Topology, node: str) -> bool:
+        """Returns whether they have changed."""
+        before = self.rules
+        self.rules = tuple(exclusions(topology, node))
+        return self.rules != before
+
+    def __contains__(self, name: str) -> bool:
+        return any(rule.covers(spelling) for rule in self.rules for spelling in spellings(name))

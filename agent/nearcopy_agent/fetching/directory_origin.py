@@ -4,7 +4,6 @@ import asyncio
 import errno
 import mimetypes
 import os
-import time
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
@@ -16,13 +15,13 @@ from nearcopy_agent.decisions.pieces import Description
 from nearcopy_agent.fetching.http_origin import relative_name
 from nearcopy_agent.fetching.sources import Body, ChangedError, FetchError, MissingError, StalledError
 from nearcopy_agent.storage.files import OpenFile
-from nearcopy_agent.storage.threads import FileThread
+from nearcopy_agent.storage.threads import Threads
 
 _T = TypeVar("_T")
 
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG, errno.ELOOP, errno.ENXIO)
 _READ_WITH_OPEN_BYTES = 64 << 10
-_THREADS, _SLOW_SECONDS = 8, 0.002
+_THREADS = 8
 
 
 class DirectoryOrigin:
@@ -32,12 +31,10 @@ class DirectoryOrigin:
 
     def __init__(self, root: Path, timeout: float) -> None:
         self._root, self._timeout = str(root).rstrip("/"), timeout
-        self._threads = [FileThread() for _ in range(_THREADS)]  # A mount that hangs must not hold up hits.
-        self._is_slow = False
+        self._threads = Threads(_THREADS)  # A mount that hangs must not hold up hits.
 
     def close(self) -> None:
-        for thread in self._threads:
-            thread.stop()
+        self._threads.stop()
 
     async def open(self, name: str, info: ObjectInfo, start: int, stop: int | None) -> Body:
         file, status, suffix, first = await self._run(self._find, relative_name(name).lstrip("/"))
@@ -60,11 +57,7 @@ class DirectoryOrigin:
         return Body(about, start, end, read, lambda: None, doubtful=bool(info.sha256))
 
     async def _run(self, action: Callable[..., _T], *arguments: object) -> _T:
-        # Several threads hide a slow mount's latency, but on a quick one they only contend.
-        first = self._threads[0]
-        crowded = self._is_slow or first.busy_seconds > _SLOW_SECONDS
-        thread = min(self._threads, key=lambda each: each.backlog) if crowded else first
-        done: asyncio.Future[_T] = thread.run(self._timed, action, *arguments)
+        done: asyncio.Future[_T] = self._threads.run(action, *arguments)
         timer = done.get_loop().call_later(self._timeout, _time_out, done)
         try:
             return await done
@@ -73,20 +66,13 @@ class DirectoryOrigin:
         finally:
             timer.cancel()
 
-    def _timed(self, action: Callable[..., _T], *arguments: object) -> _T:
-        began = time.monotonic()
-        try:
-            return action(*arguments)
-        finally:
-            self._is_slow = time.monotonic() - began > _SLOW_SECONDS
-
     def _find(self, name: str) -> tuple[OpenFile, os.stat_result, str, bytes | None]:
         """The file, its status, its suffix and, if it is small, its bytes."""
         for candidate in (name, name.partition("?")[0]):
             try:
                 if (path := self._resolve(candidate)) is None:
                     continue
-                file = OpenFile(os.open(path, os.O_RDONLY | os.O_NONBLOCK))
+                file = OpenFile(os.open(path, os.O_RDONLY | os.O_NONBLOCK), self._threads.close_file)
                 if S_ISREG((status := os.fstat(file.descriptor)).st_mode):
                     small = status.st_size <= _READ_WITH_OPEN_BYTES
                     first = _read_unchanged(file, status, 0, status.st_size) if small else None

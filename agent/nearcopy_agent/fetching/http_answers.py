@@ -15,6 +15,7 @@ from nearcopy_agent.http.client import Answer, BadAnswerError, TruncatedError
 from nearcopy_agent.http.conditions import http_time
 
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19})")
+_NO_STORE = re.compile(r"(?:^|,)\s*no-store\s*(?:,|$)", re.IGNORECASE)
 _MAX_PAUSE_SECONDS = 3600
 
 
@@ -104,6 +105,7 @@ def body_of(answer: Answer, start: int | None) -> Body:
         answer.close,
         delimited=size is not None or answer.chunked,
         ranged=start is None or part is not None,
+        no_store=bool(_NO_STORE.search(answer.headers.get("cache-control", ""))),
     )
 
 

@@ -9,7 +9,8 @@ An agent of format 1 knows PEER, SEED and SAVING, and answers the rest as a plai
 from collections.abc import Iterable
 from urllib.parse import quote, unquote
 
-from nearcopy_agent.decisions.pieces import CHECKSUM_BYTES, pieces_between
+from nearcopy_agent.decisions.pieces import pieces_between
+from nearcopy_agent.decisions.sizes import CHECKSUM_BYTES
 
 # The generation that is wanted, after a `g`, since a header may not be empty.
 PEER = "nearcopy-peer"

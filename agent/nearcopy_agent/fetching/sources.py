@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
-from nearcopy_agent.decisions.pieces import MAX_OBJECT_BYTES, Description
+from nearcopy_agent.decisions.pieces import Description
+from nearcopy_agent.decisions.sizes import MAX_OBJECT_BYTES
 
 
 class FetchError(Exception):
@@ -41,6 +42,14 @@ class ThrottledError(FetchError):
         self.seconds = max(math.ceil(seconds), 1)
 
 
+class OverloadedError(ThrottledError):
+    """It is this agent that cannot take the request now."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(1)
+        self.args = (reason,)
+
+
 class ChangedError(FetchError):
     """What was fetched so far cannot be continued, but a fresh start may succeed."""
 
@@ -63,6 +72,7 @@ class Body:
     delimited: bool = True  # An early end would be noticed.
     doubtful: bool = False  # The bytes are right only if the whole object turns out to be.
     ranged: bool = True  # The source started where it was asked to.
+    no_store: bool = False  # The origin forbids keeping it.
 
 
 class Source(Protocol):

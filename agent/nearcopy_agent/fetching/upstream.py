@@ -1,10 +1,10 @@
 """What origins and mirrors' upstreams have in common: pauses, redirects, and ranges that go wrong."""
 
-import time
 from collections.abc import Awaitable, Callable, Mapping
 from typing import NamedTuple
 
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
+from nearcopy_agent import clock
 from nearcopy_agent.fetching.http_answers import as_fetch_errors, body_of, part_of, pause_of, range_header
 from nearcopy_agent.fetching.sources import Body, FetchError, ThrottledError
 from nearcopy_agent.http.client import Answer, Endpoint, HttpClient, Url, joined
@@ -36,14 +36,14 @@ class PausingClient:
     ) -> Answer:
         """It obeys and sets the pause of ``server``, if one is given. Raises FetchError."""
         if server:
-            left = self._paused_until.get(server, 0) - time.monotonic()
+            left = self._paused_until.get(server, 0) - clock.now()
             if left > 0:
                 raise ThrottledError(left)
         with as_fetch_errors():
             answer = await self._client.request(method, url, headers, self._timeout)
         pause = asked_pause(answer, self._unnamed_pause)
         if server and pause:
-            self._paused_until[server] = max(self._paused_until.get(server, 0), time.monotonic() + pause)
+            self._paused_until[server] = max(self._paused_until.get(server, 0), clock.now() + pause)
         return answer
 
 

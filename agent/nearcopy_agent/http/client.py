@@ -73,7 +73,7 @@ def joined(base: str, link: str) -> Url:
     return Url.parse(text if urlsplit(text).scheme else urljoin(base, text))
 
 
-class _Connection(NamedTuple):
+class _Kept(NamedTuple):
     endpoint: Endpoint
     socket: Socket
     usable_until: float
@@ -184,7 +184,7 @@ class HttpClient:
         """``tls`` gives the current context. A connection that an earlier one made is not used again."""
         self._tls = tls or cache(ssl.create_default_context)
         self._clock = clock
-        self._kept: list[_Connection] = []  # idle longest first
+        self._kept: list[_Kept] = []  # idle longest first
         self._names: dict[Endpoint, tuple[float, Any]] = {}  # until when, and the addresses
         self._lookups = SharedWork[Any]()
         self._resolver = ThreadPoolExecutor(4, "names")  # A silent name server must not hold up disk reads.
@@ -196,7 +196,7 @@ class HttpClient:
             with suppress(ConnectionError, ssl.SSLError):  # The server closed it meanwhile.
                 return await self._exchange(kept, method, head, seconds)
         sock = await self._connect(url.endpoint, seconds)
-        connection = _Connection(url.endpoint, sock, self._clock() + _MAX_AGE_SECONDS)
+        connection = _Kept(url.endpoint, sock, self._clock() + _MAX_AGE_SECONDS)
         return await self._exchange(connection, method, head, seconds)
 
     async def send_once(
@@ -232,7 +232,7 @@ class HttpClient:
         self._lookups.close()
         self._resolver.shutdown(wait=False, cancel_futures=True)
 
-    async def _exchange(self, connection: _Connection, method: str, head: bytes, seconds: float) -> Answer:
+    async def _exchange(self, connection: _Kept, method: str, head: bytes, seconds: float) -> Answer:
         answer = Answer(connection.socket, partial(self._keep, connection), method, seconds)
         try:
             await connection.socket.send(head, seconds)
@@ -242,12 +242,12 @@ class HttpClient:
             raise
         return answer
 
-    def _keep(self, connection: _Connection) -> None:
+    def _keep(self, connection: _Kept) -> None:
         self._kept.append(connection)
         if len(self._kept) > MAX_KEPT_CONNECTIONS:
             self._kept.pop(0).socket.close()
 
-    def _take(self, endpoint: Endpoint) -> _Connection | None:
+    def _take(self, endpoint: Endpoint) -> _Kept | None:
         now = self._clock()
         for connection in [each for each in self._kept if each.usable_until <= now]:
             self._kept.remove(connection)

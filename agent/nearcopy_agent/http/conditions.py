@@ -35,6 +35,9 @@ def http_time(text: str) -> int | None:
     return seconds if 0 <= seconds <= _LAST_TIME else None
 
 
+is_plain = _DECIDING_HEADERS.isdisjoint  # Whether a request's headers have no range and no condition.
+
+
 def select(
     method: str,
     headers: Mapping[str, str],
@@ -48,7 +51,7 @@ def select(
 
     Without ``several``, a request for several ranges gets the whole.
     """
-    if _DECIDING_HEADERS.isdisjoint(headers):
+    if is_plain(headers):
         return Selection(200, 0, size)
     if not _is_the_expected_version(headers, etags, modified):
         return Selection(412)

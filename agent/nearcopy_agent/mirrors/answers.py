@@ -10,7 +10,7 @@ from dataclasses import replace
 from nearcopy.fleet.runtime.daemon import warn
 from nearcopy_agent.decisions.payloads import Digest
 from nearcopy_agent.fetching.http_answers import as_fetch_errors
-from nearcopy_agent.fetching.sources import FetchError
+from nearcopy_agent.fetching.sources import FetchError, OverloadedError
 from nearcopy_agent.fetching.statuses import status_of
 from nearcopy_agent.http.client import Answer
 from nearcopy_agent.http.conditions import Selection, http_time, select
@@ -20,8 +20,7 @@ from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.headers import spelled
 from nearcopy_agent.mirrors.pages import Found
 from nearcopy_agent.mirrors.places import MirrorPlace, RefusedHostError
-
-SOURCE = "Nearcopy-Source"
+from nearcopy_agent.replies.heads import SOURCE
 
 _HOST = re.compile(r"(?:[A-Za-z0-9._-]{1,253}|\[[0-9A-Fa-f:.]{2,45}\])(?::[0-9]{1,5})?")
 _LINK = re.compile(r"<([^>]*)>([^<]*)")
@@ -52,7 +51,8 @@ def failure(kind: str, error: FetchError) -> Response:
     if isinstance(error, RefusedHostError):
         return refusal(kind, 403, str(error))
     status, headers = status_of(error)
-    return refusal(kind, status, f"upstream: {error}", headers)
+    text = str(error) if isinstance(error, OverloadedError) else f"upstream: {error}"
+    return refusal(kind, status, text, headers)
 
 
 def rewritten(page: Page, body: bytes, etag: str) -> Page:

@@ -1,14 +1,16 @@
 """One client's request to one mirror, from its path to its answer."""
 
-from collections.abc import Callable
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from contextlib import closing, suppress
+from dataclasses import replace
+from typing import NamedTuple
 
 from nearcopy.model.checks import MAX_NAME_LENGTH
-from nearcopy_agent.caching.cache import Cache
+from nearcopy_agent.caching.objects import Objects
+from nearcopy_agent.caching.opened import Opened
 from nearcopy_agent.decisions.payloads import Digest, Payload
-from nearcopy_agent.http.client import Url
-from nearcopy_agent.http.connection import Pending
+from nearcopy_agent.fetching.sources import FetchError, MissingError, StalledError, ThrottledError
+from nearcopy_agent.fetching.upstream import Reply
+from nearcopy_agent.http.client import Url, joined
 from nearcopy_agent.http.messages import HttpRequest, Response
 from nearcopy_agent.mirrors import answers, keeping
 from nearcopy_agent.mirrors.derived import Derived
@@ -19,20 +21,18 @@ from nearcopy_agent.mirrors.kinds.routes import LookupRoute, NoRoute, PageRoute,
 from nearcopy_agent.mirrors.lookups import Lookups
 from nearcopy_agent.mirrors.origin import Origins
 from nearcopy_agent.mirrors.pages import Caller, Found, MirrorPages, key_of, passed_on
-from nearcopy_agent.mirrors.places import joined
-from nearcopy_agent.mirrors.upstream import Reply
-
-ServeObject = Callable[[HttpRequest, str], Response | Pending]
+from nearcopy_agent.replies.clients import ClientReplies
+from nearcopy_agent.replies.heads import SOURCE, Head
+from nearcopy_agent.transfers.asks import Ask
 
 _SAFE_METHODS = ("GET", "HEAD", "OPTIONS", "TRACE")
-_FOR_OBJECTS = ("range", "if-range", "if-match", "if-none-match", "if-modified-since", "if-unmodified-since")
 
 
-@dataclass(frozen=True)
-class Workings:
-    """What all exchanges share."""
+class Workings(NamedTuple):
+    """What every exchange is made of."""
 
-    cache: Cache
+    objects: Objects
+    replies: ClientReplies
     origins: Origins
     pages: MirrorPages
     derived: Derived
@@ -40,30 +40,23 @@ class Workings:
 
 
 class Exchange:
-    """Its methods raise FetchError. ``serve_object`` answers as /objects does."""
+    """Its methods raise FetchError."""
 
-    def __init__(
-        self, workings: Workings, serve_object: ServeObject, request: HttpRequest, caller: Caller
-    ) -> None:
-        self._workings, self._serve_object, self._request, self._caller = (
-            workings,
-            serve_object,
-            request,
-            caller,
-        )
-        self._upstream, self._place, self._kind = (
-            caller.upstream,
-            caller.upstream.place,
-            caller.upstream.mirror.kind,
-        )
-        self.is_of_object = False  # Then the answer already counts towards --max-requests.
+    def __init__(self, workings: Workings, request: HttpRequest, caller: Caller) -> None:
+        self._objects, self._replies, self._origins, self._pages, self._derived, self._lookups = workings
+        self._request = request
+        self._caller = caller
+        self._upstream = caller.upstream
+        self._place = self._upstream.place
+        self._mirror = self._upstream.mirror
+        self._kind = self._mirror.kind
 
     async def answer(self, rest: str) -> Response:
         if self._request.method not in ("GET", "HEAD"):
             return await self._write(self._place.url(rest))
         route = ROUTERS[self._kind](self._place, rest)
         if isinstance(route, LookupRoute):
-            route = await self._workings.lookups.resolve(self._caller, route)
+            route = await self._lookups.resolve(self._caller, route)
         match route:
             case NoRoute(reason):
                 return answers.refusal(self._kind, 404, reason)
@@ -77,8 +70,8 @@ class Exchange:
     # Pages
 
     async def _page(self, route: PageRoute, *, again: bool = True) -> Response:
-        workings, request = self._workings, self._request
-        found = await workings.pages.get(self._caller, route)
+        request = self._request
+        found = await self._pages.get(self._caller, route)
         page = found.page
         if page.payload:
             return await self._page_with_payload(route, found, again=again)
@@ -89,91 +82,81 @@ class Exchange:
             return answers.streamed(request, self._place, found)
         if page.status == 200:
             if not found.is_private:
-                await workings.lookups.note_page(self._caller, route)
+                await self._lookups.note_page(self._caller, route)
             if route.digest and self._kind == "oci":
                 digest = f"{route.digest.algorithm}:{route.digest.hex}"
                 found.page = replace(page, headers=page.headers | {"docker-content-digest": digest})
             if route.rewrite:
                 base = f"{answers.own_origin(request)}{self._place.prefix}"
-                body, etag = await workings.derived.rewritten(page, base, route.rewrite)
+                body, etag = await self._derived.rewritten(page, base, route.rewrite)
                 found.page = answers.rewritten(page, body, etag)
         return answers.selected(request, self._place, found)[0]
 
     async def _page_with_payload(self, route: PageRoute, found: Found, *, again: bool) -> Response:
         page = found.page
-        with ExitStack() as stack:
-            stack.enter_context(
-                self._workings.origins.offering(page.payload, found.rest) if found.rest else closing(found)
-            )
-            head, start, stop = answers.selected(self._request, self._place, found)
-            if self._request.method == "HEAD" or head.status not in (200, 206):
-                return head
-            wanted = {"range": f"bytes={start}-{stop - 1}"} if head.status == 206 else {}
-            name = await self._workings.lookups.earlier_name(self._caller, page)
-            response = await self._object(name, wanted)
-            if response.status >= 400 and name != page.payload:  # The earlier commit may be gone.
-                response.end(0)
-                response = await self._object(page.payload, wanted)
-        if response.status < 400:
-            if response.headers.get("Content-Type") != keeping.CONTENT_TYPE:
-                response.headers = head.headers | {answers.SOURCE: response.headers[answers.SOURCE]}
+        try:
+            with self._origins.offering(page.payload, found.rest) if found.rest else closing(found):
+                return await self._with_payload(found)
+        except FetchError as error:
+            payload = Payload.parse(page.payload)
+            if found.is_private and payload:
+                private = await self._pass(Url.parse(payload.url), digest=payload.digest)
+                private.headers = spelled(page.headers) | private.headers
+                return private
+            if not (isinstance(error, MissingError) and route.is_general and not found.is_stale):
+                raise
+        await self._pages.forget(key_of(self._upstream, route.url))  # It has changed since.
+        return await (self._page(route, again=False) if again else self._pass(route.url, as_mirror=True))
+
+    async def _with_payload(self, found: Found) -> Response:
+        """The page gives the head, and its payload the bytes."""
+        page = found.page
+        response, start, stop = answers.selected(self._request, self._place, found)
+        if self._request.method == "HEAD" or response.status not in (200, 206):
             return response
-        payload = Payload.parse(page.payload)
-        if found.is_private and payload:
-            response.end(0)
-            private = await self._pass(Url.parse(payload.url), digest=payload.digest)
-            private.headers = spelled(page.headers) | private.headers
-            return private
-        if response.status == 404 and route.is_general and not found.is_stale:  # It has changed since.
-            response.end(0)
-            await self._workings.pages.store.delete(key_of(self._upstream, route.url))
-            return await (self._page(route, again=False) if again else self._pass(route.url, as_mirror=True))
-        return self._in_own_words(response)
+
+        def head(opened: Opened) -> Head:
+            if opened.about.size not in (None, page.size):
+                raise FetchError(f"it has {opened.about.size:,} bytes, and its page says {page.size:,}")
+            return Head(Response(response.status, response.headers | {SOURCE: opened.source}), start, stop)
+
+        async def reply(name: str) -> Response:
+            if keeping.HEADER in self._request.headers:
+                return keeping.keep(self._objects, name)
+            ask = Ask.of(start, None if response.status == 200 else stop)
+            return await self._replies.reply_under(head, self._request, name, ask)
+
+        earlier = await self._lookups.earlier_name(self._caller, page)
+        if earlier != page.payload:
+            with suppress(FetchError):  # The earlier commit may be gone.
+                return await reply(earlier)
+        return await reply(page.payload)
 
     # Payloads
 
     async def _payload(self, route: PayloadRoute) -> Response:
         """Only the mirror's own credential fetches an object, so whoever may use the mirror may have it."""
         self._upstream.check(route.url)
-        payload = Payload(self._upstream.mirror.path, route.identity, str(route.url))
+        payload = Payload(self._mirror.path, route.identity, str(route.url))
         if self._caller.credential is not None and "?" in route.url.target:
             # It may be a link signed for this caller, and every reader can see an object's name.
             return await self._pass(route.url, digest=payload.digest)
         if len(payload.name) > MAX_NAME_LENGTH:
             return await self._pass(route.url, as_mirror=True, digest=payload.digest)
-        asked = self._request.headers
-        response = await self._object(
-            payload.name, {name: asked[name] for name in _FOR_OBJECTS if name in asked}
-        )
-        if response.status in (404, 502) and self._caller.credential is not None:
-            response.end(0)
+        try:
+            response = await self._object(payload.name)
+        except FetchError as error:
+            if self._caller.credential is None or isinstance(error, StalledError | ThrottledError):
+                raise
             response = await self._pass(route.url, digest=payload.digest)
-        elif response.status >= 400:
-            return self._in_own_words(response)
         if response.status < 400:
             response.headers |= spelled(route.headers)
         return response
 
-    async def _object(self, name: str, headers: dict[str, str]) -> Response:
+    async def _object(self, name: str) -> Response:
         if keeping.HEADER in self._request.headers:
-            return keeping.keep(self._workings.cache, name)
-        counts = self._workings.cache.counts
-        self.is_of_object = True
-        counts.under_way -= 1  # The object's answer takes this request's place within --max-requests.
-        try:
-            answer = self._serve_object(replace(self._request, headers=headers), name)
-            return answer if isinstance(answer, Response) else await answer
-        finally:
-            counts.under_way += 1
-
-    def _in_own_words(self, response: Response) -> Response:
-        if not (isinstance(response.body, bytes) and response.body):
-            return response
-        text = response.body.decode().strip().replace("origin:", "upstream:", 1)
-        pause = {name: value for name, value in response.headers.items() if name == "Retry-After"}
-        worded = answers.refusal(self._kind, response.status, text, pause)
-        worded.at_end(response.end)
-        return worded
+            return keeping.keep(self._objects, name)
+        return self._replies.at_once(self._request, name) or await self._replies.reply(self._request, name)
 
     # What is never kept
 
@@ -196,14 +179,13 @@ class Exchange:
         try:
             if request.method not in _SAFE_METHODS and reply.answer.status < 400:
                 for changed in _changed(reply):
-                    await self._workings.pages.store.delete(key_of(self._upstream, changed))
+                    await self._pages.forget(key_of(self._upstream, changed))
         except BaseException:
             reply.answer.close()
             raise
         return self._relayed(reply, as_mirror=False)
 
     def _relayed(self, reply: Reply, *, as_mirror: bool, digest: Digest | None = None) -> Response:
-        self.is_of_object = False
         headers = passed_on(self._upstream, reply, as_mirror=as_mirror)
         page = Page(status=reply.answer.status, headers=headers, url=str(reply.url))
         return answers.streamed(self._request, self._place, Found(page, "origin", rest=reply.answer), digest)

@@ -7,10 +7,9 @@ from contextlib import aclosing, closing, suppress
 from dataclasses import replace
 from functools import partial
 
-from nearcopy_agent.caching.held_copies import DamagedError, HeldCopies
+from nearcopy_agent.caching.objects import Objects
 from nearcopy_agent.decisions.payloads import Payload
 from nearcopy_agent.fetching.sources import BrokenError, FetchError
-from nearcopy_agent.http.sockets import Data
 from nearcopy_agent.mirrors.derived import Derived
 from nearcopy_agent.mirrors.freshness import Page
 from nearcopy_agent.mirrors.kinds import apt, huggingface, npm, oci
@@ -31,8 +30,8 @@ def _check_not_failing(page: Page) -> None:
 
 
 class Lookups:
-    def __init__(self, pages: MirrorPages, derived: Derived, copies: HeldCopies) -> None:
-        self._copies = copies
+    def __init__(self, pages: MirrorPages, derived: Derived, objects: Objects) -> None:
+        self._objects = objects
         self._pages, self._store, self._derived = pages, pages.store, derived
         self._noting, self._indexing = asyncio.Lock(), asyncio.Lock()
 
@@ -172,12 +171,9 @@ class Lookups:
         """What this node has at an index's paths: as a page, or by its hash as a payload."""
         pages = await self._store.variants(key_of(upstream, upstream.place.url(index.paths[-1])))
         bodies, url = [page.body for page in pages], str(upstream.place.url(index.paths[0]))
-        with suppress(OSError, DamagedError):
-            if copy := await self._copies.open(
-                Payload(upstream.mirror.path, f"sha256:{index.digest.hex}", url).name
-            ):
-                parts = copy.parts(0, copy.copy.size, trailers=False, zero_copy=False)
-                bodies.append(b"".join([part async for part in parts if isinstance(part, Data)]))
+        name = Payload(upstream.mirror.path, f"sha256:{index.digest.hex}", url).name
+        with suppress(FetchError):
+            bodies += await self._objects.read_held(name)
         return bodies
 
     async def _keep_listing(self, caller: Caller, key: str, index: apt.AptIndex, page: Page) -> bytes:

@@ -17,9 +17,14 @@ from nearcopy_agent.mirrors.table import MirrorTable
 class Origins:
     kind = "origin"
 
-    def __init__(self, origin: Source | None, table: MirrorTable) -> None:
-        self._origin, self._table = origin, table
+    def __init__(self, origin: Source | None) -> None:
+        self._origin = origin
+        self._table: MirrorTable | None = None
         self._opened: dict[str, Answer] = {}
+
+    def add_mirrors(self, table: MirrorTable) -> None:
+        """They are read from a drive, so they come after the core that opens it."""
+        self._table = table
 
     @contextmanager
     def offering(self, name: str, answer: Answer) -> Iterator[None]:
@@ -53,6 +58,7 @@ class Origins:
             raise
 
     async def _ask(self, payload: Payload, headers: dict[str, str]) -> Answer:
+        assert self._table
         try:
             upstream, url = self._table.by_path[payload.mirror], Url.parse(payload.url)
         except (KeyError, ValueError):

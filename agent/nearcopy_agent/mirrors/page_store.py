@@ -8,7 +8,6 @@ import json
 import sqlite3
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,6 +18,7 @@ from xxhash import xxh3_64_digest
 from nearcopy.errors import InputError
 from nearcopy.fleet.runtime.daemon import warn
 from nearcopy_agent.mirrors.freshness import Page
+from nearcopy_agent.storage.threads import Threads
 
 _T = TypeVar("_T")
 
@@ -59,7 +59,9 @@ class PageStore:
     def __init__(self, folder: Path, limit: int) -> None:
         self.limit, self.used = limit, 0
         self.settings = ""  # as the last run left them
-        self._path, self._thread = folder / FILE_NAME, ThreadPoolExecutor(1, "pages")
+        self._path = folder / FILE_NAME
+        self._thread = Threads()
+        self._overdue: asyncio.Future[Any] | None = None  # a call on a drive that hangs
         self._db: sqlite3.Connection | None = None
         # By key and checksum. However many requests use a body, it is in memory once.
         self._in_use: WeakValueDictionary[tuple[str, bytes], Page] = WeakValueDictionary()
@@ -80,10 +82,14 @@ class PageStore:
         self.settings = text
         await self._run(lambda db: db.execute("REPLACE INTO settings VALUES ('mirrors', ?)", [text]).rowcount)
 
-    def close(self) -> None:
-        with suppress(TimeoutError):
-            self._thread.submit(self._close).result(_WAIT_SECONDS)
-        self._thread.shutdown(wait=False)
+    async def close(self) -> None:
+        closed = self._thread.run(self._close)
+        self._thread.stop()
+        if not self._hangs():
+            await asyncio.wait([closed], timeout=_WAIT_SECONDS)
+
+    def _hangs(self) -> bool:
+        return self._overdue is not None and not self._overdue.done()
 
     def _close(self) -> None:
         db, self._db = self._db, None
@@ -92,13 +98,20 @@ class PageStore:
                 db.close()
 
     async def _run(self, work: Callable[[sqlite3.Connection], _T]) -> _T | None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_WAIT_SECONDS):
-                return await asyncio.get_running_loop().run_in_executor(self._thread, self._guarded, work)
+        if self._hangs():
+            return None
+        call = self._thread.run(self._guarded, work)
+        await asyncio.wait([call], timeout=_WAIT_SECONDS)
+        if call.done():
+            return call.result()
+        self._overdue = call
         return None
 
     def _guarded(self, work: Callable[[sqlite3.Connection], _T]) -> _T | None:
         try:
+            if self._db and not self._path.exists():  # The folder has been emptied.
+                self._close()
+                self.settings = ""
             with self._db or self._open() as db:
                 return work(db)
         except (OSError, sqlite3.Error, ValueError, TypeError) as error:

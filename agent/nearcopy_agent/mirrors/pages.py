@@ -78,6 +78,9 @@ class MirrorPages:
         await self._fetches.wait_closed()
         await self._asking_peers.wait_closed()
 
+    async def forget(self, key: str) -> None:
+        await self.store.delete(key)
+
     async def of_peers(self, key: str) -> list[Page]:
         return await self._asking_peers.result(key, lambda: ask_peers(self._peers, key))
 

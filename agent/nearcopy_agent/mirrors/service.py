@@ -12,23 +12,25 @@ from prometheus_client.registry import Collector
 
 from nearcopy.fleet.protocol.sync_messages import MIRROR_COUNTERS, MirrorTraffic, add_traffic
 from nearcopy.fleet.security.access import Gate, bearer_token
-from nearcopy_agent.caching.cache import Cache
-from nearcopy_agent.fetching.sources import FetchError
+from nearcopy_agent.caching.objects import Objects
+from nearcopy_agent.fetching.sources import FetchError, OverloadedError
 from nearcopy_agent.http.connection import Pending
 from nearcopy_agent.http.messages import HttpRequest, Response
 from nearcopy_agent.mirrors import answers, keeping, peer_pages
 from nearcopy_agent.mirrors.derived import Derived
-from nearcopy_agent.mirrors.exchange import Exchange, ServeObject, Workings
+from nearcopy_agent.mirrors.exchange import Exchange, Workings
 from nearcopy_agent.mirrors.headers import to_upstream
 from nearcopy_agent.mirrors.lookups import Lookups
 from nearcopy_agent.mirrors.origin import Origins
 from nearcopy_agent.mirrors.pages import Caller, MirrorPages
 from nearcopy_agent.mirrors.places import climbs
 from nearcopy_agent.mirrors.table import Match, MirrorTable, is_named
+from nearcopy_agent.replies.clients import ClientReplies
+from nearcopy_agent.replies.heads import SOURCE
+from nearcopy_agent.replies.limiter import Limiter
 
 _CHALLENGE = {"WWW-Authenticate": 'Basic realm="nearcopy"'}
 _REGISTRY = {"Docker-Distribution-Api-Version": "registry/2.0"}
-_PAGES_SHARE = 0.75  # of --max-requests, so that a silent upstream leaves room for /objects
 
 
 def _credential(authorization: str) -> str | None:
@@ -43,18 +45,22 @@ class Mirrors(Collector):
         table: MirrorTable,
         origins: Origins,
         pages: MirrorPages,
-        cache: Cache,
+        objects: Objects,
+        replies: ClientReplies,
         gate: Gate,
-        max_requests: int,
+        limiter: Limiter,
     ) -> None:
         derived = Derived()
-        self._workings = Workings(cache, origins, pages, derived, Lookups(pages, derived, cache.copies))
-        self._table, self._gate, self._counts = table, gate, cache.counts
-        self._max_requests = max(int(_PAGES_SHARE * max_requests), 1)
+        self._workings = Workings(objects, replies, origins, pages, derived, Lookups(pages, derived, objects))
+        self._table = table
+        self._store = pages.store
+        self._objects = objects
+        self._gate = gate
+        self._limiter = limiter
         self._totals: dict[str, MirrorTraffic] = {}
 
     def handle(
-        self, request: HttpRequest, serve_object: ServeObject, admits: Callable[[HttpRequest], bool]
+        self, request: HttpRequest, admits: Callable[[HttpRequest], bool]
     ) -> Response | Pending | None:
         """None if the request is for no mirror. ``admits`` tells whether it may read /objects."""
         target = quote(request.target.partition("#")[0], safe=punctuation, errors="surrogateescape")
@@ -94,7 +100,7 @@ class Mirrors(Collector):
             None if identity or keeping.FLEET_TOKEN in request.headers else _credential(authorization)
         )
         caller = Caller(match.upstream, to_upstream(request.headers), credential)
-        return self._answer(request, match, caller, serve_object, has_token=identity is not None)
+        return self._answer(request, match, caller, has_token=identity is not None)
 
     def _ping(self, request: HttpRequest, *, is_anonymous: bool) -> Response:
         if is_anonymous or self._gate.identify(request.headers.get("authorization", "")):
@@ -107,53 +113,34 @@ class Mirrors(Collector):
 
     async def _give_pages(self, target: str) -> Response:
         key = unquote(target.removeprefix(peer_pages.ROUTE))
-        pages = await self._workings.pages.store.variants(key) if self._table.by_path else []
+        pages = await self._store.variants(key) if self._table.by_path else []
         body = await asyncio.to_thread(peer_pages.encode, pages)
         return Response(200, {"Content-Length": str(len(body)), "Cache-Control": "no-store"}, body)
 
     async def _answer(
-        self,
-        request: HttpRequest,
-        match: Match,
-        caller: Caller,
-        serve_object: ServeObject,
-        *,
-        has_token: bool,
+        self, request: HttpRequest, match: Match, caller: Caller, *, has_token: bool
     ) -> Response:
-        mirror, counts = match.upstream.mirror, self._counts
-        if counts.under_way >= self._max_requests:
-            return answers.refusal(
-                mirror.kind, 503, "the agent is near its --max-requests", {"Retry-After": "1"}
-            )
-        exchange = Exchange(self._workings, serve_object, request, caller)
-        counts.under_way += 1
+        mirror = match.upstream.mirror
         try:
-            response = await exchange.answer(match.rest)
+            if self._limiter.is_crowded:  # so that a silent upstream leaves room for /objects
+                raise OverloadedError("the agent is near its --max-requests")
+            response = await self._limiter.counting(
+                Exchange(self._workings, request, caller).answer(match.rest)
+            )
         except FetchError as error:
             response = answers.failure(mirror.kind, error)
-        finally:
-            counts.under_way -= 1
-        if not exchange.is_of_object:
-            counts.under_way += 1
-            response.at_end(self._leave)
         if has_token:  # The client would answer the upstream's challenge with its token for the fleet.
             response.headers.pop("WWW-Authenticate", None)
         if mirror.kind == "oci":
             response.headers |= _REGISTRY | ({"OCI-Namespace": match.namespace} if match.namespace else {})
-        if (
-            request.method == "GET"
-            and response.status < 400
-            and (source := response.headers.get(answers.SOURCE))
-        ):
+        if request.method == "GET" and response.status < 400 and (source := response.headers.get(SOURCE)):
             response.at_end(partial(self._count, mirror.path, source != "origin"))
         return response
 
-    def _leave(self, _: int) -> None:
-        self._counts.under_way -= 1
-
     def _count(self, path: str, is_hit: bool, sent: int) -> None:
-        for totals in (self._totals, self._workings.cache.node.request_counts.mirrors):
-            add_traffic(totals, MirrorTraffic(path, 1, int(is_hit), sent, sent * is_hit))
+        traffic = MirrorTraffic(path, 1, int(is_hit), sent, sent * is_hit)
+        add_traffic(self._totals, traffic)
+        self._objects.count_mirror(traffic)
 
     def collect(self) -> Iterator[Metric]:
         for name, text in MIRROR_COUNTERS.items():
@@ -161,5 +148,5 @@ class Mirrors(Collector):
             for path in self._table.by_path:
                 family.add_metric([path], getattr(self._totals.get(path) or MirrorTraffic(path), name))
             yield family
-        used = self._workings.pages.store.used
+        used = self._store.used
         yield GaugeMetricFamily("nearcopy_agent_page_bytes", "Bytes of the mirrors' pages.", used)

@@ -1,8 +1,8 @@
-"""The cache's files: a whole one for each copy, and a sparse one for each object that is held in part.
+"""A drive's files: a whole one for each copy, and a sparse one for each object that is held in part.
 
 A copy's file is named after the hash of its object's name, so no name can choose a path. Only files
 with this module's own patterns are ever deleted. Nothing is synced: every piece is checked when it is
-read, so what a power cut loses costs a fetch. Whatever writes must run on the one disk thread.
+read, so what a power cut loses costs a fetch. Every call may block, unless it says `if_cached`.
 """
 
 import ctypes
@@ -13,21 +13,31 @@ import os
 import re
 import secrets
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
+from stat import S_ISREG
 
 from nearcopy.fleet.runtime.daemon import warn
+from nearcopy_agent.decisions.pieces import checksum
+from nearcopy_agent.decisions.sizes import PIECE_BYTES
+
+# These say nothing about the file or its drive.
+PASSING_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+FULL_ERRORS = (errno.ENOSPC, errno.EDQUOT)
+SUBFOLDERS = [f"{number:02x}" for number in range(256)]  # the folders of copies
 
 _OUR_FILE = re.compile(r"[0-9a-f]{64}\.(copy|draft)")
-_READ_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+_ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENXIO)
+_SAFELY = os.O_NOFOLLOW | os.O_NONBLOCK
+_NO_ACCESS_TIME = getattr(os, "O_NOATIME", 0)  # Its update is a write, which may wait for the drive.
 _NO_WAIT = getattr(os, "RWF_NOWAIT", 0)
 _PUNCH_HOLE = 0x03  # FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE
-_SLOW_TO_FREE_BYTES = 64 << 20
-# These say nothing about the file.
-PASSING_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
-_fallocate = getattr(ctypes.CDLL(None), "fallocate64", None)
+_fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None)
+_buffers = threading.local()
+
+Closer = Callable[[int], None]
 
 
 def stamp_of(status: os.stat_result) -> str:
@@ -35,33 +45,77 @@ def stamp_of(status: os.stat_result) -> str:
     return f"{status.st_ino:x}-{status.st_size:x}-{status.st_mtime_ns:x}-{status.st_ctime_ns:x}"
 
 
-def read_if_cached(descriptor: int, offset: int, length: int) -> bytearray | None:
-    """The bytes, if all of them can be had without waiting for the disk."""
-    data = bytearray(length)
-    try:
-        return data if os.preadv(descriptor, [data], offset, _NO_WAIT) == length else None
-    except OSError:
-        return None
-
-
 class OpenFile:
     """Closed when the last reference goes, so a thread that still reads it never meets another file."""
 
-    __slots__ = ("descriptor",)
+    __slots__ = ("_close", "descriptor", "is_local")
 
-    def __init__(self, descriptor: int) -> None:
+    def __init__(self, descriptor: int, close: Closer) -> None:
         self.descriptor = descriptor
+        self._close = close
+        # Only a local file system can refuse to wait. It also has an open file's status in memory.
+        self.is_local = _can_refuse_to_wait(descriptor)
+
+    def __del__(self) -> None:
+        self._close(self.descriptor)
 
     def read(self, offset: int, length: int) -> bytes:
         return os.pread(self.descriptor, length, offset)
 
-    def __del__(self) -> None:
-        with suppress(OSError, RuntimeError):
-            status = os.fstat(self.descriptor)
-            if not status.st_nlink and status.st_size > _SLOW_TO_FREE_BYTES:
-                return threading.Thread(target=os.close, args=[self.descriptor]).start()
-        with suppress(OSError):
-            os.close(self.descriptor)
+    def checksum(self, offset: int, length: int, sha256: "hashlib._Hash | None" = None) -> bytes:
+        """Of up to a piece. Empty if the file is too short."""
+        if not hasattr(_buffers, "piece"):
+            _buffers.piece = memoryview(bytearray(PIECE_BYTES))
+        buffer = _buffers.piece[:length]
+        if os.preadv(self.descriptor, [buffer], offset) < length:
+            return b""
+        if sha256:
+            sha256.update(buffer)
+        return checksum(buffer)
+
+    def stamp(self) -> str:
+        return stamp_of(os.fstat(self.descriptor))
+
+    def stamp_if_cached(self) -> str | None:
+        return self.stamp() if self.is_local else None
+
+    def read_if_cached(self, offset: int, length: int) -> bytearray | None:
+        """The bytes, if all of them can be had without waiting for the drive."""
+        if not self.is_local:
+            return None
+        data = bytearray(length)
+        try:
+            return data if os.preadv(self.descriptor, [data], offset, _NO_WAIT) == length else None
+        except OSError:
+            return None
+
+    def is_cached(self, offset: int, length: int) -> bool:
+        """For bytes that were read in order, of which the kernel forgets the first ones first."""
+        return self.read_if_cached(offset, 1) is not None
+
+
+def _can_refuse_to_wait(descriptor: int) -> bool:
+    try:
+        os.preadv(descriptor, [bytearray(1)], 0, _NO_WAIT)
+    except OSError as error:
+        return error.errno == errno.EAGAIN
+    return bool(_NO_WAIT)
+
+
+def open_to_read(path: str, size: int, close: Closer) -> OpenFile | None:
+    """None unless it is a file of that size."""
+    try:
+        try:
+            descriptor = os.open(path, os.O_RDONLY | _SAFELY | _NO_ACCESS_TIME)
+        except PermissionError:  # Only a file's owner may leave its access time alone.
+            descriptor = os.open(path, os.O_RDONLY | _SAFELY)
+    except OSError as error:
+        if error.errno in (*_ABSENT, errno.EACCES):
+            return None
+        raise
+    file = OpenFile(descriptor, close)
+    status = os.fstat(descriptor)
+    return file if S_ISREG(status.st_mode) and status.st_size == size else None
 
 
 def _create(path: str) -> int:
@@ -69,8 +123,16 @@ def _create(path: str) -> int:
     try:
         return os.open(path, flags, 0o666)
     except FileNotFoundError:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        _make_folders(path)
         return os.open(path, flags, 0o666)
+
+
+def _make_folders(path: str) -> None:
+    """Never the drive's own folder: where that is gone, the drive may be too."""
+    folder = Path(path).parent
+    if folder.parent.name == "objects":
+        folder.parent.mkdir(exist_ok=True)
+    folder.mkdir(exist_ok=True)
 
 
 def _write_all(descriptor: int, offset: int, data: bytes) -> None:
@@ -79,67 +141,88 @@ def _write_all(descriptor: int, offset: int, data: bytes) -> None:
         rest = rest[os.pwrite(descriptor, rest, offset + len(data) - len(rest)) :]
 
 
-def _delete(path: str) -> None:
+def _allocate(descriptor: int, mode: int, start: int, length: int) -> int:
+    """Returns the error's number, or 0."""
+    if _fallocate is None:
+        return errno.EOPNOTSUPP
+    has_failed = _fallocate(descriptor, mode, ctypes.c_int64(start), ctypes.c_int64(length))
+    return ctypes.get_errno() if has_failed else 0
+
+
+def delete(path: str) -> None:
     try:
-        Path(path).unlink(missing_ok=True)
+        Path(path).unlink()
     except OSError as error:
-        warn("cannot delete a file", path=path, error=error.strerror)
+        if error.errno not in _ABSENT:
+            warn("cannot delete a file", path=path, error=error.strerror)
 
 
 class DraftFile:
     """The pieces of one object, each at its own offset. The file appears with the first write."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, close: Closer) -> None:
         self.path = path
-        self.was_a_copy = False  # Then the kernel may still be sending from it, and must not find holes.
+        self.name = path.rpartition("/")[2]
+        self._close = close
         self._open: OpenFile | None = None
 
     def opened(self) -> OpenFile:
-        if (file := self._open) is None:
-            file = self._open = OpenFile(os.open(self.path, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK))
+        file = self._open or OpenFile(os.open(self.path, os.O_RDWR | _SAFELY), self._close)
+        self._open = file
         return file
 
     def close(self) -> None:
         self._open = None
 
     def read_if_cached(self, offset: int, length: int) -> bytearray | None:
-        return read_if_cached(file.descriptor, offset, length) if (file := self._open) else None
+        file = self._open
+        return file.read_if_cached(offset, length) if file else None
 
     def read(self, offset: int, length: int) -> bytes:
-        return self.opened().read(offset, length)
+        """Empty if the file is gone."""
+        try:
+            return self.opened().read(offset, length)
+        except FileNotFoundError:
+            return b""
 
     def write(self, offset: int, data: bytes) -> None:
-        if (file := self._open) is None:
-            file = self._open = OpenFile(_create(self.path))
+        file = self._open or OpenFile(_create(self.path), self._close)
+        self._open = file
         _write_all(file.descriptor, offset, data)
 
     def free(self, stretches: Iterable[tuple[int, float]]) -> None:
         """Give up the room of these bytes. Without holes all must go, as the checksums will show."""
         with suppress(OSError):
-            file = self._open or OpenFile(os.open(self.path, os.O_RDWR | os.O_NOFOLLOW))
+            file = self._open or OpenFile(os.open(self.path, os.O_RDWR | _SAFELY), self._close)
             for start, stop in stretches:
                 if stop == math.inf:
                     os.ftruncate(file.descriptor, min(start, os.fstat(file.descriptor).st_size))
-                elif not _fallocate or _fallocate(
-                    file.descriptor, _PUNCH_HOLE, ctypes.c_int64(start), ctypes.c_int64(int(stop) - start)
-                ):
+                elif _allocate(file.descriptor, _PUNCH_HOLE, start, int(stop) - start):
                     os.ftruncate(file.descriptor, 0)
 
     def delete(self) -> None:
-        _delete(self.path)
+        delete(self.path)
         self.close()
 
 
+def file_key(name: str) -> str:
+    return hashlib.sha256(name.encode()).hexdigest()
+
+
 class Files:
-    def __init__(self, folder: Path) -> None:
-        self._objects, self._drafts = f"{folder}/objects", f"{folder}/drafts"
+    """Objects are named here as they were spelled when they were written."""
+
+    def __init__(self, folder: Path, close: Closer) -> None:
+        self._objects = f"{folder}/objects"
+        self._drafts = f"{folder}/drafts"
+        self._close = close
 
     def path(self, name: str) -> str:
-        digest = hashlib.sha256(name.encode()).hexdigest()
-        return f"{self._objects}/{digest[:2]}/{digest}.copy"
+        key = file_key(name)
+        return f"{self._objects}/{key[:2]}/{key}.copy"
 
-    def open(self, name: str) -> int:
-        return os.open(self.path(name), _READ_FLAGS)
+    def open(self, name: str, size: int) -> OpenFile | None:
+        return open_to_read(self.path(name), size, self._close)
 
     def stamp(self, name: str) -> str | None:
         try:
@@ -148,62 +231,63 @@ class Files:
             return None
 
     def draft(self, file_name: str = "") -> DraftFile:
-        """A new one, or the one that the index calls ``file_name``."""
-        known = _OUR_FILE.fullmatch(file_name)
-        return DraftFile(f"{self._drafts}/{file_name if known else f'{secrets.token_hex(32)}.draft'}")
+        """A new one, or the one that the index calls ``file_name``. This makes no call on the drive."""
+        if not _OUR_FILE.fullmatch(file_name):
+            file_name = f"{secrets.token_hex(32)}.draft"
+        return DraftFile(f"{self._drafts}/{file_name}", self._close)
 
     def write_copy(self, name: str, data: bytes) -> str:
         """Returns the file's stamp. Half a file is harmless, since the index does not list it yet."""
-        descriptor = _create(path := self.path(name))
+        descriptor = _create(self.path(name))
         try:
             _write_all(descriptor, 0, data)
-            if (status := os.fstat(descriptor)).st_size != len(data):
+            status = os.fstat(descriptor)
+            if status.st_size != len(data):
                 os.ftruncate(descriptor, len(data))
                 status = os.fstat(descriptor)
             return stamp_of(status)
-        except OSError:
-            _delete(path)
-            raise
         finally:
             os.close(descriptor)
 
     def promote(self, name: str, draft: DraftFile, size: int) -> str:
         """Make a whole draft the object's copy, and return its stamp. The draft can still be read."""
-        file, path = draft.opened(), Path(self.path(name))
+        file, path = draft.opened(), self.path(name)
         if os.fstat(file.descriptor).st_size > size:
             os.ftruncate(file.descriptor, size)
-        path.parent.mkdir(parents=True, exist_ok=True)
+        _make_folders(path)
         Path(draft.path).replace(path)
-        return stamp_of(os.fstat(file.descriptor))
+        return file.stamp()
 
     def demote(self, name: str, draft: DraftFile) -> None:
         try:
-            Path(self._drafts).mkdir(parents=True, exist_ok=True)
+            _make_folders(draft.path)
             Path(self.path(name)).replace(draft.path)
         except OSError:
             self.delete(name)
 
     def delete(self, name: str) -> None:
-        _delete(self.path(name))
+        delete(self.path(name))
 
-    def sweep(self, names: Iterable[str], drafts: Iterable[DraftFile]) -> list[str]:
-        """Delete the files that belong to none of these, and return the names that have no file."""
-        strays = {*self._listed(self._drafts)}
-        with suppress(OSError), os.scandir(self._objects) as folders:
-            strays.update(
-                path for folder in folders if len(folder.name) == 2 for path in self._listed(folder.path)
-            )
-        missing = []
-        for name in names:
-            try:
-                strays.remove(self.path(name))
-            except KeyError:
-                missing.append(name)
-        for stray in strays.difference(draft.path for draft in drafts):
-            _delete(stray)
-        return missing
+    def try_writing(self, size: int) -> None:
+        """Raises OSError unless a file can be written, given ``size`` bytes, and read back."""
+        draft, data = self.draft(), secrets.token_bytes(4096)
+        try:
+            draft.write(0, data)
+            if (number := _allocate(draft.opened().descriptor, 0, 0, size)) in FULL_ERRORS:
+                raise OSError(number, os.strerror(number))
+            if draft.read(0, len(data)) != data:
+                raise OSError(errno.EIO, "what is written cannot be read back")
+        finally:
+            draft.delete()
 
-    @staticmethod
-    def _listed(folder: str) -> Iterator[str]:
-        with suppress(OSError), os.scandir(folder) as entries:
-            yield from (entry.path for entry in entries if _OUR_FILE.fullmatch(entry.name))
+    def drafts(self) -> list[str]:
+        return _listed(self._drafts)
+
+    def copies(self, subfolder: str) -> list[str]:
+        return _listed(f"{self._objects}/{subfolder}")
+
+
+def _listed(folder: str) -> list[str]:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return [f"{folder}/{name}" for name in os.listdir(folder) if _OUR_FILE.fullmatch(name)]  # noqa: PTH208
+    return []

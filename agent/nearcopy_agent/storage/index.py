@@ -1,25 +1,22 @@
-"""The cache's index: what each file should be, and what the agent needs to serve without a coordinator.
+"""A drive's index: what each file should be, and what the agent needs to serve without a coordinator.
 
-Opening it writes nothing, so an agent can start on a full disk. After that only the disk thread uses it.
-A write that is lost costs a fetch, so a failure is logged and the agent goes on.
+Opening it writes nothing, so an agent can start on a full drive. One thread writes it, and any may read
+what has been committed. Its errors are OSErrors, since they are the drive's.
 """
 
-import json
+import errno
 import sqlite3
-import sys
-from collections.abc import Iterable, Mapping, Sequence
+import threading
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from nearcopy.errors import InputError
-from nearcopy.fleet.protocol.peer_tokens import PeerTokens
-from nearcopy.fleet.protocol.sync_messages import ObjectInfo
 from nearcopy.fleet.runtime.daemon import warn
-from nearcopy_agent.decisions.pieces import Description, PieceMap
-from nearcopy_agent.decisions.quota import Copy, Quota
 
 FILE_NAME = "nearcopy-index.db"
+_WITHOUT_SLASH = "SET name = substr(name, 2) WHERE name GLOB '/[^/]*'"
 # Each takes the schema from the version of its place in this list to the next.
 _MIGRATIONS = (
     """
@@ -37,94 +34,98 @@ _MIGRATIONS = (
     CREATE TABLE drafts (name TEXT PRIMARY KEY, file TEXT, facts TEXT, checksums BLOB, stored BLOB);
     CREATE TABLE digests (name TEXT PRIMARY KEY, size INTEGER, sha256 TEXT, validator TEXT, generation TEXT);
     """,
+    f"""
+    ALTER TABLE drafts ADD COLUMN seen BLOB;
+    UPDATE OR REPLACE drafts {_WITHOUT_SLASH};
+    UPDATE OR REPLACE digests {_WITHOUT_SLASH};
+    """,
 )
+_SINCE = {"copies": 1, "catalog": 1, "meta": 1, "drafts": 2, "digests": 2}  # the version with each table
 _SETTINGS = """
-    PRAGMA locking_mode = EXCLUSIVE;  -- which needs no file of shared memory
     PRAGMA page_size = 1024;
     PRAGMA synchronous = NORMAL;
     PRAGMA wal_autocheckpoint = 8192;  -- Each checkpoint syncs, and holds up the fills.
     PRAGMA journal_size_limit = 0;
 """
 
-DraftRow = tuple[str, str, str, bytes, bytes]
+
+class RefusedFolderError(InputError):
+    """The folder is sound, but not this agent's to use."""
 
 
-def draft_row(name: str, file_name: str, pieces: PieceMap) -> DraftRow:
-    facts = json.dumps([pieces.info, pieces.about, pieces.verified, pieces.doubtful])
-    return name, file_name, facts, bytes(pieces.checksums), bytes(pieces.stored)
-
-
-class CacheIndex:
+class DriveIndex:
     def __init__(self, folder: Path) -> None:
-        path, self._statement, self._waiting = folder / FILE_NAME, "", list[Sequence[object]]()
-        try:
-            try:
-                self._open(path)
-            except sqlite3.DatabaseError as error:
-                if error.sqlite_errorcode not in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-                    raise
-                warn("the index is damaged; starting empty", error=str(error))
-                self._db.close()
-                for suffix in ("", "-wal", "-shm"):
-                    Path(f"{path}{suffix}").unlink(missing_ok=True)
-                self._open(path)
-        except (OSError, sqlite3.Error) as error:
-            raise InputError(f"cannot open the cache's index ({error})", path=path) from error
+        self.is_damaged = False
+        self.version = 0
+        self._path = folder / FILE_NAME
+        self._connections: list[sqlite3.Connection] = []
+        self._reading = threading.Lock()
+        self._statement = ""
+        self._waiting: list[Sequence[object]] = []  # rows for that statement
+        self._has_written = False
+        self._failure: OSError | None = None  # of the open transaction
 
-    def _open(self, path: Path) -> None:
-        if not path.exists():
-            path.touch(0o600)
-        self._db = sqlite3.connect(path, check_same_thread=False)
-        self._db.executescript(_SETTINGS)
-        self._version: int = self._db.execute("PRAGMA user_version").fetchone()[0]
-        if self._version > len(_MIGRATIONS):
-            raise InputError(f"the index has schema version {self._version}", "use a newer release", path)
-        if self._db.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
-            error = sqlite3.DatabaseError("the check failed")
-            error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
-            raise error
+    def open(self) -> None:
+        """One that has proved damaged starts empty."""
+        self.close()
+        if not self.is_damaged:
+            with suppress(OSError):
+                return self._connect()
+            self.close()
+        if self.is_damaged:
+            warn("the index is damaged; starting empty", path=str(self._path))
+            for suffix in ("", "-wal", "-shm"):
+                Path(f"{self._path}{suffix}").unlink(missing_ok=True)
+            self.is_damaged = False
+        return self._connect()
+
+    def _connect(self) -> None:
+        if not self._path.exists():
+            self._path.touch(0o600)
+        self._inode = self._path.stat().st_ino
+        # This VFS needs no file of shared memory, for which a full drive would have no room.
+        address = f"{self._path.absolute().as_uri()}?vfs=unix-excl"
+        try:
+            for _ in range(2):
+                self._connections.append(sqlite3.connect(address, uri=True, check_same_thread=False))
+            self._writer, self._reader = self._connections
+            self._writer.executescript(_SETTINGS)
+            self.version = self._writer.execute("PRAGMA user_version").fetchone()[0]
+        except sqlite3.Error as error:
+            raise self._as_os_error(error) from error
+        if self.version > len(_MIGRATIONS):
+            problem = f"the index has schema version {self.version}"
+            raise RefusedFolderError(problem, "use a newer release", self._path)
 
     def close(self) -> None:
-        self._db.close()
+        self._waiting = []
+        self._has_written = False
+        with self._reading:
+            while self._connections:
+                with suppress(sqlite3.Error):
+                    self._connections.pop().close()
 
-    def copies(self) -> dict[str, Copy]:
-        return {
-            name: Copy(size, sha256, generation, sys.intern(content_type), *rest)
-            for name, size, sha256, generation, content_type, *rest in self._rows("copies", 1)
-        }
+    def check(self) -> None:
+        """Raises OSError unless it is still sound, and still the one in the folder."""
+        if self.is_damaged:
+            raise OSError(errno.EIO, "its index is damaged")
+        with suppress(FileNotFoundError):
+            if self._path.stat().st_ino == self._inode:
+                return
+        raise OSError(errno.ENOENT, "its index has been deleted")
 
-    def drafts(self) -> dict[str, tuple[str, PieceMap]]:
-        """Each draft's file name and pieces, least recently saved first."""
-        found = {}
-        for name, file_name, facts, checksums, stored in self._rows("drafts", 2):
-            with suppress(ValueError, TypeError):
-                info, about, *flags = json.loads(facts)
-                described = ObjectInfo(*info), Description(*about)
-                found[name] = file_name, PieceMap(*described, bytearray(checksums), bytearray(stored), *flags)
-        return found
+    # Reading
 
-    def digests(self) -> dict[str, tuple[int, str, str, str]]:
-        return {
-            name: (size, sha256, validator, generation)
-            for name, size, sha256, validator, generation in self._rows("digests", 2)
-        }
+    def select(self, table: str, clause: str = "ORDER BY rowid", *values: object, columns: str = "*") -> Any:
+        if self.version < _SINCE[table]:
+            return []
+        try:
+            with self._reading:
+                return self._reader.execute(f"SELECT {columns} FROM {table} {clause}", values).fetchall()
+        except sqlite3.Error as error:
+            raise self._as_os_error(error) from error
 
-    def catalog(self) -> dict[str, ObjectInfo]:
-        return {name: ObjectInfo(*info) for name, *info in self._rows("catalog", 1)}
-
-    def note(self, key: str) -> str:
-        return str(dict(self._rows("meta", 1)).get(key, ""))
-
-    def peer_tokens(self) -> PeerTokens:
-        if text := self.note("peer_tokens"):
-            return PeerTokens(*map(tuple, json.loads(text)))
-        return PeerTokens.only(self.note("peer_token"))  # as release 0.1 wrote it
-
-    def quota(self) -> Quota | None:
-        return Quota(*json.loads(text)) if (text := self.note("quota")) else None
-
-    def _rows(self, table: str, since: int) -> Iterable[Any]:
-        return self._db.execute(f"SELECT * FROM {table} ORDER BY rowid") if self._version >= since else ()
+    # Writing
 
     def put(self, table: str, rows: Sequence[Sequence[object]]) -> None:
         if rows:
@@ -133,48 +134,58 @@ class CacheIndex:
     def delete(self, table: str, names: Iterable[str]) -> None:
         self._write(f"DELETE FROM {table} WHERE name = ?", [(name,) for name in names])
 
-    def save_catalog(self, entries: Mapping[str, ObjectInfo], replace: bool) -> None:
-        if replace:
-            self._write("DELETE FROM catalog", [()])
-        self.put("catalog", [(name, *info) for name, info in entries.items()])
-
-    def save_note(self, key: str, text: str) -> None:
-        self.put("meta", [(key, text)])
-
-    def save_peer_tokens(self, tokens: PeerTokens) -> None:
-        self.save_note("peer_tokens", json.dumps(tokens))
-
-    def save_quota(self, quota: Quota) -> None:
-        self.save_note("quota", json.dumps(quota))
+    def clear(self, table: str) -> None:
+        self._write(f"DELETE FROM {table}", [()])
 
     def commit(self) -> None:
+        """Raises OSError if anything since the last commit is lost."""
+        if not self._has_written:
+            return
         self._flush()
         try:
-            self._db.commit()
+            self._writer.commit()
         except sqlite3.Error as error:
             self._give_up(error)
+        self._has_written = False
+        failure, self._failure = self._failure, None
+        if failure:
+            raise failure
+        self.check()
 
     def _write(self, statement: str, rows: Iterable[Sequence[object]]) -> None:
         """A run of rows for one statement goes to SQLite in one call."""
+        if not self._connections:
+            raise OSError(errno.EIO, "its index is not open")
         if statement != self._statement:
             self._flush()
         self._statement = statement
         self._waiting += rows
+        self._has_written = True
 
     def _flush(self) -> None:
         rows, self._waiting = self._waiting, []
-        if not rows:
-            return
         try:
-            while self._version < len(_MIGRATIONS):
-                steps = f"{_MIGRATIONS[self._version]} PRAGMA user_version = {self._version + 1};"
-                self._db.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {steps} COMMIT;")
-                self._version += 1
-            self._db.executemany(self._statement, rows)
+            if rows:
+                self._migrate()
+                self._writer.executemany(self._statement, rows)
         except sqlite3.Error as error:
             self._give_up(error)
 
+    def _migrate(self) -> None:
+        while self.version < len(_MIGRATIONS):
+            steps = f"{_MIGRATIONS[self.version]} PRAGMA user_version = {self.version + 1};"
+            with self._reading:
+                self._writer.executescript(f"PRAGMA journal_mode = WAL; BEGIN; {steps} COMMIT;")
+                self.version += 1
+
     def _give_up(self, error: sqlite3.Error) -> None:
-        warn("cannot update the index", error=str(error))
+        warn("cannot update the index", path=str(self._path), error=str(error))
+        self._failure = self._as_os_error(error)
         with suppress(sqlite3.Error):
-            self._db.rollback()
+            self._writer.rollback()
+
+    def _as_os_error(self, error: sqlite3.Error) -> OSError:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            self.is_damaged = True
+        return OSError(errno.ENOSPC if code == sqlite3.SQLITE_FULL else errno.EIO, f"its index: {error}")

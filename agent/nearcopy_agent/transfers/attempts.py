@@ -2,13 +2,14 @@
 
 import asyncio
 import math
-import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import TypeVar
+from functools import partial
 
-from nearcopy_agent.decisions.pieces import PIECE_BYTES, piece_start
-from nearcopy_agent.fetching.peers import Peer
+from nearcopy_agent import clock
+from nearcopy_agent.decisions.pieces import piece_start
+from nearcopy_agent.decisions.sizes import PIECE_BYTES
+from nearcopy_agent.fetching.peer import Peer
 from nearcopy_agent.fetching.sources import (
     BrokenError,
     BusyError,
@@ -19,16 +20,17 @@ from nearcopy_agent.fetching.sources import (
     StalledError,
     ThrottledError,
 )
-from nearcopy_agent.transfers.progress import Progress
-
-_T = TypeVar("_T")
+from nearcopy_agent.transfers.cursors import Cursors
+from nearcopy_agent.transfers.flight import Flight
+from nearcopy_agent.transfers.life import Life
+from nearcopy_agent.transfers.routing import SourceRouting
 
 CRAWL_RATE = float(PIECE_BYTES)  # bytes a second; under this, a peer is compared with the next source
 JUDGING_SECONDS = 2.0
 _TICK_SECONDS = 0.25
 _PAUSES = (0.25, 0.5, 1.0, 2.0, 4.0)  # between tries of an origin that fails in the middle of an answer
 _LONGEST_PAUSE_SECONDS = 120.0  # that the origin may ask for, and such an answer still go on
-_LITTLE_BYTES = 64 << 10
+_LITTLE_BYTES = PIECE_BYTES // 16
 
 
 class _CrawlError(Exception):
@@ -37,33 +39,12 @@ class _CrawlError(Exception):
 
 
 class SourceAttempts:
-    """``take`` reads from one source and returns whether the flight is over. ``position`` is where it is."""
-
-    def __init__(
-        self, progress: Progress, take: Callable[[Source], Awaitable[bool]], position: Callable[[], int]
-    ) -> None:
-        self._progress, self._take, self._position = progress, take, position
+    def __init__(self, flight: Flight, routing: SourceRouting, cursors: Cursors, life: Life) -> None:
+        self._flight = flight
+        self._routing = routing
+        self._cursors = cursors
+        self._life = life
         self._suspects: list[tuple[Peer, str]] = []  # blamed if another source then does well
-        self._waiting, self._received = False, 0
-
-    async def watched(self, arrival: Awaitable[_T]) -> _T:
-        """Time spent here counts against the source. Time spent on readers or the disk does not."""
-        self._waiting = True
-        try:
-            result = await arrival
-        finally:
-            self._waiting = False
-        self._received += len(result) if isinstance(result, bytes) else 0
-        return result
-
-    def piece_took(self, source: Source, seconds: float) -> None:
-        peers = self._progress.shared.peers
-        if seconds < PIECE_BYTES / CRAWL_RATE / 2:
-            while self._suspects:
-                if (suspect := self._suspects.pop())[0] is not source:
-                    peers.blame(*suspect)
-            if isinstance(source, Peer):
-                peers.node.health.served(source.holder.node)
 
     async def run(self, sources: Sequence[Source]) -> None:
         """Raises the origin's FetchError if no source will do."""
@@ -76,7 +57,8 @@ class SourceAttempts:
                 floor = CRAWL_RATE if isinstance(source, Peer) and queue else best
             else:
                 slow.sort(key=lambda entry: entry[0])
-                source, floor = slow.pop()[1], 0.0
+                _, source = slow.pop()
+                floor = 0.0
             try:
                 return await self._persist(source, floor)
             except _CrawlError as crawl:
@@ -84,7 +66,7 @@ class SourceAttempts:
                 if isinstance(source, Peer):
                     self._suspects.append((source, f"it crawled, at {crawl.rate:,.0f} bytes a second"))
             except FetchError as error:
-                if self._progress.error or isinstance(error, ChangedError):
+                if self._life.error or isinstance(error, ChangedError):
                     raise
                 if not isinstance(source, Peer):
                     failure = error
@@ -94,14 +76,26 @@ class SourceAttempts:
                     self._suspects.append((source, "it cannot fetch from the origin"))
                     queue = [each for each in queue if not (isinstance(each, Peer) and each.is_owner)]
                 elif not isinstance(error, MissingError | BusyError):
-                    self._progress.shared.peers.blame(source, str(error))
+                    self._routing.blame(source, str(error))
         assert failure
         raise failure
+
+    def _piece_took(self, source: Source, seconds: float) -> None:
+        if seconds >= PIECE_BYTES / CRAWL_RATE / 2:
+            return
+        suspects, self._suspects = self._suspects, []
+        for peer, reason in suspects:
+            if peer is not source:
+                self._routing.blame(peer, reason)
+        self._routing.served_well(source)
+
+    async def _take(self, source: Source) -> bool:
+        return await self._flight.take(source, partial(self._piece_took, source))
 
     async def _persist(self, source: Source, floor: float) -> None:
         """Resume from one source for as long as that gets further."""
         pauses, is_peer = iter(_PAUSES), isinstance(source, Peer)
-        furthest = self._position()
+        furthest = self._flight.position
         while True:
             try:
                 if await (self._take_watched(source, floor) if is_peer or floor else self._take(source)):
@@ -109,26 +103,24 @@ class SourceAttempts:
                 error: FetchError = BrokenError("it was truncated")
             except (BrokenError, ThrottledError) as broken:
                 error = broken
-            gain, furthest = self._position() - furthest, max(furthest, self._position())
+            gain = self._flight.position - furthest
+            furthest += max(gain, 0)
             if gain > 0 and not (is_peer and isinstance(error, StalledError)):
                 pauses = iter(_PAUSES)
                 await asyncio.sleep(0 if gain > _LITTLE_BYTES else 0.05)
                 continue
+            pause = max(next(pauses, math.inf), error.seconds if isinstance(error, ThrottledError) else 0)
             # Only a client in the middle of an answer cannot simply ask again.
-            sending = any(cursor.sending for cursor in self._progress.cursors)
-            pause = next(pauses, math.inf)
-            pause = max(pause, error.seconds) if isinstance(error, ThrottledError) else pause
-            if is_peer or not sending or isinstance(error, StalledError) or pause > _LONGEST_PAUSE_SECONDS:
+            is_worth_it = self._cursors.any_has_sent and pause <= _LONGEST_PAUSE_SECONDS
+            if is_peer or isinstance(error, StalledError) or not is_worth_it:
                 raise error
             await asyncio.sleep(pause)
 
     async def _take_watched(self, source: Source, floor: float) -> bool:
-        verdict: Exception | None = None
-
-        async def watch() -> None:
-            nonlocal verdict
+        async def watch() -> Exception:
             verdict = await self._judge(source, floor)
             deadline.reschedule(0)
+            return verdict
 
         try:
             async with asyncio.timeout(None) as deadline:
@@ -138,17 +130,17 @@ class SourceAttempts:
                 finally:
                     watcher.cancel()
         except TimeoutError:
-            assert verdict
-            raise verdict from None
+            raise watcher.result() from None
 
     async def _judge(self, source: Source, floor: float) -> Exception:
         """Returns once the source has proved silent or slow. It counts ticks, so a stall here is no proof."""
+        flight = self._flight
         while True:
-            self._received, waited = 0, 0.0
+            before, waited = flight.received, 0.0
             while waited < JUDGING_SECONDS:
                 await asyncio.sleep(_TICK_SECONDS)
-                waited += _TICK_SECONDS * self._waiting
-            rate = self._received / waited
+                waited += _TICK_SECONDS * flight.is_waiting
+            rate = (flight.received - before) / waited
             if rate and rate >= floor:
                 continue
             if isinstance(source, Peer) and source.is_owner and await self._waits_for_origin(source):
@@ -159,11 +151,11 @@ class SourceAttempts:
 
     async def _waits_for_origin(self, owner: Peer) -> bool:
         """An owner that answers, and lacks the piece too, is no slower than the origin would be."""
-        piece, progress = piece_start(self._position()), self._progress
+        flight, began = self._flight, clock.now()
+        piece = piece_start(flight.position)
         with suppress(FetchError):
-            began = time.monotonic()
-            if not await owner.has_piece(progress.name, progress.info, piece):
+            if not await self._routing.owner_has_piece(owner, piece):
                 return True
-            await asyncio.sleep(2 * _TICK_SECONDS + time.monotonic() - began)  # It may just have got it.
-            return piece_start(self._position()) != piece or not self._waiting
+            await asyncio.sleep(2 * _TICK_SECONDS + clock.now() - began)  # It may just have got it.
+            return piece_start(flight.position) != piece or not flight.is_waiting
         return False

@@ -1,34 +1,45 @@
-"""One run of pieces on its way in, to the disk if there is room, and else through a window in memory."""
+"""One run of pieces on its way in: to the shelf if there is room, and else through a window in memory."""
 
 import asyncio
-import time
-from collections import deque
-from collections.abc import Sequence
-from contextlib import closing, suppress
+from collections.abc import Awaitable, Callable
+from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 from xxhash import xxh3_64
 
-from nearcopy_agent.decisions.pieces import CHECKSUM_BYTES, NO_END, PIECE_BYTES, piece_start
-from nearcopy_agent.fetching.peers import Peer
+from nearcopy_agent import clock
+from nearcopy_agent.decisions.budgets import Memory, Pace
+from nearcopy_agent.decisions.payloads import Hashes
+from nearcopy_agent.decisions.pieces import piece_start
+from nearcopy_agent.decisions.sizes import CHECKSUM_BYTES, NO_END, PIECE_BYTES
 from nearcopy_agent.fetching.sources import Body, BrokenError, FetchError, Source
-from nearcopy_agent.storage.files import DraftFile
-from nearcopy_agent.transfers.attempts import SourceAttempts
-from nearcopy_agent.transfers.progress import Cursor, Progress, Role
+from nearcopy_agent.metrics import Counts
+from nearcopy_agent.storage.drafts import Claim
+from nearcopy_agent.transfers.assembly import Assembly
+from nearcopy_agent.transfers.cursors import Cursor, Cursors, Intent
+from nearcopy_agent.transfers.shelf import Shelf
+from nearcopy_agent.transfers.window import WINDOW_BYTES, Window
 
-WINDOW_BYTES = 8 << 20
-_JOIN_BYTES = 4 << 20  # A reader waits for a flight that is so near, rather than start another.
-# How long a window waits for readers that lag. Those that it leaves behind get a flight of their own.
-_LAG_PER_PIECE_SECONDS, _MOST_LAG_SECONDS = 0.04, 1.0
-_THREAD_BYTES = 128 << 10  # Less is hashed sooner than a thread wakes.
+_T = TypeVar("_T")
+
+_JOIN_BYTES = 4 * PIECE_BYTES  # A reader waits for a flight that is so near, rather than start another.
+_THREAD_BYTES = PIECE_BYTES // 8  # Less is hashed sooner than a thread wakes.
 
 
-async def feed(hasher: Any, data: bytes | bytearray | memoryview) -> None:
-    if len(data) < _THREAD_BYTES:
-        hasher.update(data)
-    else:
-        await asyncio.get_running_loop().run_in_executor(None, hasher.update, data)
+def feed(hashes: Hashes | None, data: bytes | bytearray | memoryview) -> Awaitable[None] | None:
+    """Returns what to await, if the work goes on beside the loop."""
+    if hashes is not None and len(data) >= _THREAD_BYTES:
+        return asyncio.get_running_loop().run_in_executor(None, hashes.update, data)
+    if hashes is not None:
+        hashes.update(data)
+    return None
+
+
+class Budgets(NamedTuple):
+    memory: Memory
+    pace: Pace | None  # for fills that no client is waiting for
+    counts: Counts
 
 
 @dataclass(slots=True)
@@ -36,292 +47,268 @@ class _Piece:
     """The one that is being received."""
 
     index: int
-    file: DraftFile | None  # None unless it is claimed
-    sha256: Any
-    withheld: bool  # from readers, until its checksum has come
-    from_origin: bool
+    claim: Claim | None
+    hashes: Hashes | None
+    is_resumable: bool  # Only the origin can go on in the middle of a piece, and only from its own bytes.
     began: float
     checksum: xxh3_64 = field(default_factory=xxh3_64)
-    written: int = 0
+
+    @property
+    def is_claimed(self) -> bool:
+        return self.claim is not None and not self.claim.is_void
 
 
 class Flight:
-    """Readers may have the bytes before ``exposed``. Each checks what it read by the piece's checksum."""
+    """Each reader checks what it read by the piece's checksum."""
 
-    def __init__(self, progress: Progress, start: int, stop: int) -> None:
-        self.position = self.exposed = start
+    def __init__(
+        self,
+        start: int,
+        stop: int,
+        assembly: Assembly,
+        shelf: Shelf,
+        cursors: Cursors,
+        budgets: Budgets,
+        join: Callable[[Body, Source], None],
+    ) -> None:
+        """``join`` takes each answer's head, and raises FetchError if it will not do."""
         self.stop = stop
+        self.window = Window(start, budgets.memory, cursors)
         self.source: Source | None = None
-        self.answered = self.ended = False
-        self.error: FetchError | None = None
-        self.window = 0  # the memory granted to it
-        self.on_disk = True  # whether the last piece found room
-        self.sequential = False  # It cannot skip, so it goes on through pieces that are already here.
-        self._progress, self._shared = progress, progress.shared
-        self._tail: deque[tuple[int, bytes]] = deque()  # the latest chunks, with their offsets
+        self.error: FetchError | None = None  # why it ended early
+        self.is_on_shelf = True  # whether the last piece found room
+        self.is_waiting = False  # for its source, and not for readers or a drive
+        self.received = 0
+        self._assembly = assembly
+        self._pieces = assembly.pieces
+        self._shelf = shelf
+        self._cursors = cursors
+        self._memory, self._pace, self._counts = budgets
+        self._join = join
+        self._is_sequential = False  # It cannot skip, so it goes on through pieces that are already here.
         self._piece: _Piece | None = None
-        self._patience = _MOST_LAG_SECONDS
+
+    # What its readers ask
 
     @property
-    def low(self) -> int:
-        """The first byte that it has in memory, or will have."""
-        return self._tail[0][0] if self._tail else self.position
-
-    def chunk_at(self, offset: int) -> memoryview | None:
-        if self.low <= offset < self.exposed:
-            for start, chunk in reversed(self._tail):
-                if start <= offset:
-                    return memoryview(chunk)[offset - start :]
-        return None
+    def position(self) -> int:
+        return self.window.high
 
     def is_writing(self, index: int) -> bool:
-        return self._piece is not None and self._piece.index == index and self._claim_holds(self._piece)
+        return self._piece is not None and self._piece.index == index and self._piece.is_claimed
 
     def written_until(self, index: int) -> int:
-        if self._piece and self.is_writing(index):
-            return min(index * PIECE_BYTES + self._piece.written, self.exposed)
-        return 0
+        claim = self._piece.claim if self._piece and self.is_writing(index) else None
+        return min(index * PIECE_BYTES + claim.written, self.window.exposed) if claim else 0
 
     def is_hashing(self, index: int) -> bool:
-        return self._piece is not None and self._piece.index == index and self._piece.sha256 is not None
+        return self._piece is not None and self._piece.index == index and self._piece.hashes is not None
 
-    def will_bring(self, offset: int, *, to_disk: bool) -> bool:
-        if self.ended or self.is_writing(offset // PIECE_BYTES):
-            return not self.ended
-        near = self.sequential or offset - self.position <= _JOIN_BYTES
-        return (self.position if to_disk else self.exposed) <= offset < self.stop and near
+    def will_bring(self, offset: int, *, to_shelf: bool) -> bool:
+        if self.is_writing(offset // PIECE_BYTES):
+            return True
+        is_near = self._is_sequential or offset - self.position <= _JOIN_BYTES
+        return (self.position if to_shelf else self.window.exposed) <= offset < self.stop and is_near
 
-    def whole(self) -> bytes | None:
-        """The object, if all of it is in this flight's memory."""
-        if self.low == 0 and self.exposed == self._progress.pieces.end:
-            return b"".join([chunk for _, chunk in self._tail])
-        return None
+    # One source
 
-    async def run(self, sources: Sequence[Source]) -> None:
-        self._shared.memory.holders += 1
-        self._attempts = SourceAttempts(self._progress, self._take, lambda: self.position)
+    async def take(self, source: Source, on_piece: Callable[[float], None]) -> bool:
+        """Returns whether the flight is over. ``on_piece`` is told how long each piece took."""
+        self.source = source
+        if source.kind == "peer" or not self._can_resume():
+            self.roll_back()
+        assembly = self._assembly
+        start = assembly.start_for(self.position, at_any_cost=self._cursors.any_needs_all)
+        stop = None if self.stop >= self._pieces.end or start != self.position else self.stop
         try:
-            await self._attempts.run(sources)
-        except FetchError as error:
-            self.error = error
-        finally:
-            del (
-                self._attempts
-            )  # which refers back to this object, and would keep its chunks until a collection
-            self._shared.memory.holders -= 1
-            self._roll_back()
-
-    def release(self) -> None:
-        self._shared.memory.give_back(self.window)
-        self.window = 0
-        self._tail.clear()
-
-    async def _take(self, source: Source) -> bool:
-        progress, self.source = self._progress, source
-        if isinstance(source, Peer) or not self._can_resume():
-            self._roll_back()
-        start, end = progress.start_for(self.position), progress.pieces.end if progress.draft else NO_END
-        stop = None if self.stop >= end or start != self.position else self.stop
-        try:
-            body = await self._attempts.watched(source.open(progress.name, progress.info, start, stop))
+            body = await self._from_source(source.open(assembly.name, assembly.info, start, stop))
             with closing(body):
-                progress.describe(body, source)
-                if body.start != self.position:
-                    self._roll_back()
-                    self._tail.clear()
-                    self.position = self.exposed = body.start
-                if not (body.ranged and progress.is_identified):
-                    self.sequential, self.stop = True, body.stop or NO_END
-                size, memory = progress.pieces.end, self._shared.memory
-                if progress.is_small and not self.window and memory.take(size, for_small_object=True):
-                    self.window = size
-                self.answered = True
-                progress.arrived.notify()
-                return await self._receive(body, source)
+                self._begin_answer(body, source)
+                return await self._receive(body, source, on_piece)
         except BaseException as error:
             if not (isinstance(error, BrokenError) and self._can_resume()):
-                self._roll_back()
+                self.roll_back()
             raise
 
-    def _can_resume(self) -> bool:
-        """Only the origin can go on in the middle of a piece, and only from its own bytes."""
-        return bool(self._piece and self._piece.from_origin and self._progress.pieces.about.validator)
+    def roll_back(self) -> None:
+        """Forget the unfinished piece."""
+        piece, self._piece = self._piece, None
+        if piece is None:
+            return
+        if piece.claim:
+            self._shelf.release(piece.claim)
+        self.window.cut_back(piece.index * PIECE_BYTES)
+        if piece.hashes is not None:
+            self._assembly.end_hashing(piece.index, None)
+        self._cursors.arrived.notify()
 
-    async def _receive(self, body: Body, source: Source) -> bool:
+    def _can_resume(self) -> bool:
+        return bool(self._piece and self._piece.is_resumable and self._pieces.about.validator)
+
+    def _begin_answer(self, body: Body, source: Source) -> None:
+        self._join(body, source)
+        if body.start != self.position:
+            self.roll_back()
+            self.window.clear()
+            self.window.cut_back(body.start)
+        if not (body.ranged and self._assembly.is_identified):
+            self._is_sequential = True
+            self.stop = body.stop or NO_END
+        if self._assembly.is_small and not self.window.size:
+            self.window.widen(self._pieces.end, for_small_object=True)
+        self._cursors.arrived.notify()
+
+    @property
+    def _holds_it_whole(self) -> bool:
+        """A small object is read whole, whatever its readers then want of it."""
+        return self._assembly.is_small and self.window.size > 0
+
+    async def _receive(self, body: Body, source: Source, on_piece: Callable[[float], None]) -> bool:
         """Returns whether the flight is over, and False if the body has ended before that."""
-        progress, pieces, pace = self._progress, self._progress.pieces, self._shared.pace
+        pieces = self._pieces
         while self.position < min(self.stop, pieces.end):
             if self.position == body.stop:
                 return False
-            # A small object is read whole, whatever its readers then want of it.
-            in_memory = progress.is_small and self.window
-            if not in_memory and not await self._is_wanted():
+            if not self._holds_it_whole and not await self._is_wanted():
                 return True
-            if self._piece is None:
-                index = self.position // PIECE_BYTES
-                present = pieces.has(index) or (progress.draft is not None and index in progress.draft.claims)
-                if present and not self.sequential:
-                    return True
-                self._piece = self._begin_piece(index, present, body, source)
-            piece, paced = self._piece, pace if all(c.role is Role.FILL for c in progress.cursors) else None
+            piece = self._piece or self._begin_piece(source)
+            if piece is None:
+                return True
             left = piece.index * PIECE_BYTES + pieces.length(piece.index) - self.position
-            limit = left if in_memory else min(left, self._shared.memory.chunk_bytes)
-            limit = min(limit, paced.chunk_bytes) if paced else limit
-            await self._make_way(limit)
-            if not (chunk := await self._attempts.watched(body.read(limit))):
-                if pieces.about.size is not None:
-                    raise BrokenError(f"it was truncated after {self.position:,} of {pieces.end:,} bytes")
-                progress.end_at(self.position)
-                if self.position % PIECE_BYTES:
-                    await self._finish_piece(piece, body, source)
-                progress.arrived.notify()
+            chunk = await self._read_chunk(body, source, left)
+            if not chunk:
+                await self._end_of_body(piece, body, source)
                 return True
-            self._shared.counts.fetched_bytes[source.kind] += len(chunk)
-            if paced:
-                await asyncio.sleep(paced.delay(len(chunk), time.monotonic()))
-            await self._add(piece, chunk, is_last=len(chunk) == left)
-            if len(chunk) == left:
-                await self._finish_piece(piece, body, source)
+            is_last = len(chunk) == left
+            await self._add(piece, chunk, expose=not (is_last or self._withholds(piece, body)))
             del chunk
+            if is_last:
+                await self._finish_piece(piece, body, source)
+                on_piece(clock.now() - piece.began)
         return True
+
+    async def _from_source(self, arrival: Awaitable[_T]) -> _T:
+        """Time spent here counts against the source."""
+        self.is_waiting = True
+        try:
+            return await arrival
+        finally:
+            self.is_waiting = False
+
+    async def _read(self, body: Body, limit: int) -> bytes:
+        data = await self._from_source(body.read(limit))
+        self.received += len(data)
+        return data
+
+    # Its readers' pace
 
     async def _is_wanted(self) -> bool:
         """Wait until some reader is near enough to want more. False if none ever will be."""
         while True:
-            following = [c for c in self._progress.cursors if c.flight is self or self._serves_by_disk(c)]
+            following = [cursor for cursor in self._cursors if self._serves(cursor)]
             if any(map(self._is_near, following)):
                 return True
-            if not any(cursor.undecided or self.position < cursor.stop for cursor in following):
+            if not any(c.intent is Intent.UNDECIDED or self.position < c.stop for c in following):
                 return False
-            if self.on_disk and not self.window:  # While it is paused, it keeps nothing that the disk has.
-                self._tail.clear()
-            await self._progress.moved.wait()
+            if self.is_on_shelf and not self.window.size:  # Paused, it keeps nothing that the drive has.
+                self.window.clear()
+            await self._cursors.moved.wait()
 
-    def _serves_by_disk(self, cursor: Cursor) -> bool:
-        return self.on_disk and not cursor.undecided and piece_start(cursor.offset) <= self.position
+    def _serves(self, cursor: Cursor) -> bool:
+        is_behind = cursor.intent is not Intent.UNDECIDED and piece_start(cursor.offset) <= self.position
+        return cursor.flight is self or (self.is_on_shelf and is_behind)
 
     def _is_near(self, cursor: Cursor) -> bool:
-        if cursor.undecided or self.position >= cursor.stop:
+        if cursor.intent is Intent.UNDECIDED or self.position >= cursor.stop:
             return False
-        if self.on_disk:
-            return self.position < self._progress.reach(cursor)
-        return cursor.offset >= self.exposed or self.position < cursor.offset + self.window // 4
+        if self.is_on_shelf:
+            return self.position < self._cursors.reach(cursor)
+        return cursor.offset >= self.window.exposed or self.position < cursor.offset + self.window.size // 4
 
-    def _begin_piece(self, index: int, present: bool, body: Body, source: Source) -> _Piece:
-        progress, pieces = self._progress, self._progress.pieces
-        length = pieces.length(index)
-        in_memory = progress.is_small and self.window and not any(c.to_disk for c in progress.cursors)
-        sized = pieces.about.size is not None
-        claimed = not (in_memory or present) and progress.claim(index, length if sized else 1)
-        self.on_disk = claimed or (present and self.on_disk)
-        wants_window = not ((claimed and sized) or present or in_memory)
-        if wants_window and self.window < WINDOW_BYTES and self._shared.memory.take(PIECE_BYTES):
-            self.window += PIECE_BYTES
-        assert progress.draft
-        return _Piece(
-            index,
-            progress.draft.file if claimed else None,
-            progress.begin_hashing(index),
-            withheld=body.trailers and (claimed or self.window >= length),
-            from_origin=not isinstance(source, Peer),
-            began=time.monotonic(),
-        )
+    # One piece
 
-    async def _make_way(self, size: int) -> None:
-        """Drop old chunks until ``size`` more fit the window."""
-        while self._tail and self.position - self.low + size > self.window:
-            start, chunk = self._tail[0]
-            index, stop = start // PIECE_BYTES, min(start + len(chunk), self.exposed)
-            earned = _LAG_PER_PIECE_SECONDS * len(chunk) / PIECE_BYTES
-            self._patience = min(self._patience + earned, _MOST_LAG_SECONDS)
-            if not (self._progress.pieces.has(index) or self.is_writing(index)):
-                await self._wait_for_readers(start, stop)
-            self._tail.popleft()
+    def _begin_piece(self, source: Source) -> _Piece | None:
+        """None if the piece is here already, and the flight can end."""
+        pieces, index = self._pieces, self.position // PIECE_BYTES
+        is_here = pieces.has(index) or self._shelf.is_claimed(index)
+        if is_here and not self._is_sequential:
+            return None
+        has_size = pieces.about.size is not None
+        stays_in_memory = self._holds_it_whole and not self._cursors.any_is_storing
+        claim = None
+        if not (is_here or stays_in_memory):
+            claim = self._shelf.claim(index, pieces.length(index) if has_size else 1)
+        self.is_on_shelf = claim is not None or (is_here and self.is_on_shelf)
+        needs_window = not ((claim and has_size) or is_here or stays_in_memory)
+        if needs_window and self.window.size < WINDOW_BYTES:
+            self.window.widen(PIECE_BYTES)
+        hashes = self._assembly.begin_hashing(index)
+        self._piece = _Piece(index, claim, hashes, source.kind != "peer", clock.now())
+        return self._piece
 
-    async def _wait_for_readers(self, start: int, stop: int) -> None:
-        began = time.monotonic()
-        with suppress(TimeoutError):
-            async with asyncio.timeout(self._patience):
-                while any(start <= c.offset < min(stop, c.stop) for c in self._progress.cursors):
-                    await self._progress.moved.wait()
-        self._patience = max(self._patience - (time.monotonic() - began), 0)
+    def _withholds(self, piece: _Piece, body: Body) -> bool:
+        """Readers wait for a peer's checksum, if the piece can be kept until it comes."""
+        return body.trailers and (piece.is_claimed or self.window.size >= self._pieces.length(piece.index))
 
-    async def _add(self, piece: _Piece, chunk: bytes, *, is_last: bool) -> None:
-        progress, offset = self._progress, self.position
+    async def _read_chunk(self, body: Body, source: Source, left: int) -> bytes:
+        pace = self._pace if self._cursors.all_are_fills else None
+        limit = left if self._holds_it_whole else min(left, self._memory.chunk_bytes)
+        if pace:
+            limit = min(limit, pace.chunk_bytes)
+        await self.window.make_way(limit, lambda index: self._pieces.has(index) or self.is_writing(index))
+        chunk = await self._read(body, limit)
+        self._counts.fetched_bytes[source.kind] += len(chunk)
+        if pace:
+            await asyncio.sleep(pace.delay(len(chunk), clock.now()))
+        return chunk
+
+    async def _add(self, piece: _Piece, chunk: bytes, *, expose: bool) -> None:
+        offset, claim = self.position, piece.claim
         piece.checksum.update(chunk)
-        self._tail.append((offset, chunk))
-        self.position += len(chunk)
-        if not (piece.withheld or is_last):
-            self.exposed = self.position
-            progress.arrived.notify()
-        size = piece.written + len(chunk)
-        sized = progress.pieces.about.size is not None
-        if self._claim_holds(piece) and not (sized or progress.claim(piece.index, size)):
-            self._give_up_claim(piece)
-        written = None
-        if piece.file and self._claim_holds(piece):
-            written = self._shared.disk.run(piece.file.write, offset, chunk)
-        try:
-            if piece.sha256 is not None:
-                await feed(piece.sha256, chunk)
-            if written:
-                await written
-                piece.written = size
-            elif self.position != progress.pieces.end:  # A source that never blocks must not keep the loop.
-                await asyncio.sleep(0)
-        except OSError as error:
-            progress.disk_failed(error)
-            self._give_up_claim(piece)
-        finally:
-            if written:
-                written.cancel()
+        self.window.add(chunk)
+        if expose:
+            self.window.expose()
+        hashing = feed(piece.hashes, chunk)
+        size = self.position - piece.index * PIECE_BYTES
+        if claim and size > claim.size and not self._shelf.extend(claim, size):
+            self._shelf.release(claim)
+        if claim and not claim.is_void:
+            await self._shelf.write(claim, offset, chunk)
+        elif self.position != self._pieces.end:  # A source that never blocks must not keep the loop.
+            await asyncio.sleep(0)
+        if claim and claim.is_void:
+            self.is_on_shelf = False
+        if hashing:
+            await hashing
+
+    async def _end_of_body(self, piece: _Piece, body: Body, source: Source) -> None:
+        if self._pieces.about.size is not None:
+            raise BrokenError(f"it was truncated after {self.position:,} of {self._pieces.end:,} bytes")
+        self._assembly.end_at(self.position)
+        if self.position % PIECE_BYTES:
+            await self._finish_piece(piece, body, source)
+        self._cursors.arrived.notify()
 
     async def _finish_piece(self, piece: _Piece, body: Body, source: Source) -> None:
-        progress, checksum = self._progress, piece.checksum.digest()
-        if body.trailers and await self._read_exactly(body, CHECKSUM_BYTES) != checksum:
+        checksum = piece.checksum.digest()
+        piece.is_resumable = False
+        if body.trailers and await self._read_trailer(body) != checksum:
             raise FetchError("a piece failed its checksum")
-        piece.from_origin = False  # If it fails now, it is not to be resumed.
-        at_end = self.position == progress.pieces.end
-        if at_end and not body.trailers and len(await self._attempts.watched(body.read(1))):
+        if self.position == self._pieces.end and not body.trailers and await self._read(body, 1):
             raise FetchError(f"it is longer than {self.position:,} bytes")
-        progress.record(piece.index, checksum, source)
-        if progress.draft and self._claim_holds(piece):
-            del progress.draft.claims[piece.index]
-            progress.pieces.add(piece.index)
-            self._shared.drafts.changed(progress.name)
-        self._piece, self.exposed = None, self.position
-        if piece.sha256 is not None:
-            progress.end_hashing(piece.index, piece.sha256)
-        self._attempts.piece_took(source, time.monotonic() - piece.began)
-        progress.arrived.notify()
+        self._assembly.record(piece.index, checksum, source.kind == "peer")
+        self._piece = None
+        if piece.claim:
+            self._shelf.store(piece.claim)
+        self.window.expose()
+        if piece.hashes is not None:
+            self._assembly.end_hashing(piece.index, piece.hashes)
 
-    async def _read_exactly(self, body: Body, size: int) -> bytes:
+    async def _read_trailer(self, body: Body) -> bytes:
         data = b""
-        while len(data) < size:
-            if not (more := await self._attempts.watched(body.read(size - len(data)))):
+        while len(data) < CHECKSUM_BYTES:
+            more = await self._read(body, CHECKSUM_BYTES - len(data))
+            if not more:
                 raise BrokenError("it was truncated")
             data += more
         return data
-
-    def _claim_holds(self, piece: _Piece) -> bool:
-        """The quota may have taken the whole file away."""
-        draft = self._progress.draft
-        return piece.file is not None and draft is not None and piece.file is draft.file
-
-    def _give_up_claim(self, piece: _Piece) -> None:
-        if self._claim_holds(piece):
-            self._progress.discard(piece.index)
-        piece.file, piece.withheld, self.on_disk = None, False, False
-
-    def _roll_back(self) -> None:
-        """Forget the unfinished piece."""
-        if (piece := self._piece) is None:
-            return
-        on_disk, self._piece = self.on_disk, None
-        self._give_up_claim(piece)
-        self.on_disk = on_disk
-        self.position = self.exposed = min(self.position, piece.index * PIECE_BYTES)
-        while self._tail and self._tail[-1][0] >= self.position:
-            self._tail.pop()
-        if piece.sha256 is not None:
-            self._progress.end_hashing(piece.index, None)

@@ -1,151 +1,204 @@
-"""Starts the flights that an object's readers need."""
+"""One object's transfer: it puts the parts together, and takes them through their life."""
 
-import asyncio
-import logging
-import time
-from collections import Counter
-from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple
 
-from nearcopy_agent.decisions.pieces import PIECE_BYTES, SMALL_BYTES, piece_start
-from nearcopy_agent.fetching.peers import Candidates, Peer
-from nearcopy_agent.fetching.sources import FetchError, Source
-from nearcopy_agent.transfers.flight import Flight
-from nearcopy_agent.transfers.progress import Cursor, Progress, Role
+from nearcopy.fleet.protocol.sync_messages import ObjectInfo
+from nearcopy_agent.decisions.pieces import Copy, Description, PieceMap
+from nearcopy_agent.decisions.sizes import PIECE_BYTES
+from nearcopy_agent.fetching.peer import Peer
+from nearcopy_agent.fetching.peers import Peers
+from nearcopy_agent.fetching.sources import Body, FetchError, Source
+from nearcopy_agent.signals import Background
+from nearcopy_agent.storage.digests import Digests
+from nearcopy_agent.storage.drive import Drive
+from nearcopy_agent.storage.files import DraftFile
+from nearcopy_agent.transfers.assembly import Assembly, Audience
+from nearcopy_agent.transfers.cursors import Cursors, Role
+from nearcopy_agent.transfers.flight import Budgets
+from nearcopy_agent.transfers.flights import Flights
+from nearcopy_agent.transfers.life import Life, TransferStage
+from nearcopy_agent.transfers.reader import Reader
+from nearcopy_agent.transfers.routing import SourceRouting
+from nearcopy_agent.transfers.shelf import Shelf, Storage
 
-_T = TypeVar("_T")
+_MOST_LINGERING_BYTES = 3 * PIECE_BYTES
 
-STRIPE_BYTES = SMALL_BYTES  # what one holder is asked for at a time, where there are several
-_MAX_STRIPES = 4
-_NEAR = 2.0  # Holders share a read if they are at most so many times as far as the nearest.
-_CANDIDATES_SECONDS = 1.0
+
+class Means(NamedTuple):
+    """What every transfer is made of. Each of its parts is handed only what it needs."""
+
+    origin: Source
+    peers: Peers
+    storage: Storage
+    digests: Digests
+    budgets: Budgets
+    tasks: Background
 
 
 class Transfer:
-    def __init__(self, progress: Progress) -> None:
-        self.progress, self.flights = progress, list[Flight]()
-        self.seeder: Peer | None = None
-        self._tasks: dict[Flight, asyncio.Task[None]] = {}
-        self._candidates: tuple[float, Candidates] | None = None
-        self._is_first, self._striped = True, False
+    def __init__(
+        self, name: str, info: ObjectInfo, earlier: PieceMap | None, stage: TransferStage, means: Means
+    ) -> None:
+        self.name = name
+        self.info = info
+        self.is_no_store = False  # The origin forbids keeping it, and no digest says that it is the object.
+        self._life = Life(stage)
+        self._cursors = Cursors()
+        self._assembly = Assembly(name, info, earlier, self)
+        self._pieces = self._assembly.pieces
+        self._shelf = Shelf(name, self._pieces, self._life, self._cursors, means.storage)
+        self._routing = SourceRouting(name, info, means.origin, means.peers)
+        self._digests = means.digests
+        self._budgets = means.budgets
+        parts = self._life, self._assembly, self._shelf, self._cursors
+        self._flights = Flights(*parts, self._routing, means.budgets, means.tasks, self._join)
 
-    async def wait(self, cursor: Cursor, ready: Callable[[], _T | None]) -> _T:
-        """Have the byte at the cursor fetched, until ``ready`` gives something."""
-        progress, awaited = self.progress, None
-        while True:
-            if progress.error:
-                raise progress.error
-            if (result := ready()) is not None:
-                return result
-            if awaited and awaited.error:
-                raise awaited.error
-            awaited = self._flight_for(cursor) or self._launch(cursor, piece_start(cursor.offset))
-            if cursor.flight is not awaited:
-                cursor.flight = awaited
-                progress.moved.notify()
-            await progress.arrived.wait()
+    # What is known of it
 
-    def look_ahead(self, cursor: Cursor) -> None:
-        """Start stripes for the pieces that the reader will want next."""
-        progress = self.progress
-        if progress.width == 1 or not (progress.draft and progress.draft.file and progress.is_identified):
-            return
-        offset, reach = piece_start(cursor.offset), min(progress.reach(cursor), progress.pieces.end)
-        while len(self._tasks) < progress.width and progress.current and not progress.disk_error:
-            offset = progress.pieces.first_missing(offset // PIECE_BYTES) * PIECE_BYTES
-            if offset >= reach or not all(flight.on_disk for flight in self._tasks):
-                return
-            covering = (f for f in self._tasks if piece_start(f.position) <= offset < f.stop)
-            offset = (next(covering, None) or self._launch(cursor, offset)).stop
+    @property
+    def stage(self) -> TransferStage:
+        return self._life.stage
+
+    @property
+    def error(self) -> FetchError | None:
+        return self._life.error
+
+    @property
+    def is_joinable(self) -> bool:
+        return self._life.is_joinable
+
+    @property
+    def has_readers(self) -> bool:
+        return len(self._cursors) > 0
+
+    @property
+    def about(self) -> Description:
+        return self._pieces.about
+
+    @property
+    def size(self) -> int | None:
+        return self.about.size
+
+    @property
+    def came_from(self) -> str:
+        """`peer` or `origin`, as the latest answer did. Empty before the first."""
+        return self._routing.came_from
+
+    @property
+    def latency(self) -> float:
+        return self._routing.latency
+
+    @property
+    def stored_bytes(self) -> int:
+        return self._pieces.stored_bytes
+
+    @property
+    def awaits_digest(self) -> bool:
+        """Its bytes are right only if the whole turns out to be."""
+        return not self._pieces.is_verified and (self._pieces.is_in_doubt or self._assembly.has_digest)
+
+    def is_stored(self, start: int, stop: int | None) -> bool:
+        """A small object never counts as such: it is a copy, or a miss."""
+        is_there = self._pieces.first_missing(start) >= (self._pieces.end if stop is None else stop)
+        return is_there and not self._assembly.is_small
+
+    def costs_the_whole(self, start: int, stop: int | None) -> bool:
+        """Whether reading these bytes brings all of the object here."""
+        pieces = self._pieces
+        touches_all = start < PIECE_BYTES and (stop is None or stop > (pieces.count - 1) * PIECE_BYTES)
+        return touches_all or pieces.is_whole or self._assembly.is_small or self._assembly.is_rangeless
+
+    def copy(self) -> Copy:
+        size, sha256, content_type, modified, validator, encoding = self.about
+        assert size is not None and self._pieces.is_verified
+        checksums = self._pieces.checksums()
+        return Copy(
+            size, sha256, self.info.generation, content_type, modified, "", validator, encoding, checksums
+        )
+
+    # What a fill knows of it
+
+    def assume_size(self, size: int) -> None:
+        self._assembly.assumed_size = size
+
+    def prefer(self, seeder: Peer) -> None:
+        self._routing.seeder = seeder
+
+    # Its life
+
+    def reader(self, role: Role) -> Reader:
+        if self.stage is TransferStage.LINGERING:
+            self._life.enter(TransferStage.SHARED)
+        parts = self._life, self._assembly, self._shelf, self._cursors
+        return Reader(role, *parts, self._flights, self._budgets)
+
+    def seal_with_file(self) -> tuple[Drive, DraftFile]:
+        place = self._shelf.seal()
+        self._life.enter(TransferStage.SEALED)
+        return place
+
+    def seal_in_memory(self) -> None:
+        """Any pieces of it go first, to stay within the quota."""
+        self._shelf.clear()
+        self._life.enter(TransferStage.SEALED)
+
+    def detach(self) -> None:
+        self._leave(TransferStage.DETACHED)
 
     def tidy(self) -> None:
-        """Free the memory of flights that have ended, once no reader is in it."""
-        if self.progress.is_small:
-            return
-        for flight in [flight for flight in self.flights if flight.ended]:
-            if not any(flight.low <= cursor.offset < flight.exposed for cursor in self.progress.cursors):
-                flight.release()
-                self.flights.remove(flight)
+        self._flights.tidy()
 
-    def stop(self) -> list[asyncio.Task[None]]:
-        """Cancel the flights, and return their tasks, which have yet to end."""
-        self._candidates, self._is_first = None, True
-        for task in self._tasks.values():
-            task.cancel()
-        return [*self._tasks.values()]
+    def settle(self) -> None:
+        """The last reader has left. It lingers, or it closes."""
+        self._flights.stop()
+        # Small objects are kept by the policy or not at all, as replay has it.
+        if self.stage is TransferStage.SEALED or self._assembly.is_small or self.about.size is None:
+            self.detach()
+        self._shelf.rest()
+        is_only_in_memory = (
+            self.stage is TransferStage.SHARED and not self._shelf.file and self._assembly.is_identified
+        )
+        if is_only_in_memory and 0 < self._flights.window_bytes <= _MOST_LINGERING_BYTES:
+            self._life.enter(TransferStage.LINGERING)
+        else:
+            self.close()
 
-    def release(self) -> None:
-        for flight in self.flights:
-            flight.release()
-        self.flights.clear()
+    def close(self) -> None:
+        self._life.enter(TransferStage.CLOSED)
+        self._flights.release()
+        del self._flights, self._assembly  # which refer back to this object, and would wait for a collection
 
-    def _flight_for(self, cursor: Cursor) -> Flight | None:
-        if self.progress.draft is None:  # The first answer describes the object for all.
-            return next(iter(self._tasks), None)
-        coming = [f for f in self._tasks if f.will_bring(cursor.offset, to_disk=cursor.to_disk)]
-        return max(coming, key=lambda flight: flight.position, default=None)
+    def _leave(self, stage: TransferStage, error: FetchError | None = None) -> None:
+        if self._life.may_enter(stage):
+            if self._life.may_store:
+                self._shelf.clear()
+            self._life.enter(stage, error)
+            self._cursors.arrived.notify()
 
-    def _launch(self, cursor: Cursor, start: int) -> Flight:
-        self.tidy()
-        stop = cursor.stop
-        if self.progress.draft:
-            stop = min(stop, self.progress.pieces.first_stored(start // PIECE_BYTES + 1) * PIECE_BYTES)
-            later = (
-                piece_start(f.position)
-                for f in self._tasks
-                if f.on_disk and f.position >= start + PIECE_BYTES
-            )
-            stop = min([stop, *later])
-        if self._striped:
-            stop = min(stop, start + STRIPE_BYTES)
-        self.flights.append(flight := Flight(self.progress, start, stop))
-        self._tasks[flight] = task = asyncio.create_task(self._fly(flight, cursor))
-        task.add_done_callback(lambda _: self._landed(flight, task))
-        return flight
+    # What its parts tell it
 
-    async def _fly(self, flight: Flight, cursor: Cursor) -> None:
-        await flight.run(await self._sources(flight, cursor))
+    def _join(self, body: Body, source: Source) -> None:
+        assembly, is_first = self._assembly, not self._assembly.is_described
+        audience = Audience(self._cursors.any_has_sent, len(self._cursors) == 1)
+        assembly.join(body, source.kind == "peer", audience, self._recall)
+        self._routing.answered(source, body)
+        if is_first:
+            self.is_no_store = body.no_store and not assembly.has_digest
+            # Pieces from the middle of a version that has no name could never be joined by others.
+            if self.is_no_store or (body.start and not assembly.is_identified):
+                self.detach()
 
-    def _landed(self, flight: Flight, task: asyncio.Task[None]) -> None:
-        if not task.cancelled() and (error := task.exception()):
-            logging.getLogger("nearcopy").error("a fetch failed", exc_info=error)
-            flight.error = FetchError("the fetch failed; the agent's log says how")
-        del self._tasks[flight]
-        flight.ended = True
-        if flight.error:
-            self.progress.width = 1
-        elif flight.answered and flight.position >= flight.stop:
-            for cursor in self.progress.cursors:
-                if not cursor.undecided:
-                    self.look_ahead(cursor)
-        self.progress.arrived.notify()
+    def _recall(self, about: Description) -> str:
+        return self._digests.recall(self.name, about, self.info)
 
-    async def _sources(self, flight: Flight, cursor: Cursor) -> list[Source]:
-        """Holders, the least busy of the nearest first; then the owner; then the origin."""
-        progress, peers = self.progress, self.progress.shared.peers
-        is_first, self._is_first = self._is_first, False
-        if self._candidates is None or self._candidates[0] < time.monotonic():
-            found = await peers.candidates(progress.name, self.seeder)
-            self._candidates = time.monotonic() + _CANDIDATES_SECONDS, found
-        holders, avoided = self._candidates[1]
-        if cursor.role is Role.FILL and not holders:
-            progress.width, self._striped = 1, False
-            return [progress.shared.origin, *avoided]
-        holders = [peer for peer in holders if not peers.node.health.avoids(peer.holder.node)]
-        if (is_first or peers.node.weighs_bytes) and cursor.role is not Role.FILL:
-            holders = peers.with_savings(holders)
-        near = [peer for peer in holders if peer.holder.latency <= _NEAR * holders[0].holder.latency]
-        progress.width, self._striped = min(max(len(near), 1), _MAX_STRIPES), len(near) > 1
-        if self._striped:
-            busy = Counter(f.source.holder.node for f in self._tasks if isinstance(f.source, Peer))
-            holders[: len(near)] = sorted(near, key=lambda peer: busy[peer.holder.node])
-            flight.stop = min(flight.stop, flight.position + STRIPE_BYTES)
-        # Planned fills need no owner: their seeder does its work.
-        owners = peers.owners(progress.name) if cursor.role is not Role.FILL else []
-        if is_first and cursor.role is Role.CLIENT and not holders and progress.draft is None:
-            if not owners:
-                peers.herds.asked(progress.name.removeprefix("/"), peers.node.name, time.monotonic())
-            elif not peers.herds.take_detour():
-                peers.in_background(owners[0].tell_of_miss(progress.name, progress.info))
-                flight.stop, owners, progress.width = min(flight.stop, flight.position + STRIPE_BYTES), [], 2
-        return [*holders, *owners, progress.shared.origin, *avoided]
+    def verified(self) -> None:
+        if not self.is_no_store:
+            self._digests.remember(self.name, self._pieces, with_checksums=self._assembly.has_digest)
+        self._shelf.changed()
+        self._cursors.arrived.notify()
+
+    def spoilt(self, error: FetchError, *, by_digest: bool) -> None:
+        if by_digest:
+            self._digests.forget(self.name)
+            self._routing.blame_for_digest()
+        self._leave(TransferStage.FAILED, error)

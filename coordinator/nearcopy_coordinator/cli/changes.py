@@ -135,14 +135,10 @@ def purge(
     json: JsonFlag = False,
 ) -> None:
     """Discard every copy of an object, so that it is fetched from the origin again."""
-    from nearcopy.fleet.protocol.sync_messages import spellings
-    from nearcopy.model.checks import MAX_NAME_LENGTH
-
     with client:
-        names = [other for other in spellings(name) if len(other) <= MAX_NAME_LENGTH] or [name]
         pools = [pool.name for pool in client.topology().pools]
-        copies = sum(len(client.lookup(other, limit=1_000_000)) for other in names)
-        copies += sum(len(client.lookup_disks(other, pool=pool)) for other in names for pool in pools)
+        copies = len(client.lookup(name, limit=1_000_000))
+        copies += sum(len(client.lookup_disks(name, pool=pool)) for pool in pools)
         client.purge(name, sha256=sha256)
     if json:
         print_json({"purged": name, "copies": copies})

@@ -12,6 +12,7 @@ from contextlib import asynccontextmanager, contextmanager
 from typing import NamedTuple
 
 from nearcopy.fleet.protocol import wire
+from nearcopy.fleet.protocol.assignments import encode_assignment
 from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.resuming import Known
 from nearcopy.fleet.protocol.sync_messages import Version, gathering_seconds
@@ -140,7 +141,7 @@ class Hub:
         if target is not self.fleet.target or target.topology != self.directory.topology:
             return
         for session, assignment in self.fleet.pushes(time.monotonic(), is_informed):
-            chunks = (sync_pb2.SyncResponse(assignment=part) for part in wire.encode_assignment(assignment))
+            chunks = (sync_pb2.SyncResponse(assignment=part) for part in encode_assignment(assignment))
             self._agents[session].put([chunk.SerializeToString() for chunk in chunks])
             await self.slices.pause(MESSAGE_SECONDS)
 

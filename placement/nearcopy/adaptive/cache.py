@@ -6,7 +6,7 @@ So the fleet's only copy of an object outlasts one that a neighbour duplicates.
 """
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ MARGIN = 0.2  # the part of the capacity that is watched at the weak end of each
 SMALL_BYTES = 4 << 20  # A range of an object up to this size fetches all of it, and so may leave a copy.
 _SAMPLES = 32  # copies by which the weak end of a share is found
 _TICKS_PER_SAMPLING = 16
+_UNSCORED = Score()  # shared by the copies that were found at a start, until each saves something
 
 
 class Margins(NamedTuple):
@@ -50,18 +51,24 @@ class NodeCache:
 
     def __init__(self, topology: Topology, node: str, weighs_bytes: bool = False) -> None:
         self._node, self.weighs_bytes = node, weighs_bytes
-        self._configure(topology)
         self._planned, self._reactive = _Share(), _Share()
+        self._by_bytes = topology.unit == "bytes"
+        self.configure(topology)
         self._fading = Fading()
         self._scores: dict[str, Score] = {}
         self._recent: dict[str, Score] = {}  # of absent objects, as is the next
         self._older: dict[str, Score] = {}
-        self._ranking = Ranking(self._fading, self._scores)  # of the reactive copies
+        self._ranking = Ranking(self._fading, self._scores)  # of the reactive copies that have a score
+        self._unranked: dict[str, None] = {}  # the other reactive copies, of which the last is the weakest
         self._ticks, self._requests, self._tick_length = 0, 0, 1  # the requests are since the last tick
 
-    def _configure(self, topology: Topology) -> None:
-        self._capacity, self._by_bytes = topology.capacity(self._node), topology.unit == "bytes"
+    def configure(self, topology: Topology) -> None:
+        self.capacity = topology.capacity(self._node)
         self._bars = exclusions(topology, self._node)
+        if self._by_bytes != (topology.unit == "bytes"):
+            self._by_bytes = not self._by_bytes
+            for share in (self._planned, self._reactive):
+                share.used = sum(map(self._space, share.sizes.values()))
 
     def __contains__(self, name: str) -> bool:
         return name in self._scores
@@ -80,7 +87,7 @@ class NodeCache:
 
     def has_room(self, size: int) -> bool:
         """Whether a copy would fit with nothing evicted."""
-        return self.used + self._space(size) <= self._capacity
+        return self.used + self._space(size) <= self.capacity
 
     def hit(self, name: str, saving: float, count: int = 1, read: int | None = None) -> None:
         """The copy here served ``count`` requests, this node's or a peer's. ``saving`` is that of each.
@@ -96,6 +103,8 @@ class NodeCache:
             return
         share = self._planned if name in self._planned.sizes else self._reactive
         size = share.sizes[name]
+        if score is _UNSCORED:
+            score = self._first_score(name)
         if self.weighs_bytes:
             saving *= size if read is None else read / count
         worth = saving / (size or 1) if self._by_bytes else saving
@@ -129,15 +138,15 @@ class NodeCache:
 
     def _victims(self, space: int, value: float) -> list[str] | None:
         """The weakest copies, taken out of the ranking, if those under ``value`` leave enough room."""
-        room = self._capacity - self._planned.used
+        room = self.capacity - self._planned.used
         victims: list[str] = []
         if space > room:
             return None
         lacking = self._reactive.used + space - room
         while lacking > 0:
-            if (victim := self._ranking.take_weakest(value)) is None:
+            if (victim := self._take_weakest(value)) is None:
                 for spared in victims:
-                    self._ranking.add(spared)
+                    self._rank(spared)
                 return None
             victims.append(victim)
             lacking -= (self._reactive.sizes[victim] or 1) if self._by_bytes else 1
@@ -150,27 +159,50 @@ class NodeCache:
         Pass the ``topology`` if it has changed.
         """
         if topology is not None:
-            self._configure(topology)
-            for share in (self._planned, self._reactive):
-                share.used = sum(map(self._space, share.sizes.values()))
+            self.configure(topology)
         for name in sorted(self._planned.sizes.keys() - planned.keys()):
-            self._add(self._reactive, name, self._planned.sizes[name], self._remove(name))
+            self.unplan(name)
         for name, size in planned.items():
-            if self._planned.sizes.get(name) != size:
-                self._add(self._planned, name, size, self._remove(name))
-        evicted = list(filter(self._barred, self._reactive.sizes)) if self._bars else []
-        for name in evicted:
+            self.plan(name, size)
+        barred = list(filter(self._barred, self._reactive.sizes)) if self._bars else []
+        for name in barred:
             self.discard(name)
-        while self.used > self._capacity and (victim := self._ranking.take_weakest(math.inf)) is not None:
-            evicted.append(victim)
+        return [*barred, *self.shed()]
+
+    def plan(self, name: str, size: int) -> None:
+        """A part of ``assign``, as are the next two, for a caller that cannot do all at once."""
+        if self._planned.sizes.get(name) != size:
+            self._add(self._planned, name, size, self._remove(name))
+
+    def unplan(self, name: str) -> None:
+        if name in self._planned.sizes:
+            self._add(self._reactive, name, self._planned.sizes[name], self._remove(name))
+
+    def shed(self) -> Iterator[str]:
+        """Evict the weakest reactive copies until the rest fit."""
+        while self.used > self.capacity and (victim := self._take_weakest(math.inf)) is not None:
             self._evict(victim)
+            yield victim
         self._find_weak_ends()
-        return evicted
+
+    def could_plan(self, size: int) -> bool:
+        return self._planned.used + self._space(size) <= self.capacity
+
+    def weakest(self, among: Container[str]) -> str | None:
+        """Of the reactive copies."""
+        taken = []
+        while (name := self._take_weakest(math.inf)) is not None:
+            taken.append(name)
+            if name in among:
+                break
+        for each in taken:
+            self._rank(each)
+        return name
 
     def restore(self, name: str, size: int) -> None:
-        """A copy was found on disk after a restart. It is reactive, with no score; call ``assign`` next."""
+        """A copy was found on a drive. It is reactive, and weaker than those that were found before it."""
         if name not in self:
-            self._add(self._reactive, name, size, self._remove(name))
+            self._add(self._reactive, name, size, _UNSCORED)
 
     def discard(self, name: str) -> None:
         """The copy is gone: evicted, purged, or never written."""
@@ -215,7 +247,25 @@ class NodeCache:
         share.used += self._space(size)
         self._scores[name] = score
         if share is self._reactive:
+            self._rank(name)
+
+    def _rank(self, name: str) -> None:
+        if self._scores[name] is _UNSCORED:
+            self._unranked[name] = None
+        else:
             self._ranking.add(name)
+
+    def _take_weakest(self, below: float) -> str | None:
+        if self._unranked and below > 0:
+            return self._unranked.popitem()[0]
+        return self._ranking.take_weakest(below)
+
+    def _first_score(self, name: str) -> Score:
+        score = self._scores[name] = Score()
+        if name in self._unranked:
+            del self._unranked[name]
+            self._ranking.add(name)
+        return score
 
     def _remove(self, name: str) -> Score:
         """Take an object from wherever it is, and return its score."""
@@ -223,7 +273,9 @@ class NodeCache:
             return self._recall(name)
         share = self._planned if name in self._planned.sizes else self._reactive
         share.used -= self._space(share.sizes.pop(name))
-        if share is self._reactive:
+        if name in self._unranked:
+            del self._unranked[name]
+        elif share is self._reactive:
             self._ranking.remove(name)
         return self._scores.pop(name)
 
@@ -233,6 +285,8 @@ class NodeCache:
         self._remember(name, self._scores.pop(name))
 
     def _remember(self, name: str, score: Score) -> None:
+        if score is _UNSCORED:
+            return
         if len(self._recent) > HISTORY * len(self._scores):
             self._recent, self._older = {}, self._recent
         self._recent[name] = score

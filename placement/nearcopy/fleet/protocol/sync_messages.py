@@ -1,9 +1,9 @@
 """What agents and the coordinator tell each other, as plain values. proto/ documents each field."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from nearcopy.adaptive.cache import Margins
 from nearcopy.adaptive.tally import Asked
@@ -111,16 +111,22 @@ class Wanted(NamedTuple):
     seeder: str = ""
 
 
+class Additions(Protocol):
+    def items(self) -> Iterable[tuple[str, Wanted]]: ...
+
+
 @dataclass(frozen=True)
 class Assignment:
+    """Its lists can be walked any number of times, but may be decoded anew for each."""
+
     serial: int
     version: Version
     base: Version | None  # None makes it a snapshot
     capacity: int
     counts_bytes: bool
-    added: Mapping[str, Wanted]
-    removed: Sequence[str] = ()
-    keep: Sequence[str] = ()
+    added: Additions
+    removed: Iterable[str] = ()
+    keep: Iterable[str] = ()
 
 
 class Mode(NamedTuple):

@@ -16,7 +16,6 @@ from nearcopy.fleet.protocol.pool_messages import Routes, members
 from nearcopy.fleet.protocol.sync_messages import (
     MAX_AVOIDED,
     MAX_DRIVES,
-    Assignment,
     DirectoryUpdate,
     Holdings,
     Member,
@@ -28,7 +27,6 @@ from nearcopy.fleet.protocol.sync_messages import (
     Term,
     Traffic,
     Version,
-    Wanted,
 )
 from nearcopy.holders.entries import MAX_MEMBERS, EntryChanges
 from nearcopy.model import Demand, Plan, Topology
@@ -217,38 +215,6 @@ def decode_directory(message: common_pb2.DirectoryUpdate) -> DirectoryUpdate:
         decode_catalog(message.catalog),
         _decode_routes(message.routes),
         EntryChanges(*(np.frombuffer(part, "<i8") for part in entries)) if any(entries) else None,
-    )
-
-
-def encode_assignment(assignment: Assignment) -> list[sync_pb2.Assignment]:
-    out = Chunker(
-        sync_pb2.Assignment(
-            serial=assignment.serial,
-            version=encode_version(assignment.version),
-            base=encode_version(assignment.base),
-            capacity=assignment.capacity,
-            counts_bytes=assignment.counts_bytes,
-        )
-    )
-    for name, (size, seeder) in assignment.added.items():
-        out.room_for(text_bytes(name + seeder) + 24).added.add(name=name, size=size, seeder=seeder)
-    for name in assignment.removed:
-        out.room_for(text_bytes(name)).removed.append(name)
-    for name in assignment.keep:
-        out.room_for(text_bytes(name)).keep.append(name)
-    return out.chunks
-
-
-def decode_assignment(message: sync_pb2.Assignment) -> Assignment:
-    return Assignment(
-        message.serial,
-        Version(message.version.incarnation, message.version.sequence),
-        decode_version(message.base),
-        message.capacity,
-        message.counts_bytes,
-        {wanted.name: Wanted(wanted.size, wanted.seeder) for wanted in message.added},
-        message.removed[:],
-        message.keep[:],
     )
 
 

@@ -1,0 +1,177 @@
+"""Takes each drive through its life: opened, listed, measured and, if it fails, given up and tried again."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+
+from nearcopy.errors import InputError
+from nearcopy.fleet.protocol.purges import has_missed_purges, horizon_of
+from nearcopy.fleet.protocol.sync_messages import DirectoryUpdate
+from nearcopy.fleet.runtime.daemon import log, warn
+from nearcopy_agent import clock
+from nearcopy_agent.caching.cache import Cache
+from nearcopy_agent.caching.copies import HeldCopies
+from nearcopy_agent.decisions.drive_health import RETRY_SECONDS, DriveState
+from nearcopy_agent.decisions.room import Part
+from nearcopy_agent.signals import Background
+from nearcopy_agent.storage.drive import Drive, is_silence
+from nearcopy_agent.storage.index import RefusedFolderError
+from nearcopy_agent.storage.records import Saved
+
+_OPEN_SECONDS = 1.0  # that a start waits for the other drives once one is open
+_LIST_SECONDS = 0.25  # that it waits for their copies, which can be served before they are listed
+_MEASURE_SECONDS = 1.0
+
+
+class Tending:
+    def __init__(self, cache: Cache, copies: HeldCopies, drives: Sequence[Drive]) -> None:
+        self._cache = cache
+        self._node = cache.node
+        self._directory = cache.node.directory
+        self._drafts = cache.drafts
+        self._digests = cache.digests
+        self._notebook = cache.notebook
+        self._copies = copies
+        self._drives = drives
+        self._devices: dict[int, int] = {}  # by drive
+        self._tasks = Background()
+
+    async def start(self) -> None:
+        """Raises InputError if no drive can be used, or if any is refused."""
+        openings = [asyncio.ensure_future(drive.open()) for drive in self._drives]
+        try:
+            opened = await self._wait_for(openings)
+        except BaseException:
+            for opening in openings:
+                opening.cancel()
+            raise
+        self._restore(opened)
+        for drive, opening in zip(self._drives, openings, strict=True):
+            drive.used = lambda drive=drive: self._cache.used_bytes(drive)  # type: ignore[misc]
+            self._cache.tell_room(drive)
+            self._tasks.start(self._tend(drive, opening, is_restored=drive in opened))
+        await self._cache.wait_while(lambda: not self._node.is_settled, _LIST_SECONDS)
+
+    async def stop(self) -> None:
+        self._tasks.cancel()
+        await self._tasks.wait()
+
+    async def _wait_for(self, openings: list[asyncio.Task[Saved]]) -> dict[Drive, Saved]:
+        pending = set(openings)
+        while pending and not any(each.done() and not each.exception() for each in openings):
+            _, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
+        if pending:
+            await asyncio.wait(pending, timeout=_OPEN_SECONDS)
+        ended = {drive: each for drive, each in zip(self._drives, openings, strict=True) if each.done()}
+        errors = {drive: error for drive, each in ended.items() if (error := each.exception())}
+        for drive, error in errors.items():
+            if not isinstance(error, OSError):
+                raise error
+            if len(errors) == len(openings):
+                raise InputError(f"cannot use the folder ({error.strerror})", path=drive.path) from error
+        return {drive: each.result() for drive, each in ended.items() if drive not in errors}
+
+    def _restore(self, opened: dict[Drive, Saved]) -> None:
+        """The newest notes count. Pieces are kept only from the drives that are there at a start."""
+        newest = max(opened.values(), key=lambda saved: saved.notes.serial)
+        self._notebook.restore(newest.notes)
+        self._cache.set_peer_tokens(newest.notes.tokens)
+        self._node.update_directory(DirectoryUpdate(catalog=newest.catalog))
+        if newest.notes.quota:
+            self._node.restore_quota(newest.notes.quota)
+        for drive, saved in opened.items():
+            self._node.loading(drive.number)
+            self._copies.unlisted += [] if self._has_missed_purges(saved) else [drive]
+            self._digests.restore(saved.digests)
+            for name, (_, pieces) in [*saved.drafts.items()]:
+                is_current = pieces.info == self._node.info(name) and not self._has_missed_purges(saved)
+                if is_current and pieces.stored_bytes and not self._drafts.get(name):
+                    self._drafts.restore(name, saved.drafts.pop(name), drive)
+                    self._node.found_pieces(name, Part(pieces.stored_bytes, drive.number, clock.now()))
+
+    def _has_missed_purges(self, saved: Saved) -> bool:
+        """A drive that was away may hold what was purged, and has been forgotten since."""
+        return has_missed_purges(saved.catalog, horizon_of(self._directory.catalog))
+
+    async def _tend(self, drive: Drive, opening: asyncio.Future[Saved], *, is_restored: bool) -> None:
+        complaint = ""
+        while True:
+            began = clock.now()
+            try:
+                await self._load(drive, await opening)
+                if complaint or not is_restored:
+                    log("a drive is in use", path=str(drive.path))
+                complaint = ""
+                reason = await self._watch(drive)
+            except OSError as error:
+                reason = error.strerror or str(error)
+            except RefusedFolderError as error:
+                reason = error.cause
+            if reason != complaint:
+                warn("a drive is out of use", path=str(drive.path), reason=reason)
+            complaint = reason
+            self._give_up(drive, reason)
+            await asyncio.sleep(began + RETRY_SECONDS - clock.now())
+            await self._cache.wait_while(lambda: self._node.has_work)  # Its copies are being forgotten.
+            opening = asyncio.ensure_future(drive.open())
+
+    async def _load(self, drive: Drive, saved: Saved) -> None:
+        self._node.loading(drive.number)
+        for name, draft in saved.drafts.items():  # those that were not restored
+            drive.delete_draft(drive.draft_file(draft.file_name))
+            drive.delete("drafts", [name])
+        missed_purges = self._has_missed_purges(saved)
+        async for copies in drive.copies():
+            self._cache.found(copies, missed_purges=missed_purges)
+        self._notebook.attach(drive, saved.notes)
+        self._end_listing(drive)
+        await self._measure(drive)
+        drive.health.enter(DriveState.UP)
+        self._cache.loaded(drive)
+
+    async def _watch(self, drive: Drive) -> str:
+        """Returns why the drive is lost, or raises OSError."""
+        sweeping = self._tasks.start(self._sweep(drive))
+        complaint = ""
+        try:
+            while not drive.health.is_lost(clock.now()):
+                await asyncio.sleep(_MEASURE_SECONDS)
+                if drive.is_troubled and drive.trouble != complaint:
+                    warn("a drive is in trouble", path=str(drive.path), reason=drive.trouble)
+                complaint = drive.trouble
+                if not drive.health.writes_hang:
+                    await self._measure(drive)
+                if drive.health.needs_trial(clock.now()) and not drive.health.writes_hang:
+                    await drive.try_writing()
+        finally:
+            sweeping.cancel()
+        return drive.trouble
+
+    async def _sweep(self, drive: Drive) -> None:
+        with suppress(OSError):  # The audit finds the rest.
+            async for missing in drive.sweep():
+                for name in missing:
+                    await self._copies.verify(name)
+
+    async def _measure(self, drive: Drive) -> None:
+        used = self._cache.used_bytes(drive)
+        try:
+            free = await drive.measure()
+        except OSError as error:
+            if is_silence(error):
+                return
+            raise
+        self._devices[drive.number] = free.device
+        drive.health.measured(used, free.bytes // Counter(self._devices.values())[free.device])
+        self._cache.tell_room(drive)
+
+    def _give_up(self, drive: Drive, reason: str) -> None:
+        self._devices.pop(drive.number, None)
+        self._end_listing(drive)
+        self._notebook.detach(drive)
+        drive.give_up(reason)
+        self._cache.lost(drive)
+
+    def _end_listing(self, drive: Drive) -> None:
+        self._copies.unlisted = [each for each in self._copies.unlisted if each is not drive]

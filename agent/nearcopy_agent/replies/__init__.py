@@ -1,0 +1,1 @@
+"""Turns an opened object into a response, for /objects and the mirrors alike, and counts the answers."""
