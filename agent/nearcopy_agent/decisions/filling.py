@@ -6,7 +6,7 @@ from nearcopy.fleet.protocol.sync_messages import Wanted
 from nearcopy_agent.decisions.contents import Contents
 from nearcopy_agent.decisions.eviction import Eviction
 from nearcopy_agent.decisions.fill_queue import FillQueue
-from nearcopy_agent.decisions.holdings import Holding, CopyKind
+from nearcopy_agent.decisions.holdings import CopyKind, Holding
 from nearcopy_agent.decisions.room import Limits, Part
 from nearcopy_agent.decisions.share import Share
 from nearcopy_agent.decisions.space import Need, Space

@@ -25,7 +25,7 @@ from nearcopy_agent.decisions.contents import Contents
 from nearcopy_agent.decisions.eviction import Eviction
 from nearcopy_agent.decisions.fill_queue import FillQueue
 from nearcopy_agent.decisions.filling import Filling
-from nearcopy_agent.decisions.holdings import Holding, CopyKind
+from nearcopy_agent.decisions.holdings import CopyKind, Holding
 from nearcopy_agent.decisions.instructions import Drop, Instruction
 from nearcopy_agent.decisions.peer_health import PeerHealth
 from nearcopy_agent.decisions.reactive_policy import within

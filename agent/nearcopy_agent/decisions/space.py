@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
-from nearcopy_agent.decisions.holdings import Holding, HoldingTable, CopyKind
+from nearcopy_agent.decisions.holdings import CopyKind, Holding, HoldingTable
 from nearcopy_agent.decisions.room import DriveRoom, Part, Quota
 
 _LOTS = 1 << 32
