@@ -103,7 +103,7 @@ class CoordinatorStream:
             await self._listen(call, welcomed)
         except grpc.aio.AioRpcError as error:
             if error.code() is grpc.StatusCode.ALREADY_EXISTS:
-                self._link.refusal = error.details() or "another agent speaks for its node"
+                self._link.set_refusal(error.details() or "another agent speaks for its node")
             return f"{error.code().name}: {error.details()}"
         except NearcopyError as error:
             return str(error)
@@ -130,7 +130,7 @@ class CoordinatorStream:
             elif kind == "directory" and (update := updates.add(response.directory)):
                 self._known = None
                 follower.update_directory(resuming.decode_update(update, self._directory))
-                self._link.refusal = ""  # It has now heard of every purge.
+                self._link.set_refusal("")  # It has now heard of every purge.
             elif kind == "assignment" and (assignment := assignments.add(response.assignment)):
                 follower.assign(assignment)
                 log("assignment received", version=assignment.version.sequence)

@@ -25,12 +25,17 @@ class Counts:
     damaged: int = 0
 
 
-@dataclass
 class CoordinatorLink:
     """How the agent stands with the coordinator."""
 
-    is_connected: bool = False
-    refusal: str = ""  # if another agent speaks for its node, until this one is let in
+    def __init__(self) -> None:
+        self.is_connected = False
+        self.refusal = ""  # if another agent speaks for its node, until this one is let in
+        self.on_refusal: Callable[[], None] = lambda: None  # after it is set or lifted
+
+    def set_refusal(self, refusal: str) -> None:
+        self.refusal = refusal
+        self.on_refusal()
 
 
 class AgentCollector(Collector):

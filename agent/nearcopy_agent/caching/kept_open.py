@@ -18,7 +18,7 @@ class KeptOpen:
     """Whatever is here may be served, so a copy must be forgotten as soon as it is dropped."""
 
     def __init__(self, most_files: int = MOST_FILES) -> None:
-        self.on_forget: Callable[[str], None] = _ignore
+        self.on_forget: Callable[[str], None] = _ignore  # also for a copy that only makes way for others
         self._most_files = most_files
         self._files: OrderedDict[str, OpenCopy] = OrderedDict()  # least recently read first, as is the next
         self._in_memory: OrderedDict[str, OpenCopy] = OrderedDict()
@@ -51,9 +51,9 @@ class KeptOpen:
             self._in_memory[name] = copy
             self._bytes += _footprint(copy)
         while len(self._files) > self._most_files:
-            self._files.popitem(last=False)
+            self._make_way(next(iter(self._files)))
         while self._bytes > _MEMORY_BYTES:
-            self._remove(next(iter(self._in_memory)))
+            self._make_way(next(iter(self._in_memory)))
 
     def forget(self, name: str, drive: int | None = None) -> None:
         """With a ``drive``, only if it was opened there."""
@@ -67,6 +67,10 @@ class KeptOpen:
     def forget_drive(self, drive: int) -> None:
         for name in [*self._files, *self._in_memory, *self._opening]:
             self.forget(name, drive)
+
+    def _make_way(self, name: str) -> None:
+        self._remove(name)
+        self.on_forget(name)
 
     def _remove(self, name: str) -> None:
         self._files.pop(name, None)

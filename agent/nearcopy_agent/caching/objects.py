@@ -193,10 +193,19 @@ class Objects:
             unreadable = error
         finally:
             self._memory.holders -= not zero_copy
-        await self._copies.report(name, copy, unreadable)
         # What was sent of a copy without checksums may have been the damage.
         if not (repair and copy.has_checksums):
+            await self._copies.report(name, copy, unreadable)
             raise FetchError("the copy cannot be read")
+        async with aclosing(self.rest_of(name, copy, unreadable, start, stop)) as rest:
+            async for part in rest:
+                yield part
+
+    async def rest_of(
+        self, name: str, copy: OpenCopy, unreadable: UnreadableError, start: int, stop: int
+    ) -> Parts:
+        """Fetches what a copy with checksums has failed to give of a stretch, here or in a worker."""
+        await self._copies.report(name, copy, unreadable)
         like = PieceMap.of_verified(self._node.info(name), copy.about, copy.checksums)
         with self._transfers.reading(name, Role.CLIENT, like=like) as (transfer, reader):
             if transfer.about != copy.about:

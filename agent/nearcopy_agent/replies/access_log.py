@@ -38,9 +38,9 @@ class AccessLog:
         except OSError as error:
             raise InputError(f"cannot write the access log ({error.strerror})", path=path) from error
 
-    def add(self, access: Access, sent: int) -> None:
+    def add(self, access: Access, sent: int, ended: float | None = None) -> None:
         if len(self._waiting) < _MAX_WAITING:
-            self._waiting.append((access, sent, time.time()))
+            self._waiting.append((access, sent, ended or time.time()))
         else:
             self._lost += 1
 

@@ -3,21 +3,35 @@
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Protocol
 
-from nearcopy_agent.caching.objects import Objects
 from nearcopy_agent.caching.opened import Opened
 from nearcopy_agent.fetching.sources import FetchError
 from nearcopy_agent.fetching.statuses import status_of
 from nearcopy_agent.http.messages import HttpRequest, Response
 from nearcopy_agent.metrics import Counts
-from nearcopy_agent.replies.access_log import Access, AccessLog
+from nearcopy_agent.replies.access_log import Access
 from nearcopy_agent.replies.bodies import with_body
 from nearcopy_agent.replies.heads import Head, ask_of, head_for, outcome_of
+from nearcopy_agent.storage.open_copy import OpenCopy
 from nearcopy_agent.transfers.asks import Ask
 
 
+class ClientObjects(Protocol):
+    """What clients need of ``Objects``. A worker has its own."""
+
+    def at_hand(self, name: str, /) -> OpenCopy | None: ...
+    def count_hit(self, name: str, size: int, read: int, /) -> None: ...
+    def spelling(self, name: str) -> str: ...
+    async def open(self, name: str, ask: Ask, *, may_use_origin: bool = True) -> Opened: ...
+
+
+class AccessBook(Protocol):
+    def add(self, access: Access, sent: int) -> None: ...
+
+
 class ClientReplies:
-    def __init__(self, objects: Objects, counts: Counts, access_log: AccessLog | None) -> None:
+    def __init__(self, objects: ClientObjects, counts: Counts, access_log: AccessBook | None) -> None:
         self._objects = objects
         self._requests = counts.requests
         self._access_log = access_log

@@ -1,6 +1,6 @@
 """The one count of answers that are under way."""
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, MutableSequence
 
 from nearcopy_agent.http.messages import Response
 
@@ -8,9 +8,16 @@ ORIGIN_SHARE = 0.75  # of --max-requests, so that a silent origin leaves room fo
 
 
 class Limiter:
-    def __init__(self, most: float) -> None:
+    """Processes that share a limit share ``counts``, in which each writes only its ``own``."""
+
+    def __init__(self, most: float, counts: MutableSequence[int] | None = None, own: int = 0) -> None:
         self.most = most
-        self.under_way = 0
+        self._counts = counts or [0]
+        self._own = own
+
+    @property
+    def under_way(self) -> int:
+        return sum(self._counts)
 
     @property
     def is_full(self) -> bool:
@@ -23,7 +30,7 @@ class Limiter:
 
     async def counting(self, answer: Awaitable[Response]) -> Response:
         """It counts from now until its last byte."""
-        self.under_way += 1
+        self._counts[self._own] += 1
         try:
             response = await answer
         except BaseException:
@@ -33,4 +40,4 @@ class Limiter:
         return response
 
     def leave(self, _: int = 0) -> None:
-        self.under_way -= 1
+        self._counts[self._own] -= 1

@@ -65,6 +65,11 @@ class OpenCopy:
         self._checks: dict[int, asyncio.Future[_Check]] = {}  # by piece
         self._trusted_until = 0.0
 
+    @property
+    def file(self) -> OpenFile | None:
+        """None if its bytes are in memory."""
+        return self._file
+
     def agrees_with(self, info: ObjectInfo) -> bool:
         return info.admits(self.copy.generation, self.sha256, self.size)
 

@@ -167,6 +167,7 @@ class Gate:
         self.credentials, self.mutual_tls = credentials or Credentials(), mutual_tls
         if self.mutual_tls and not (self.credentials.tls_ca and self.credentials.tls_cert):
             raise InputError("mutual TLS lacks its files", "give --tls-ca, --tls-cert and --tls-key")
+        self._given_tokens = tokens
         self._tokens_file: Renewable[dict[str, Identity]] | None = None
         if isinstance(tokens, Path):
             self._tokens_file = Renewable([tokens], partial(read_tokens, tokens))
@@ -175,6 +176,10 @@ class Gate:
         self.tokens, self.own_token, self.tls = self._look()
         self.dropped = DroppedAuthorities()  # Callers whom these admitted may still be connected.
         self._listeners: set[Callable[[], None]] = set()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy reads the files for itself."""
+        return Gate, (self.credentials, self._given_tokens, self.mutual_tls)
 
     def _look(self) -> tuple[Mapping[str, Identity] | None, str | None, TlsMaterial | None]:
         return (
