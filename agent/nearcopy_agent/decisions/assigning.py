@@ -81,7 +81,7 @@ class Assigning:
     def _release_kept(self) -> Iterator[None]:
         keep = self._share.keep
         while keep:
-            name = keep.pop()
+            name, _ = keep.popitem()
             if name not in self._share:
                 self._unprotect(name)
             yield
@@ -92,7 +92,7 @@ class Assigning:
         for name in map(canonical, spellings):
             if name in self._held and name not in self._share:
                 name = self._held.interned(name)
-                self._share.keep.add(name)
+                self._share.keep[name] = None
                 if policy is not None and policy.could_plan(self._held.size(name)):
                     policy.plan(name, self._held.size(name))
                 self._contents.review(name)

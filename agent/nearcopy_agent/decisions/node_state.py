@@ -419,7 +419,7 @@ class NodeState:
 
     def _discard_excluded(self) -> Iterator[None]:
         contents = self._contents
-        for name in chain([*contents.incoming], self._held):
+        for name in chain(sorted(contents.incoming), self._held):
             if name in contents.exclusions:
                 contents.disown(name)
             yield

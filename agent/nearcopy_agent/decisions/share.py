@@ -8,7 +8,7 @@ class Share:
         self.version: Version | None = None
         self.sizes: dict[str, int] = {}  # as the plan assumed them
         self.bytes = 0
-        self.keep: set[str] = set()  # copies beyond the share that other nodes still need
+        self.keep: dict[str, None] = {}  # copies beyond the share that other nodes still need
         self._seeders: dict[str, str] = {}
         self._slashed: dict[str, bool] = {}  # The value says whether the plan has the plain spelling too.
 
