@@ -110,7 +110,7 @@ class Answer:
 class Network:
     def __init__(self, random, faults):
         self.random, self.servers, self.serving = random, {}, {}
-        self.chance, self.corrupts, self._faults = 0.0, False, faults
+        self.chance, self.delay, self.corrupts, self._faults = 0.0, 0.0, False, faults
 
     def listen(self, host, handle):
         self.servers[host] = handle
@@ -119,6 +119,9 @@ class Network:
     def unplug(self, host):
         """Returns the tasks that were serving."""
         del self.servers[host]
+        return self.cut(host)
+
+    def cut(self, host):
         for task in self.serving[host]:
             task.cancel()
         return [*self.serving[host]]
@@ -139,8 +142,8 @@ class Network:
         """The origin's bytes are never corrupted, since without a digest nothing could tell."""
         random = self.random
         if random.random() >= self.chance:
-            if random.random() < 0.3:
-                await asyncio.sleep(0.01)
+            if random.random() < 0.5 and self.delay:
+                await asyncio.sleep(self.delay)
             return data
         fault = random.choice(("cut", "cut", "slow", "slow", "stall", "corrupt"))
         if fault == "corrupt" and not (self.corrupts and host != "origin" and data):

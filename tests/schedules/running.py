@@ -1,4 +1,5 @@
 import argparse
+import asyncio
 import gc
 import hashlib
 import json
@@ -36,9 +37,19 @@ def run_schedule(seed, log):
         loop.run_until_complete(world.run())
     except Exception as error:
         log.errors.append(error)
+        world.story += sorted(map(_where, asyncio.all_tasks(loop)))
     else:
         loop.close()
     return world, next(iter(log.errors), None)
+
+
+def _where(task):
+    """The calls in which a task waits."""
+    calls, coroutine = [], task.get_coro()
+    while frame := getattr(coroutine, "cr_frame", None):
+        calls.append(f"{frame.f_code.co_name}:{frame.f_lineno}")
+        coroutine = coroutine.cr_await
+    return " > ".join(calls)
 
 
 def main():

@@ -31,7 +31,7 @@ from tests.schedules.machines import Machine
 from tests.schedules.network import ERROR_PAGE, Network, Origin, Stored, body_of, request_for
 
 P = PIECE_BYTES
-SIZES = (0, 9, 50, P, 3 * P + 1, 4 * P + 1, 5 * P, 6 * P - 3, 7 * P, 10 * P + 77)
+SIZES = (0, 9, 50, P, 3 * P + 1, 4 * P + 1, 5 * P, 5 * P, 6 * P - 3, 7 * P, 9 * P, 13 * P + 77)
 MANNERS = ("plain", "plain", "plain", "bare", "replicas", "rangeless", "chunked")
 READ_SECONDS, CALM_SECONDS = 300, 120
 
@@ -63,7 +63,7 @@ class World:
         self.network.listen("origin", self.origin.handle)
         self.origin.objects = {
             name: Stored(versions_of(random.choice(SIZES)), random.choice(MANNERS))
-            for name in "xyz"[: random.choice((1, 2, 2, 3))]
+            for name in "xyz"[: random.choice((1, 1, 2, 2, 3))]
         }
         self.names, self.catalog, self.serials = [*self.origin.objects], {}, count(1)
         self.history = {name: [[0]] for name in self.names}  # the versions that the origin had, by purge
@@ -89,10 +89,16 @@ class World:
         for machine in self.machines:
             await self.start(machine)
         self.network.chance = random.choice((0, 0.03, 0.1, 0.25))
+        self.network.delay = random.choice((0, 0.01, 0.04, 0.1))
         self.is_tainted = self.network.corrupts = random.random() < 0.2
-        troubles = random.sample(TROUBLES, random.randrange(4))
-        for _ in range(random.randrange(4, 12)):
-            deed = random.choice([World.read] * 4 + [World.plan] + troubles * 2)
+        troubles = random.sample(TROUBLES, random.randrange(1, 4))
+        for machine in self.machines:
+            await random.choice((World.plan, World.plan, World.read))(self, machine, random.choice(self.names))
+        if random.random() < 0.25:
+            await self.purge(None, random.choice(self.names))
+        await asyncio.sleep(random.choice((0, 0, 0.6)))
+        for _ in range(random.randrange(4, 14)):
+            deed = random.choice([World.read] * 5 + [World.plan] + troubles * 2)
             await deed(self, random.choice(self.machines), random.choice(self.names))
             await asyncio.sleep(random.choice((0, 0, 0.002, 0.02, 0.02, 0.1, 0.3)))
             self.gossip()
@@ -163,6 +169,13 @@ class World:
         for versions in self.history[name]:
             versions.append(item.current)
         self.note("replace", name, item.current)
+        if self.random.random() < 0.7:
+            self.network.cut("origin")
+
+    async def cut(self, machine, _):
+        host = self.random.choice(("origin", machine.name))
+        self.note("connections cut", host)
+        self.network.cut(host)
 
     async def refuse(self, _, name):
         item = self.origin.objects[name]
@@ -353,6 +366,6 @@ class World:
 
 
 TROUBLES = [
-    *(World.replace, World.replace, World.purge, World.refuse),
+    *(World.replace, World.replace, World.replace, World.cut, World.purge, World.refuse),
     *(World.hang, World.fail, World.fill_up, World.rot, World.empty, World.restart),
 ]

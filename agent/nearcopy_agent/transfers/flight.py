@@ -278,6 +278,7 @@ class Flight:
             await asyncio.sleep(0)
         if claim and claim.is_void:
             self.is_on_shelf = False
+            self._cursors.arrived.notify()  # A fill that counted on this piece needs another flight.
         if hashing:
             await hashing
 
