@@ -253,14 +253,21 @@ class Device:
     def list_copies(self, page, drive):
         self.check()
         return [
-            (canonical(name), Holding(copy.size, drive, copy.generation, fingerprint(copy.sha256), name[0] == "/"))
+            (
+                canonical(name),
+                Holding(copy.size, drive, copy.generation, fingerprint(copy.sha256), name[0] == "/"),
+            )
             for name, copy in reversed(self.records.items())
         ], 0
 
     def touched_copies(self, page):
         self.check()
         stamps = {name: blob.stamp() for name, blob in self.copies.items()}
-        return [canonical(name) for name, copy in self.records.items() if stamps.get(name) != copy.stamp], 0, 0
+        return (
+            [canonical(name) for name, copy in self.records.items() if stamps.get(name) != copy.stamp],
+            0,
+            0,
+        )
 
     def sweep(self, subfolder):
         return [canonical(name) for name in self.records if name not in self.copies]

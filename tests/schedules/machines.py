@@ -61,7 +61,10 @@ class Machine:
         self.memory.holders = self._crowd = self._random.choice((0, 0, 40))  # which makes chunks small
         origin = HttpOrigin("http://origin", self._network, (), FETCH_TIMEOUT)
         peers = Peers(self.name, node.directory, node.health, self._network, FETCH_TIMEOUT)
-        drives, kept_open = [device.drive() for device in self.devices], KeptOpen(self._random.choice((1, 99)))
+        drives, kept_open = (
+            [device.drive() for device in self.devices],
+            KeptOpen(self._random.choice((1, 99))),
+        )
         budgets = Budgets(self.memory, None, counts)
         async with running_core(node, drives, origin, peers, budgets, kept_open, 5) as (self.cache, objects):
             self.objects, self.replies = objects, ClientReplies(objects, counts, None)

@@ -25,7 +25,9 @@ async def body_of(response):
         return
     try:
         async for part in response.body:
-            yield part.descriptor.peek(part.offset, part.length) if isinstance(part, FilePart) else bytes(part)
+            yield (
+                part.descriptor.peek(part.offset, part.length) if isinstance(part, FilePart) else bytes(part)
+            )
     finally:
         await response.body.aclose()
 
@@ -172,7 +174,9 @@ class Origin:
     async def handle(self, request):
         item = self.objects[request.target[1:]]
         if item.refusal == "error page":
-            return Response(200, {"Content-Length": str(len(ERROR_PAGE)), "Cache-Control": "no-store"}, ERROR_PAGE)
+            return Response(
+                200, {"Content-Length": str(len(ERROR_PAGE)), "Cache-Control": "no-store"}, ERROR_PAGE
+            )
         if item.refusal:
             pause = {"Retry-After": "1"} if item.refusal == "429" else {}
             return Response(int(item.refusal), {"Content-Length": "0", **pause})

@@ -93,7 +93,9 @@ class World:
         self.is_tainted = self.network.corrupts = random.random() < 0.2
         troubles = random.sample(TROUBLES, random.randrange(1, 4))
         for machine in self.machines:
-            await random.choice((World.plan, World.plan, World.read))(self, machine, random.choice(self.names))
+            await random.choice((World.plan, World.plan, World.read))(
+                self, machine, random.choice(self.names)
+            )
         if random.random() < 0.25:
             await self.purge(None, random.choice(self.names))
         await asyncio.sleep(random.choice((0, 0, 0.6)))
@@ -117,7 +119,9 @@ class World:
         holdings = [Holdings(node, sorted(names)) for node, names in self.present.items()]
         machine.node.connected()
         machine.cache.set_mode(self.mode)
-        machine.cache.update_directory(DirectoryUpdate(True, self.topology, members, holdings, dict(self.catalog)))
+        machine.cache.update_directory(
+            DirectoryUpdate(True, self.topology, members, holdings, dict(self.catalog))
+        )
         machine.purges = Counter({name: len(purges) - 1 for name, purges in self.history.items()})
         self.assign(machine)
 
@@ -128,7 +132,11 @@ class World:
             gone = present - report.present.keys() if report.serial == 1 else {*report.absent, *report.failed}
             present.difference_update(gone)
             present.update(report.present)
-            changes += [Holdings(machine.name, sorted(report.present), sorted(gone))] if gone or report.present else []
+            changes += (
+                [Holdings(machine.name, sorted(report.present), sorted(gone))]
+                if gone or report.present
+                else []
+            )
         for machine in self.machines if changes else ():
             machine.cache.update_directory(DirectoryUpdate(holdings=changes))
 
@@ -144,7 +152,9 @@ class World:
             size = max(map(len, self.origin.objects[name].versions))
             if (need := size if machine.counts_bytes else 1) <= room:
                 room -= need
-                seeder = random.choice(["", "", *(each.name for each in self.machines if each is not machine)])
+                seeder = random.choice(
+                    ["", "", *(each.name for each in self.machines if each is not machine)]
+                )
                 share[random.choice((name, name, f"/{name}"))] = Wanted(random.choice((size, 0)), seeder)
         self.note("plan", machine.name, share)
         self.shares[machine.name] = share
@@ -260,7 +270,11 @@ class World:
         random, item = self.random, self.origin.objects[name]
         allowed, size = self.history[name][machine.purges[name]], len(item.versions[0])
         digest = machine.node.directory.info(name).sha256
-        part, headers, method = slice(0, None), {}, "GET" if must_succeed or random.random() < 0.93 else "HEAD"
+        part, headers, method = (
+            slice(0, None),
+            {},
+            "GET" if must_succeed or random.random() < 0.93 else "HEAD",
+        )
         if size and not must_succeed and random.random() < 0.5:
             start = random.randrange(size)
             part = slice(start, min(start + random.choice((1, 100, P, 5 * P)), size))
@@ -286,7 +300,9 @@ class World:
             versions = [data for data in versions if sha256(data) == digest]
         parts = [data[part] if response.status == 206 else data for data in versions]
         is_right = body in parts if is_complete else any(data.startswith(body) for data in parts)
-        assert is_right, f"{machine.name} gave wrong bytes of {name}, {'complete' if is_complete else 'cut off'}"
+        assert is_right, (
+            f"{machine.name} gave wrong bytes of {name}, {'complete' if is_complete else 'cut off'}"
+        )
         return None
 
     def _purges_by(self, allowed, name):
@@ -351,7 +367,9 @@ class World:
 
     async def _read_once_more(self):
         async with asyncio.timeout(READ_SECONDS):
-            await self._read(self.random.choice(self.machines), self.random.choice(self.names), must_succeed=True)
+            await self._read(
+                self.random.choice(self.machines), self.random.choice(self.names), must_succeed=True
+            )
 
     async def _check_rest(self):
         for machine in self.machines:

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 from nearcopy.adaptive.cache import NodeCache
 from nearcopy.fleet.protocol.sync_messages import Wanted, canonical
+from nearcopy_agent.decisions.exclusions import Exclusions
 from nearcopy_agent.decisions.fill_queue import FillQueue
 from nearcopy_agent.decisions.holdings import CopyKind, Holding
 from nearcopy_agent.decisions.instructions import Cancel, Drop, Fetch, Instruction, Trim
-from nearcopy_agent.decisions.reactive_policy import Exclusions
 from nearcopy_agent.decisions.reporting import Reporter
 from nearcopy_agent.decisions.room import Part, Quota
 from nearcopy_agent.decisions.share import Share

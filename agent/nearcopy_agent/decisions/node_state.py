@@ -1,12 +1,11 @@
 """The agent's decisions: events in, instructions out. It owns no socket, disk or clock."""
 
 import math
-from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain, islice
+from itertools import chain
 from random import Random
 
-from nearcopy.adaptive.cache import Margins, NodeCache
+from nearcopy.adaptive.cache import Margins
 from nearcopy.fleet.protocol.directory import Directory
 from nearcopy.fleet.protocol.sync_messages import (
     Assignment,
@@ -21,6 +20,7 @@ from nearcopy.fleet.protocol.sync_messages import (
 )
 from nearcopy.holders.entries import key_of
 from nearcopy_agent.decisions.assigning import Assigning
+from nearcopy_agent.decisions.chores import Chores
 from nearcopy_agent.decisions.contents import Contents
 from nearcopy_agent.decisions.eviction import Eviction
 from nearcopy_agent.decisions.fill_queue import FillQueue
@@ -28,14 +28,12 @@ from nearcopy_agent.decisions.filling import Filling
 from nearcopy_agent.decisions.holdings import CopyKind, Holding
 from nearcopy_agent.decisions.instructions import Drop, Instruction
 from nearcopy_agent.decisions.peer_health import PeerHealth
-from nearcopy_agent.decisions.reactive_policy import within
+from nearcopy_agent.decisions.reactive_policy import ReactivePolicy
 from nearcopy_agent.decisions.reporting import Reporter
 from nearcopy_agent.decisions.request_counts import RequestCounter
 from nearcopy_agent.decisions.room import DriveRoom, Limits, NodeUsage, Part, Quota, capacity_of, quota_of
 from nearcopy_agent.decisions.share import Share
 from nearcopy_agent.decisions.space import Need, Space
-
-NAMES_PER_STEP = 1000  # about 10 ms of work
 
 
 class NodeState:
@@ -62,9 +60,9 @@ class NodeState:
         self._contents = Contents(self.space, self._share, self._queue, self.reporter)
         self._eviction = Eviction(self.space, self._share, self._contents)
         self._filling = Filling(self.space, self._share, self._queue, self._contents, self._eviction, limits)
-        self._chores: deque[Iterator[None]] = deque()
+        self._reactive = ReactivePolicy(name, self.directory, self.space, self._share, self._contents)
+        self._chores = Chores()
         self._loading: set[int] = set()  # drives
-        self._is_behind = False
         self.found(held.items())
 
     # What it knows
@@ -79,7 +77,7 @@ class NodeState:
 
     @property
     def has_work(self) -> bool:
-        return self._is_behind or bool(self._chores)
+        return self._chores.is_behind
 
     @property
     def has_instructions(self) -> bool:
@@ -185,7 +183,7 @@ class NodeState:
         self.request_counts.by_object = mode.counting
         self.request_counts.weighs_bytes = mode.weighs_bytes
         if (mode.reactive, mode.weighs_bytes) != (before.reactive, before.weighs_bytes):
-            self._begin(self._start_policy())
+            self._chores.begin(self._reactive.start(mode))
 
     def update_directory(self, update: DirectoryUpdate) -> None:
         before = self.directory.catalog
@@ -206,14 +204,14 @@ class NodeState:
         """Purges were missed, so only a copy whose digest is on record is known to be current."""
         for name in [*self.space.drafts, *self.space.loose]:
             self._contents.discard_unfinished(name)
-        self._begin(self._drop_unverified())
+        self._chores.begin(self._drop_unverified())
 
     def assign(self, assignment: Assignment) -> None:
         if assignment.serial <= self.reporter.answered:
             return
         if assignment.base not in (None, self.version):
             raise ProtocolError("a delta builds on a plan that this agent does not have")
-        self._begin(self._assign(assignment))
+        self._chores.begin(self._assign(assignment))
 
     # Requests
 
@@ -317,7 +315,7 @@ class NodeState:
         self.loaded(drive)
         for name in [name for name, part in self.space.loose.items() if part.drive == drive]:
             self._contents.trim(name, 0)
-        self._begin(self._forget_drive(drive))
+        self._chores.begin(self._forget_drive(drive))
 
     def damaged(self, name: str, left: int = 0) -> None:
         """A held copy's file is gone or wrong. Its sound pieces, of ``left`` bytes, are kept."""
@@ -332,25 +330,12 @@ class NodeState:
     def step(self, now: float) -> list[Instruction]:
         self._eviction.now = now
         self._queue.wake(now)
-        self._work(chain(self._do_chores(), self._keep_house(now)))
+        self._chores.step(self._keep_house(now))
         return self.take_instructions()
 
     def take_instructions(self) -> list[Instruction]:
         """Those that the last events have given, without the work of a step."""
         return self._contents.take_instructions()
-
-    def _work(self, work: Iterator[None]) -> None:
-        self._is_behind = len([*islice(work, NAMES_PER_STEP)]) == NAMES_PER_STEP
-
-    def _begin(self, chore: Iterator[None]) -> None:
-        self._chores.append(chore)
-        self._work(self._do_chores())
-
-    def _do_chores(self) -> Iterator[None]:
-        while self._chores:
-            for _ in self._chores[0]:  # noqa: UP028 - `yield from` would close it with this generator.
-                yield _
-            self._chores.popleft()
 
     def _keep_house(self, now: float) -> Iterator[None]:
         if not self.is_settled:
@@ -368,41 +353,12 @@ class NodeState:
         if self.version is None and (capacity := capacity_of(topology, self.name)):
             self.space.quota = quota_of(*capacity, self._limits.max_bytes)
         if contents.exclusions.follow(topology, self.name):
-            for name in [name for name in self.space.loose if name in contents.exclusions]:
-                contents.trim(name, 0)
-            self._begin(self._discard_excluded())
+            self._chores.begin(self._reactive.discard_excluded())
         if contents.policy is None and self.mode.reactive:
-            self._begin(self._start_policy())
-        else:
-            self._configure_policy()
-
-    def _configure_policy(self) -> None:
-        topology, policy = self.directory.topology, self._contents.policy
-        if policy is not None and topology and topology.has_node(self.name):
-            policy.configure(within(topology, self.name, self.space.quota))
-            self._contents.fit_policy()
+            self._chores.begin(self._reactive.start(self.mode))
+        self._reactive.configure()
 
     # Chores
-
-    def _start_policy(self) -> Iterator[None]:
-        contents, topology = self._contents, self.directory.topology
-        had_policy = contents.policy is not None
-        for name in sorted(contents.incoming):
-            contents.cancel(name)
-        contents.policy = None
-        if self.mode.reactive and topology and topology.has_node(self.name):
-            contents.policy = NodeCache(topology, self.name, self.mode.weighs_bytes)
-            self._configure_policy()
-        elif not had_policy:
-            return
-        for name in self._held:
-            contents.offer_to_policy(name)
-            contents.review(name)
-            yield
-        for name in [*self._share.sizes] if contents.policy is not None else ():
-            if contents.policy is not None and name not in self._held:
-                contents.policy.plan(name, self._share.sizes[name])
-            yield
 
     def _assign(self, assignment: Assignment) -> Iterator[None]:
         assigning, most = Assigning(self.space, self._share, self._contents), self._limits.max_bytes
@@ -413,16 +369,9 @@ class NodeState:
             return
         self._share.version = assignment.version
         self.space.quota = quota_of(assignment.capacity, assignment.counts_bytes, most)
-        self._configure_policy()
+        self._reactive.configure()
         yield from assigning.take(assignment)
         self.reporter.answer(assignment.serial)
-
-    def _discard_excluded(self) -> Iterator[None]:
-        contents = self._contents
-        for name in chain(sorted(contents.incoming), self._held):
-            if name in contents.exclusions:
-                contents.disown(name)
-            yield
 
     def _drop_unverified(self) -> Iterator[None]:
         for name in self._held:
