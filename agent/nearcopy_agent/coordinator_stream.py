@@ -35,9 +35,8 @@ _FEW_COPIES, _BULK_SECONDS = 16, 0.2  # A burst of fills is reported in fewer, l
 
 
 class Follower(Protocol):
-    """What the stream needs of an agent."""
+    """The shell that takes the stream's events to the decisions."""
 
-    node: NodeState
     news: asyncio.Event  # set when there is something to report
 
     async def settled(self) -> None:
@@ -57,6 +56,7 @@ class CoordinatorStream:
         self,
         channel: grpc.aio.Channel,
         credentials: Credentials,
+        node: NodeState,
         follower: Follower,
         link: CoordinatorLink,
         followed: FollowedTerm | None = None,
@@ -64,8 +64,8 @@ class CoordinatorStream:
         self._channel = channel
         self._credentials = credentials
         self._follower = follower
-        self._node = follower.node
-        self._directory = follower.node.directory
+        self._node = node
+        self._directory = node.directory
         self._news = follower.news
         self._link = link
         self._followed = followed or FollowedTerm()

@@ -154,7 +154,7 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
         )
         stack.push_async_callback(channel.close)
         stream = partial(
-            CoordinatorStream(channel, credentials, cache, link, followed).run, settings.node, url
+            CoordinatorStream(channel, credentials, node, cache, link, followed).run, settings.node, url
         )
         await stack.enter_async_context(
             daemon.running(_restart_on_renewal(gate, stream), gate.follow_files())

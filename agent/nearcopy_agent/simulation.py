@@ -171,7 +171,7 @@ async def main() -> None:
             crowd.requests, crowd.admissions = order.get("requests", 0), order.get("admissions", 0)
             for agent in crowd.agents if "connect" in order else ():
                 channel = await stack.enter_async_context(open_async_channel(order["connect"], Credentials()))
-                stream = CoordinatorStream(channel, Credentials(), agent, CoordinatorLink())
+                stream = CoordinatorStream(channel, Credentials(), agent.node, agent, CoordinatorLink())
                 await stack.enter_async_context(running(stream.run(agent.node.name, order["url"])))
             print(json.dumps(crowd.totals), flush=True)
         os._exit(0)  # Freeing the agents one object at a time would take longer than the measurement did.

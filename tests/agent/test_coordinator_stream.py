@@ -12,9 +12,8 @@ from tests.system.processes import free_port
 async def test_the_link_stops_at_whatever_moment_of_a_failing_call_it_is_cancelled():
     async with open_async_channel(f"127.0.0.1:{free_port()}", Credentials()) as channel:
         for attempt in range(600):
-            link = CoordinatorStream(
-                channel, Credentials(), SimulatedAgent("a", [], Counter()), CoordinatorLink()
-            )
+            agent = SimulatedAgent("a", [], Counter())
+            link = CoordinatorStream(channel, Credentials(), agent.node, agent, CoordinatorLink())
             task = asyncio.create_task(link.run("a", "http://127.0.0.1:1"))
             for _ in range(attempt % 60 + 1):
                 await asyncio.sleep(0)

@@ -40,9 +40,9 @@ async def test_directories_come_right_after_flapping_agents_new_versions_and_res
 
     async def connect(node):
         async with open_async_channel(rig.address, Credentials()) as channel:
-            await CoordinatorStream(channel, Credentials(), agents[node], CoordinatorLink()).run(
-                node, "http://a:1"
-            )
+            agent = agents[node]
+            stream = CoordinatorStream(channel, Credentials(), agent.node, agent, CoordinatorLink())
+            await stream.run(node, "http://a:1")
 
     async def disconnect(node):
         (task := tasks.pop(node)).cancel()

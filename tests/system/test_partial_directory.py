@@ -62,7 +62,7 @@ async def start_simulated(stack, rig, holdings):
     agents = {node: SimulatedAgent(node, names, Counter()) for node, names in holdings.items()}
     for node, agent in agents.items():
         channel = await stack.enter_async_context(open_async_channel(rig.address, Credentials()))
-        stream = CoordinatorStream(channel, Credentials(), agent, CoordinatorLink())
+        stream = CoordinatorStream(channel, Credentials(), agent.node, agent, CoordinatorLink())
         await stack.enter_async_context(running(stream.run(node, "http://127.0.0.1:1")))
     return agents
 

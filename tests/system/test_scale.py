@@ -26,7 +26,9 @@ async def test_upload_push_inventory_and_reads_all_work(rig):
     cache = SimulatedAgent("a", names, Counter(), passive=True)
     async with grpc.aio.insecure_channel(rig.address, [("grpc.enable_http_proxy", 0)]) as channel:
         link = asyncio.create_task(
-            CoordinatorStream(channel, Credentials(), cache, CoordinatorLink()).run("a", "http://127.0.0.1:1")
+            CoordinatorStream(channel, Credentials(), cache.node, cache, CoordinatorLink()).run(
+                "a", "http://127.0.0.1:1"
+            )
         )
         try:
             status = await rig.status_when(lambda status: status.converged, 120)

@@ -1,7 +1,7 @@
 """The one place that carries out the node's decisions.
 
 Events from above, of the stream, requests and drives, are carried out at once. Transfers only reserve room,
-and wait in ``_make_way`` for what follows from that. So nothing is ever cancelled under its own caller.
+and wait in ``make_way`` for what follows from that. So nothing is ever cancelled under its own caller.
 """
 
 import asyncio
@@ -22,15 +22,10 @@ from nearcopy_agent.decisions.holdings import Holding
 from nearcopy_agent.decisions.instructions import Cancel, Drop, Fetch, Instruction, Trim
 from nearcopy_agent.decisions.node_state import NodeState
 from nearcopy_agent.fetching.peers import Peers
-from nearcopy_agent.fetching.sources import Source
-from nearcopy_agent.signals import Background, Signal
-from nearcopy_agent.storage.digests import Digests
+from nearcopy_agent.signals import Signal
 from nearcopy_agent.storage.drafts import Drafts
 from nearcopy_agent.storage.drive import LOOK_SECONDS, Drive
-from nearcopy_agent.transfers.flight import Budgets
-from nearcopy_agent.transfers.shelf import Storage
 from nearcopy_agent.transfers.table import Transfers
-from nearcopy_agent.transfers.transfer import Means
 
 _CHORE_PAUSE_SECONDS = 0.002  # between the steps of a long chore, in which requests get many turns
 _MOST_BACKLOG = 5000  # writes that wait for one drive, past which a chore waits too
@@ -41,22 +36,22 @@ class Cache:
         self,
         node: NodeState,
         drives: Sequence[Drive],
-        origin: Source,
-        peers: Peers,
-        budgets: Budgets,
+        drafts: Drafts,
         kept_open: KeptOpen,
+        notebook: Notebook,
+        transfers: Transfers,
+        fills: RunningFills,
+        requests: RequestBook,
+        peers: Peers,
     ) -> None:
-        self.node = node
         self.news = asyncio.Event()  # set when there is something to report
-        self.drafts = Drafts()
-        self.digests = Digests(drives)
-        self.notebook = Notebook(drives, node.directory)
-        self.requests = RequestBook(node, peers)
-        storage = Storage(node, drives, self.drafts, self._make_way)
-        self.transfers = Transfers(
-            Means(origin, peers, storage, self.digests, budgets, Background()), node.info
-        )
-        self.fills = RunningFills(node, self.transfers, storage, peers, budgets.counts, self._step_soon)
+        self._node = node
+        self._space = node.space
+        self._drafts = drafts
+        self._notebook = notebook
+        self._transfers = transfers
+        self._fills = fills
+        self._requests = requests
         self._directory = node.directory
         self._drives = drives
         self._peers = peers
@@ -73,19 +68,19 @@ class Cache:
             for drive in self._drives:
                 drive.look()
                 self.tell_room(drive)
-            self.requests.credit_if_due()
+            self._requests.credit_if_due()
             self._step()
-            self.drafts.save()
-            self.transfers.end_lingering(now)
+            self._drafts.save()
+            self._transfers.end_lingering(now)
             self._peers.probe_avoided(now)
             if self._directory.topology:
-                self.notebook.set_quota(self.node.space.quota)
+                self._notebook.set_quota(self._space.quota)
 
     async def close(self) -> None:
         self._is_stopping = True
-        await self.fills.close()
-        await self.transfers.close()
-        self.drafts.save(all_of_them=True)
+        await self._fills.close()
+        await self._transfers.close()
+        self._drafts.save(all_of_them=True)
 
     async def wait_while(self, condition: Callable[[], bool], seconds: float | None = None) -> None:
         """For a condition that only the decisions change."""
@@ -97,17 +92,17 @@ class Cache:
     # Events of the stream
 
     async def settled(self) -> None:
-        await self.wait_while(lambda: not self.node.is_settled)
+        await self.wait_while(lambda: not self._node.is_settled)
 
     def report(self) -> Report:
-        self.requests.credit_if_due()
-        report = self.node.report()
+        self._requests.credit_if_due()
+        report = self._node.report()
         troubles = tuple(f"{drive.path}: {drive.trouble}" for drive in self._drives if drive.is_troubled)
         return replace(report, room=report.room._replace(troubles=troubles)) if report.room else report
 
     def assign(self, assignment: Assignment) -> None:
-        self.requests.credit()
-        self.node.assign(assignment)
+        self._requests.credit()
+        self._node.assign(assignment)
         self._step()
 
     def update_directory(self, update: DirectoryUpdate) -> None:
@@ -115,12 +110,12 @@ class Cache:
         has_changed = update.catalog != catalog if update.snapshot else bool(update.catalog)
         if update.snapshot and update.catalog is not catalog and self.has_missed(horizon_of(update.catalog)):
             self.drop_unverified()
-        self.node.update_directory(update)
+        self._node.update_directory(update)
         if has_changed:
-            self.notebook.catalog_changed(
+            self._notebook.catalog_changed(
                 None if update.snapshot or HORIZON in update.catalog else update.catalog
             )
-            self.transfers.discard_outdated()
+            self._transfers.discard_outdated()
         self._step()
 
     def has_missed(self, horizon: int) -> bool:
@@ -128,78 +123,78 @@ class Cache:
 
     def drop_unverified(self) -> None:
         warn("purges were missed; dropping every copy whose digest is not on record")
-        self.transfers.discard_all()
-        self.node.drop_unverified()
+        self._transfers.discard_all()
+        self._node.drop_unverified()
         self._step()
 
     def set_mode(self, mode: Mode) -> None:
         self._peers.weighs_bytes = mode.weighs_bytes
-        self.node.set_mode(mode)
+        self._node.set_mode(mode)
         self._step()
 
     def set_peer_tokens(self, tokens: PeerTokens) -> None:
         self._peers.set_tokens(tokens)
-        self.notebook.set_tokens(tokens)
+        self._notebook.set_tokens(tokens)
 
     # Events of requests
 
     def missed(self, name: str, size: int, latency: float) -> None:
         """A client is being served a whole object from elsewhere."""
-        self.requests.credit()
-        self.node.missed(name, size, latency)
-        self._carry_out(self.node.take_instructions())
+        self._requests.credit()
+        self._node.missed(name, size, latency)
+        self._carry_out(self._node.take_instructions())
 
     def fill_now(self, name: str) -> None:
-        if self.node.is_planned(name):
-            self.node.fill_now(name)
-            self._carry_out(self.node.take_instructions())
+        if self._node.is_planned(name):
+            self._node.fill_now(name)
+            self._carry_out(self._node.take_instructions())
 
     def damaged(self, name: str) -> None:
         """Its sound pieces may have been made a draft."""
         self._kept_open.forget(name)
-        self.node.damaged(name, self.drafts.size(name))
-        self._carry_out(self.node.take_instructions())
-        self._step_soon()
+        self._node.damaged(name, self._drafts.size(name))
+        self._carry_out(self._node.take_instructions())
+        self.step_soon()
 
     # Events of drives
 
     def found(self, copies: Iterable[tuple[str, Holding]], *, missed_purges: bool) -> None:
-        self.node.found(copies, missed_purges=missed_purges)
-        self._carry_out(self.node.take_instructions())
+        self._node.found(copies, missed_purges=missed_purges)
+        self._carry_out(self._node.take_instructions())
 
     def loaded(self, drive: Drive) -> None:
         self.tell_room(drive)
-        self.node.loaded(drive.number)
+        self._node.loaded(drive.number)
         self._step()
 
     def lost(self, drive: Drive) -> None:
         self._kept_open.forget_drive(drive.number)
-        for draft in self.drafts.on(drive):
+        for draft in self._drafts.on(drive):
             draft.delete()
         self.tell_room(drive)
-        self.node.lost(drive.number)
+        self._node.lost(drive.number)
         self._step()
 
     def tell_room(self, drive: Drive) -> None:
-        self.node.measured(drive.number, drive.room(self.node.space.held_bytes[drive.number]))
+        self._node.measured(drive.number, drive.room(self._space.held_bytes[drive.number]))
 
     def used_bytes(self, drive: Drive) -> int:
         """All that the drive has been told to write, and not to delete."""
-        in_drafts = sum([draft.stored_bytes for draft in self.drafts.on(drive)])
-        return self.node.space.held_bytes[drive.number] + in_drafts + self.fills.promoting_bytes(drive)
+        in_drafts = sum([draft.stored_bytes for draft in self._drafts.on(drive)])
+        return self._space.held_bytes[drive.number] + in_drafts + self._fills.promoting_bytes(drive)
 
     # Instructions
 
-    async def _make_way(self, drive: Drive) -> None:
+    async def make_way(self, drive: Drive) -> None:
         """Wait until all that the decisions have given up is gone, or will be before ``drive`` writes."""
-        if self.node.has_instructions and not self._is_stopping:
-            self._step_soon()
+        if self._node.has_instructions and not self._is_stopping:
+            self.step_soon()
             await self._stepped.wait()
         freeing = [other.freeing for other in self._drives if other is not drive and other.freeing]
         if freeing:
             await asyncio.wait(freeing)
 
-    def _step_soon(self) -> None:
+    def step_soon(self) -> None:
         """Small fills end in batches, which one step can follow up."""
         self._next_step = self._next_step or asyncio.get_running_loop().call_soon(self._step)
 
@@ -207,8 +202,8 @@ class Cache:
         self._next_step = None
         if self._is_stopping:
             return self._stepped.notify()
-        self._carry_out(self.node.step(clock.now()))
-        if self.node.has_work and self._next_chore is None:
+        self._carry_out(self._node.step(clock.now()))
+        if self._node.has_work and self._next_chore is None:
             self._next_chore = asyncio.get_running_loop().call_later(_CHORE_PAUSE_SECONDS, self._go_on)
         return None
 
@@ -223,19 +218,19 @@ class Cache:
         for instruction in instructions:
             match instruction:
                 case Fetch() if not self._is_stopping:
-                    self.fills.start(instruction)
+                    self._fills.start(instruction)
                 case Cancel(name):
-                    self.fills.cancel(name)
+                    self._fills.cancel(name)
                 case Drop(name, drive):
                     self._kept_open.forget(name, drive)
                     self._drives[drive].drop(name)
                 case Trim(name, size):
                     self._trim(name, size)
         self._stepped.notify()
-        if self.node.has_news:
+        if self._node.has_news:
             self.news.set()
 
     def _trim(self, name: str, size: int) -> None:
-        if draft := self.drafts.get(name):
+        if draft := self._drafts.get(name):
             draft.trim(size)
-        self.node.shrank(name, self.drafts.size(name))
+        self._node.shrank(name, self._drafts.size(name))

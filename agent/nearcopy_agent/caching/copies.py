@@ -7,14 +7,16 @@ from nearcopy.fleet.runtime.daemon import warn
 from nearcopy_agent.caching.cache import Cache
 from nearcopy_agent.caching.kept_open import KeptOpen
 from nearcopy_agent.decisions.holdings import fingerprint
+from nearcopy_agent.decisions.node_state import NodeState
 from nearcopy_agent.decisions.pieces import PieceMap
 from nearcopy_agent.decisions.sizes import PIECE_BYTES
 from nearcopy_agent.metrics import Counts
 from nearcopy_agent.shared_work import SharedWork
-from nearcopy_agent.storage.drafts import Draft
+from nearcopy_agent.storage.drafts import Draft, Drafts
 from nearcopy_agent.storage.drive import Drive
 from nearcopy_agent.storage.files import PASSING_ERRORS
 from nearcopy_agent.storage.open_copy import OpenCopy, UnreadableError
+from nearcopy_agent.transfers.table import Transfers
 
 _VERIFY_FIRST_BYTES = (
     64 * PIECE_BYTES
@@ -26,14 +28,21 @@ class _DroppedError(Exception):
 
 
 class HeldCopies:
-    def __init__(self, cache: Cache, drives: Sequence[Drive], kept_open: KeptOpen, counts: Counts) -> None:
-        self.unlisted: list[
-            Drive
-        ] = []  # at a start: the drives whose copies the decisions have yet to hear of
+    def __init__(
+        self,
+        cache: Cache,
+        node: NodeState,
+        drives: Sequence[Drive],
+        drafts: Drafts,
+        kept_open: KeptOpen,
+        transfers: Transfers,
+        counts: Counts,
+    ) -> None:
+        self._unlisted: list[Drive] = []
         self._cache = cache
-        self._node = cache.node
-        self._drafts = cache.drafts
-        self._transfers = cache.transfers
+        self._node = node
+        self._drafts = drafts
+        self._transfers = transfers
         self._drives = drives
         self._kept_open = kept_open
         self._counts = counts
@@ -41,6 +50,10 @@ class HeldCopies:
 
     def close(self) -> None:
         self._verifying.close()
+
+    def set_unlisted(self, drive: Drive, is_unlisted: bool) -> None:
+        """At a start, a drive is searched for the copies that the decisions have yet to hear of."""
+        self._unlisted = [each for each in self._unlisted if each is not drive] + [drive] * is_unlisted
 
     async def open(self, name: str) -> OpenCopy | None:
         """None also if its drive does not answer. Raises OSError if the agent is out of descriptors."""
@@ -99,7 +112,7 @@ class HeldCopies:
 
     async def _open(self, name: str, *, to_verify: bool = False) -> OpenCopy | None:
         holding = self._node.holding(name)
-        for drive in [self._drives[holding.drive]] if holding else [*self.unlisted]:
+        for drive in [self._drives[holding.drive]] if holding else [*self._unlisted]:
             try:
                 with self._kept_open.opening(name) as opening:
                     copy = await drive.open_copy(name, to_verify=to_verify)

@@ -5,12 +5,14 @@ from contextlib import ExitStack, aclosing
 from functools import partial
 from typing import NamedTuple
 
-from nearcopy.fleet.protocol.sync_messages import UNKNOWN, MirrorTraffic, ObjectInfo
+from nearcopy.fleet.protocol.sync_messages import UNKNOWN, ObjectInfo
 from nearcopy_agent.caching.cache import Cache
 from nearcopy_agent.caching.copies import HeldCopies
 from nearcopy_agent.caching.kept_open import KeptOpen
 from nearcopy_agent.caching.opened import Opened
+from nearcopy_agent.caching.request_book import RequestBook
 from nearcopy_agent.decisions.budgets import Memory
+from nearcopy_agent.decisions.node_state import NodeState
 from nearcopy_agent.decisions.pieces import Description, PieceMap, piece_start
 from nearcopy_agent.decisions.sizes import SMALL_BYTES
 from nearcopy_agent.fetching.peer_protocol import SEED_WAIT_SECONDS
@@ -21,6 +23,7 @@ from nearcopy_agent.storage.open_copy import OpenCopy, UnreadableError
 from nearcopy_agent.transfers.asks import EVERYTHING, NOTHING, Ask, Span
 from nearcopy_agent.transfers.cursors import Role
 from nearcopy_agent.transfers.reader import Reader
+from nearcopy_agent.transfers.table import Transfers
 from nearcopy_agent.transfers.transfer import Transfer
 
 _ATTEMPTS = 3
@@ -44,24 +47,29 @@ class Objects:
     """What opens an object raises FetchError."""
 
     def __init__(
-        self, cache: Cache, copies: HeldCopies, kept_open: KeptOpen, peers: Peers, memory: Memory
+        self,
+        cache: Cache,
+        node: NodeState,
+        copies: HeldCopies,
+        kept_open: KeptOpen,
+        transfers: Transfers,
+        requests: RequestBook,
+        peers: Peers,
+        memory: Memory,
     ) -> None:
         self.at_hand = kept_open.get  # a copy that is open already, for a hit that cannot afford a task
-        self.count_hit = cache.requests.hit  # for such a hit
+        self.count_hit = requests.hit  # for such a hit
+        self.count_mirror = requests.count_mirror
         self._cache = cache
-        self._node = cache.node
-        self._counter = cache.node.request_counts
-        self._requests = cache.requests
-        self._transfers = cache.transfers
+        self._node = node
+        self._requests = requests
+        self._transfers = transfers
         self._copies = copies
         self._peers = peers
         self._memory = memory
 
     def spelling(self, name: str) -> str:
         return self._node.spelling(name)
-
-    def count_mirror(self, traffic: MirrorTraffic) -> None:
-        self._counter.count_mirror(traffic)
 
     # For clients
 

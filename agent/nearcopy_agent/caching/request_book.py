@@ -1,5 +1,6 @@
 """Tells the decisions of clients' requests. Hits go in batches, but always before the policy decides."""
 
+from nearcopy.fleet.protocol.sync_messages import MirrorTraffic
 from nearcopy_agent import clock
 from nearcopy_agent.decisions.node_state import NodeState
 from nearcopy_agent.fetching.peers import Peers
@@ -44,6 +45,9 @@ class RequestBook:
         self._counter.count_sources(source, 1)
         if size is not None and self._counter.by_object:
             self._counter.count_object(self._node.spelling(name), size, 1, read)
+
+    def count_mirror(self, traffic: MirrorTraffic) -> None:
+        self._counter.count_mirror(traffic)
 
     def credit_if_due(self) -> None:
         if len(self._hits) < _FEW_OBJECTS or clock.now() > self._credited_at + _CREDIT_SECONDS:

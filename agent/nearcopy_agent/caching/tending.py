@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 from nearcopy.errors import InputError
 from nearcopy.fleet.protocol.purges import has_missed_purges, horizon_of
@@ -12,10 +13,14 @@ from nearcopy.fleet.runtime.daemon import log, warn
 from nearcopy_agent import clock
 from nearcopy_agent.caching.cache import Cache
 from nearcopy_agent.caching.copies import HeldCopies
-from nearcopy_agent.decisions.drive_health import RETRY_SECONDS, DriveState
+from nearcopy_agent.caching.notebook import Notebook
+from nearcopy_agent.decisions.drive_health import RETRY_SECONDS
+from nearcopy_agent.decisions.node_state import NodeState
 from nearcopy_agent.decisions.room import Part
 from nearcopy_agent.signals import Background
-from nearcopy_agent.storage.drive import Drive, is_silence
+from nearcopy_agent.storage.digests import Digests
+from nearcopy_agent.storage.drafts import Drafts
+from nearcopy_agent.storage.drive import Drive
 from nearcopy_agent.storage.index import RefusedFolderError
 from nearcopy_agent.storage.records import Saved
 
@@ -25,13 +30,22 @@ _MEASURE_SECONDS = 1.0
 
 
 class Tending:
-    def __init__(self, cache: Cache, copies: HeldCopies, drives: Sequence[Drive]) -> None:
+    def __init__(
+        self,
+        cache: Cache,
+        node: NodeState,
+        drives: Sequence[Drive],
+        drafts: Drafts,
+        digests: Digests,
+        notebook: Notebook,
+        copies: HeldCopies,
+    ) -> None:
         self._cache = cache
-        self._node = cache.node
-        self._directory = cache.node.directory
-        self._drafts = cache.drafts
-        self._digests = cache.digests
-        self._notebook = cache.notebook
+        self._node = node
+        self._directory = node.directory
+        self._drafts = drafts
+        self._digests = digests
+        self._notebook = notebook
         self._copies = copies
         self._drives = drives
         self._devices: dict[int, int] = {}  # by drive
@@ -48,7 +62,7 @@ class Tending:
             raise
         self._restore(opened)
         for drive, opening in zip(self._drives, openings, strict=True):
-            drive.used = lambda drive=drive: self._cache.used_bytes(drive)  # type: ignore[misc]
+            drive.used = partial(self._cache.used_bytes, drive)
             self._cache.tell_room(drive)
             self._tasks.start(self._tend(drive, opening, is_restored=drive in opened))
         await self._cache.wait_while(lambda: not self._node.is_settled, _LIST_SECONDS)
@@ -82,7 +96,7 @@ class Tending:
             self._node.restore_quota(newest.notes.quota)
         for drive, saved in opened.items():
             self._node.loading(drive.number)
-            self._copies.unlisted += [] if self._has_missed_purges(saved) else [drive]
+            self._copies.set_unlisted(drive, not self._has_missed_purges(saved))
             self._digests.restore(saved.digests)
             for name, (_, pieces) in [*saved.drafts.items()]:
                 is_current = pieces.info == self._node.info(name) and not self._has_missed_purges(saved)
@@ -125,9 +139,9 @@ class Tending:
         async for copies in drive.copies():
             self._cache.found(copies, missed_purges=missed_purges)
         self._notebook.attach(drive, saved.notes)
-        self._end_listing(drive)
+        self._copies.set_unlisted(drive, False)
         await self._measure(drive)
-        drive.health.enter(DriveState.UP)
+        drive.start_writing()
         self._cache.loaded(drive)
 
     async def _watch(self, drive: Drive) -> str:
@@ -135,15 +149,13 @@ class Tending:
         sweeping = self._tasks.start(self._sweep(drive))
         complaint = ""
         try:
-            while not drive.health.is_lost(clock.now()):
+            while not drive.is_lost:
                 await asyncio.sleep(_MEASURE_SECONDS)
                 if drive.is_troubled and drive.trouble != complaint:
                     warn("a drive is in trouble", path=str(drive.path), reason=drive.trouble)
                 complaint = drive.trouble
-                if not drive.health.writes_hang:
-                    await self._measure(drive)
-                if drive.health.needs_trial(clock.now()) and not drive.health.writes_hang:
-                    await drive.try_writing()
+                await self._measure(drive)
+                await drive.try_writing_if_due()
         finally:
             sweeping.cancel()
         return drive.trouble
@@ -156,22 +168,15 @@ class Tending:
 
     async def _measure(self, drive: Drive) -> None:
         used = self._cache.used_bytes(drive)
-        try:
-            free = await drive.measure()
-        except OSError as error:
-            if is_silence(error):
-                return
-            raise
+        if (free := await drive.measure()) is None:
+            return
         self._devices[drive.number] = free.device
-        drive.health.measured(used, free.bytes // Counter(self._devices.values())[free.device])
+        drive.set_room(used + free.bytes // Counter(self._devices.values())[free.device])
         self._cache.tell_room(drive)
 
     def _give_up(self, drive: Drive, reason: str) -> None:
         self._devices.pop(drive.number, None)
-        self._end_listing(drive)
+        self._copies.set_unlisted(drive, False)
         self._notebook.detach(drive)
         drive.give_up(reason)
         self._cache.lost(drive)
-
-    def _end_listing(self, drive: Drive) -> None:
-        self._copies.unlisted = [each for each in self._copies.unlisted if each is not drive]

@@ -68,8 +68,8 @@ class DriveHealth:
         self._unreadable_since = min(self._unreadable_since, now) if self.read_trouble else math.inf
         self._unwritable_since = min(self._unwritable_since, now) if self.is_troubled else math.inf
 
-    def measured(self, used: int, free: int) -> None:
-        self._measured = used + free
+    def measured(self, size: int) -> None:
+        self._measured = size
 
     def failed(self, reason: str, now: float) -> None:
         self._write_error = reason

@@ -97,7 +97,7 @@ class Filling:
 
     def grow(self, need: Need) -> int | None:
         part = self._space.drafts[need.name]
-        is_in_place = need.drive in (None, part.drive) and not self._space.drives[part.drive].trouble
+        is_in_place = need.drive in (None, part.drive) and self._space.is_writable(part.drive)
         if need.size <= part.size and is_in_place:
             return part.drive
         if need.name in self._contents.cancelled:

@@ -59,6 +59,9 @@ class Space:
         """The bytes that the drives can hold in all."""
         return sum(drive.bytes for drive in self.drives)
 
+    def is_writable(self, drive: int) -> bool:
+        return not self.drives[drive].trouble
+
     def part(self, name: str) -> Part | None:
         return self.drafts.get(name) or self.loose.get(name)
 
@@ -119,7 +122,7 @@ class Space:
 
     def _drives_for(self, need: Need) -> list[int]:
         drives = range(len(self.drives)) if need.drive is None else (need.drive,)
-        return [drive for drive in drives if not self.drives[drive].trouble]
+        return [drive for drive in drives if self.is_writable(drive)]
 
     def _lack_on(self, drive: int, need: Need) -> float:
         part = self.part(need.name)

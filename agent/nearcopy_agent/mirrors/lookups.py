@@ -37,7 +37,7 @@ class Lookups:
 
     async def resolve(self, caller: Caller, route: LookupRoute) -> Resolved:
         """What no page lists is passed through, and never kept."""
-        kind = caller.upstream.mirror.kind
+        kind = caller.mirror.kind
         if kind == "oci":
             head = await self._pages.get(caller, oci.tag_head(route.url))
             # Only a GET gives the reason for a refusal.
@@ -53,7 +53,7 @@ class Lookups:
 
     async def _tarball(self, caller: Caller, route: LookupRoute) -> PayloadRoute | None:
         """A version never changes, so a page of any age will do if it lists it."""
-        index = npm.page_of(caller.upstream.place, route.subject)
+        index = npm.page_of(caller.place, route.subject)
 
         async def listed(page: Page) -> PayloadRoute | None:
             if page.status != 200:
@@ -79,14 +79,12 @@ class Lookups:
 
     async def note_page(self, caller: Caller, route: PageRoute) -> None:
         """Remember where a repository's indexes are. A package's path does not say."""
-        path = caller.upstream.place.rest(route.url) or ""
-        if caller.upstream.mirror.kind == "apt" and (
-            apt.RELEASE.fullmatch(path) or apt.PACKAGES.fullmatch(path)
-        ):
+        path = caller.place.rest(route.url) or ""
+        if caller.mirror.kind == "apt" and (apt.RELEASE.fullmatch(path) or apt.PACKAGES.fullmatch(path)):
             await self._note_lists(caller, [path])
 
     async def _note_lists(self, caller: Caller, more: list[str]) -> list[str]:
-        key = key_of(caller.upstream, caller.upstream.mirror.url, "LISTS")
+        key = key_of(caller.upstream, caller.mirror.url, "LISTS")
         async with self._noting:
             known = _lines(await self._store.variants(key))
             if new := [path for path in dict.fromkeys(more) if path not in known]:
@@ -100,7 +98,7 @@ class Lookups:
         with suppress(FetchError):  # A newer Release may mend it.
             digest = await self._listed(caller, known, route.item, _RELEASE_SECONDS)
         if digest is None:  # The client may have read its indexes through another node.
-            key = key_of(caller.upstream, caller.upstream.mirror.url, "LISTS")
+            key = key_of(caller.upstream, caller.mirror.url, "LISTS")
             known = await self._note_lists(caller, _lines(await self._pages.of_peers(key)))
             digest = await self._listed(caller, known, route.item, 0)
         return PayloadRoute(route.url, digest) if digest else None
@@ -125,7 +123,7 @@ class Lookups:
     async def _listings(
         self, caller: Caller, path: str, package: str, seconds: float
     ) -> AsyncGenerator[bytes, None]:
-        url = caller.upstream.place.url(path)
+        url = caller.place.url(path)
         page = next(iter(await self._store.variants(key_of(caller.upstream, url))), None)
         if page is None or page.received < time.time() - seconds:
             _check_not_failing(page := await self._read(caller, PageRoute(url, "never")))

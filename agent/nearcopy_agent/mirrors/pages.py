@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 
+from nearcopy.model import Mirror
 from nearcopy.model.checks import MAX_NAME_LENGTH
 from nearcopy_agent.decisions.payloads import Digest, Payload, version_of
 from nearcopy_agent.fetching.http_answers import body_of
@@ -18,7 +19,7 @@ from nearcopy_agent.mirrors.headers import for_whole_answer, from_upstream, with
 from nearcopy_agent.mirrors.kinds.routes import PageRoute
 from nearcopy_agent.mirrors.page_store import PageStore
 from nearcopy_agent.mirrors.peer_pages import ask_peers
-from nearcopy_agent.mirrors.places import RefusedHostError
+from nearcopy_agent.mirrors.places import MirrorPlace, RefusedHostError
 from nearcopy_agent.mirrors.upstream import MirrorUpstream, Reply, read_up_to
 from nearcopy_agent.shared_work import SharedWork
 
@@ -35,6 +36,14 @@ class Caller:
     upstream: MirrorUpstream
     headers: Mapping[str, str]  # those that may be passed on
     credential: str | None = None  # its own Authorization, if that is not one of the fleet's tokens
+
+    @property
+    def mirror(self) -> Mirror:
+        return self.upstream.mirror
+
+    @property
+    def place(self) -> MirrorPlace:
+        return self.upstream.place
 
 
 @dataclass
@@ -139,7 +148,7 @@ class MirrorPages:
         self, caller: Caller, route: PageRoute, key: str, page: Page | None, began: float, *, hurry: bool
     ) -> Found:
         """Requests that arrive during a fetch share it, if its answer turns out to be theirs to use."""
-        asked, mirror = _asked(caller, route), caller.upstream.mirror.path
+        asked, mirror = _asked(caller, route), caller.mirror.path
         request = key, "" if route.is_general else asked["accept"]
         if other := self._fetches.under_way(request):
             await self._wait(other, mirror, hurry)
@@ -220,7 +229,7 @@ def _discard(task: asyncio.Task[Found]) -> None:
 
 def _asked(caller: Caller, route: PageRoute) -> dict[str, str]:
     """The headers that the upstream gets."""
-    if route.is_general and caller.upstream.mirror.kind == "http":
+    if route.is_general and caller.mirror.kind == "http":
         return for_whole_answer(caller.headers)
     return {"accept": route.accept or caller.headers.get("accept", "*/*")}
 
@@ -247,15 +256,11 @@ def _standing_in(variants: list[Page], route: PageRoute, asked: Mapping[str, str
 
 
 def _may_keep(page: Page, route: PageRoute, caller: Caller) -> bool:
-    if (
-        page.status == 404
-        and route.fresh == "never"
-        and caller.upstream.mirror.kind in ("apt", "huggingface")
-    ):
+    if page.status == 404 and route.fresh == "never" and caller.mirror.kind in ("apt", "huggingface"):
         return True  # Their clients try optional files, and give up if those fail in any other way.
     if route.fresh == "always" or route.from_head:  # The protocol says more than the headers do.
         return page.status == 200 or (route.from_head is not None and page.status < 400)
-    is_http = caller.upstream.mirror.kind == "http"
+    is_http = caller.mirror.kind == "http"
     if not freshness.may_store(page, caller.headers if is_http else {}, as_its_user=not is_http):
         return False
     if "set-cookie" in page.headers and freshness.lifetime(page, guess=False) <= 0:

@@ -36,7 +36,7 @@ class Drive:
     def __init__(self, number: int, folder: Folder, reads: Lane, writes: Lane) -> None:
         self.number = number
         self.path = folder.path
-        self.health = DriveHealth()
+        self._health = DriveHealth()
         self.used: Callable[[], int] = int  # the bytes that were written to it and are still there
         self._folder = folder
         self._reads = reads
@@ -51,16 +51,16 @@ class Drive:
 
     @property
     def is_open(self) -> bool:
-        return self.health.state is not DriveState.CLOSED
+        return self._health.state is not DriveState.CLOSED
 
     @property
     def is_readable(self) -> bool:
-        return self.is_open and not self.health.read_trouble
+        return self.is_open and not self._health.read_trouble
 
     @property
     def backlog(self) -> int:
         """The writes that wait, unless they may wait for ever."""
-        return 0 if self.health.writes_hang else self._writes.backlog
+        return 0 if self._health.writes_hang else self._writes.backlog
 
     @property
     def freeing(self) -> asyncio.Future[None] | None:
@@ -70,22 +70,26 @@ class Drive:
 
     @property
     def trouble(self) -> str:
-        return self.health.trouble
+        return self._health.trouble
 
     @property
     def is_troubled(self) -> bool:
-        return self.health.is_troubled
+        return self._health.is_troubled
+
+    @property
+    def is_lost(self) -> bool:
+        return self._health.is_lost(clock.now())
 
     def room(self, held: int) -> DriveRoom:
         """``held`` is the bytes of its copies."""
-        return self.health.room(held, clock.now())
+        return self._health.room(held, clock.now())
 
     # Its life
 
     async def open(self) -> Saved:
         """Raises RefusedFolderError or OSError. It may take any time, as a drive that spins up does."""
         saved = await self._writes.run(self._folder.open)
-        self.health.enter(DriveState.LOADING)
+        self._health.enter(DriveState.LOADING)
         return saved
 
     async def copies(self) -> AsyncIterator[list[tuple[str, Holding]]]:
@@ -100,27 +104,41 @@ class Drive:
         for subfolder in SUBFOLDERS:
             yield await self._writes.run(self._folder.sweep, subfolder)
 
-    async def measure(self) -> Free:
-        """Raises OSError if it can no longer be trusted. This waits out a hang."""
-        return await self._writes.run(self._folder.measure)
+    async def measure(self) -> Free | None:
+        """None while it hangs. Raises OSError if it can no longer be trusted."""
+        try:
+            return None if self._health.writes_hang else await self._writes.run(self._folder.measure)
+        except OSError as error:
+            if is_silence(error):
+                return None
+            raise
 
-    async def try_writing(self) -> None:
+    def set_room(self, size: int) -> None:
+        self._health.measured(size)
+
+    def start_writing(self) -> None:
+        """Its copies have been listed."""
+        self._health.enter(DriveState.UP)
+
+    async def try_writing_if_due(self) -> None:
         """See whether an error has passed."""
-        gap = max(min(self.health.ceiling - self.used(), _MOST_TRIAL_BYTES), 0)
-        was_full = self.health.ceiling < float("inf")
+        if self._health.writes_hang or not self._health.needs_trial(clock.now()):
+            return
+        gap = max(min(self._health.ceiling - self.used(), _MOST_TRIAL_BYTES), 0)
+        was_full = self._health.ceiling < float("inf")
         try:
             await self._writes.run(self._folder.try_writing, int(gap) + _TRIAL_BYTES if was_full else 1)
         except OSError as error:
             if error.errno in FULL_ERRORS and was_full:
-                self.health.still_full(clock.now())
+                self._health.still_full(clock.now())
             else:
                 self._note(error)
         else:
-            self.health.passed_trial()
+            self._health.passed_trial()
 
     def look(self) -> None:
         """Call it each ``LOOK_SECONDS``. It fails what waits for a drive that has stopped answering."""
-        health = self.health
+        health = self._health
         reading = self._reads.stuck_looks() * LOOK_SECONDS
         writing = self._writes.stuck_looks() * LOOK_SECONDS
         health.timed(reading, writing, clock.now())
@@ -130,7 +148,7 @@ class Drive:
             self._writes.fail_waiting(_silence())
 
     def give_up(self, reason: str) -> None:
-        self.health.enter(DriveState.CLOSED, reason)
+        self._health.enter(DriveState.CLOSED, reason)
         self._reads.fail_waiting(_silence())
         self._writes.fail_waiting(_silence())
 
@@ -138,7 +156,7 @@ class Drive:
         closed = self._writes.run(self._folder.close)
         self._reads.stop()
         self._writes.stop()
-        if not self.health.writes_hang:
+        if not self._health.writes_hang:
             await asyncio.wait([closed], timeout=seconds)
 
     # Reading
@@ -210,7 +228,7 @@ class Drive:
         self._writes.later(self._folder.save_notes, notes, catalog, is_whole)
 
     def _lane_for_writes(self) -> Lane | None:
-        return self._writes if self.is_open and not self.health.writes_hang else None
+        return self._writes if self.is_open and not self._health.writes_hang else None
 
     def _free(self, action: Callable[..., None], *arguments: object) -> None:
         """It is done even if the drive hangs now, so that what was purged does not come back with it."""
@@ -234,9 +252,9 @@ class Drive:
 
     def _note(self, error: OSError) -> None:
         if error.errno in FULL_ERRORS:
-            self.health.filled(self.used(), clock.now())
+            self._health.filled(self.used(), clock.now())
         elif not (error.errno in PASSING_ERRORS or is_silence(error)):
-            self.health.failed(error.strerror or str(error), clock.now())
+            self._health.failed(error.strerror or str(error), clock.now())
 
 
 async def _ended(future: asyncio.Future[None] | None) -> None:
