@@ -53,6 +53,13 @@ async def test_head_range_and_conditions_work_wherever_the_object_is(rig, name, 
     assert (await rig.get("a", name, method="PUT")).status == 405
 
 
+async def test_a_head_that_names_a_digest_learns_it(rig):
+    rig.origin.objects["x"] = LARGE
+    await rig.start(flat("a", 0))
+    answer = await rig.get("a", "x", method="HEAD", headers={"If-None-Match": f'"{sha256(LARGE)}"'})
+    assert answer.status == 304 and rig.origin.requests[0].headers["Range"] == f"bytes=0-{PIECE_BYTES - 1}"
+
+
 async def test_a_miss_goes_to_the_nearest_holder_that_works(rig):
     await rig.start(regions(2, 2, 1), Demand.from_rows([("r0n1", "x", 9), ("r1n0", "x", 9)]))
     await rig.admin.propose(drain=["r0n0", "r1n1"], apply=True)

@@ -49,6 +49,7 @@ class HoldingTable(Mapping[str, Holding]):
         self.count: Counter[CopyKind] = Counter()
         self.bytes: Counter[CopyKind] = Counter()
         self.planned_bytes: Counter[int] = Counter()  # by drive
+        self._on_drive: Counter[int] = Counter()
         self._slots: dict[str, int] = {}
         self._vacant: list[int] = []
         self._names: list[str] = []
@@ -92,6 +93,9 @@ class HoldingTable(Mapping[str, Holding]):
     def last(self, kind: CopyKind) -> str | None:
         return self._names[self._kinds.rindex(kind)] if self.count[kind] else None
 
+    def has_any_on(self, drive: int) -> bool:
+        return self._on_drive[drive] > 0
+
     def add(self, name: str, holding: Holding, kind: CopyKind) -> None:
         slot = self._vacant.pop() if self._vacant else self._new_slot()
         self._slots[name] = slot
@@ -103,11 +107,13 @@ class HoldingTable(Mapping[str, Holding]):
         self._kinds[slot] = kind
         if holding.generation:
             self._generations[name] = holding.generation
+        self._on_drive[holding.drive] += 1
         self._tally(slot, 1)
 
     def remove(self, name: str) -> None:
         slot = self._slots.pop(name)
         self._tally(slot, -1)
+        self._on_drive[self._drives[slot]] -= 1
         self._names[slot] = ""
         self._kinds[slot] = _VACANT
         self._generations.pop(name, None)

@@ -315,7 +315,8 @@ class NodeState:
         self.loaded(drive)
         for name in [name for name, part in self.space.loose.items() if part.drive == drive]:
             self._contents.trim(name, 0)
-        self._chores.begin(self._forget_drive(drive))
+        if self._held.has_any_on(drive):
+            self._chores.begin(self._forget_drive(drive))
 
     def damaged(self, name: str, left: int = 0) -> None:
         """A held copy's file is gone or wrong. Its sound pieces, of ``left`` bytes, are kept."""

@@ -60,7 +60,8 @@ class Reader:
     async def open(self, ask: Ask) -> None:
         """Learn enough of the object to answer. A small one is fetched and checked whole."""
         assembly, pieces = self._assembly, self._pieces
-        self._seek(*ask.first, Intent.UNDECIDED)
+        start, stop = ask.first if ask.wants_bytes else (0, PIECE_BYTES)
+        self._seek(start, stop, Intent.UNDECIDED)
         await self._flights.wait(self._cursor, lambda: assembly.is_described or None)
         if pieces.about.size is None:
             await self._digest(SMALL_BYTES)
