@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from nearcopy_agent.storage.open_copy import OpenCopy
 
 MOST_FILES = 4096
-_MEMORY_BYTES, _ENTRY_BYTES = 40 << 20, 1500
+_MEMORY_BYTES, _ENTRY_BYTES = 40 << 20, 2200
 
 
 class Opening:

@@ -4,7 +4,7 @@ import re
 import time
 from functools import lru_cache
 from http import HTTPStatus
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from nearcopy_agent.http.messages import HttpRequest, Response, WrongResponseError, http_date
 from nearcopy_agent.http.sockets import Data
@@ -18,9 +18,20 @@ _MAX_LENGTH_DIGITS = 19
 
 _Lines = tuple[str, int | None, bool]  # the text, the Content-Length, and whether there is a Date
 
-# Headers that have passed the checks, by their names and values. Popular objects repeat theirs.
-_MAX_REMEMBERED, _MAX_REMEMBERED_BYTES = 2048, 1024
-_remembered: dict[tuple[str, ...], _Lines] = {}
+
+class FixedHeaders(dict[str, str]):
+    """Headers that many responses share, and that are therefore checked only once. They cannot be changed."""
+
+    __slots__ = ("lines",)
+
+    def __init__(self, headers: dict[str, str]) -> None:
+        super().__init__(headers)
+        self.lines = _checked(headers)
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise TypeError("these headers are shared; change a copy")
+
+    __setitem__ = __delitem__ = __ior__ = pop = update = setdefault = _refuse  # type: ignore[assignment]
 
 
 class _Layout(NamedTuple):
@@ -39,8 +50,7 @@ def encode_head(request: HttpRequest, response: Response) -> tuple[bytes, int | 
     status, headers, body = response.status, response.headers, response.body
     if status not in _STATUS_LINES:
         raise WrongResponseError(f"{status} is not the status of a final answer")
-    key = (*headers, *headers.values())
-    lines, length, has_date = _remembered.get(key) or _check_and_remember(key, headers)
+    lines, length, has_date = headers.lines if isinstance(headers, FixedHeaders) else _checked(headers)
     if status == 204 and length is not None:
         raise WrongResponseError("a 204 has no Content-Length")
     has_body = request.method != "HEAD" and status not in (204, 304)
@@ -72,16 +82,10 @@ def header_line(name: str, value: str) -> str:
     return f"{name}: {value}\r\n"
 
 
-def _check_and_remember(key: tuple[str, ...], headers: dict[str, str]) -> _Lines:
+def _checked(headers: dict[str, str]) -> _Lines:
     layout = _layout(tuple(headers))
-    text = _text(layout, headers)
     length = _stated_length(headers[layout.length_name]) if layout.length_name else None
-    lines = text, length, layout.has_date
-    if len(_remembered) >= _MAX_REMEMBERED:
-        _remembered.clear()
-    if len(text) <= _MAX_REMEMBERED_BYTES:
-        _remembered[key] = lines
-    return lines
+    return _text(layout, headers), length, layout.has_date
 
 
 @lru_cache(128)

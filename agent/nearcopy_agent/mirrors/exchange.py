@@ -156,7 +156,10 @@ class Exchange:
     async def _object(self, name: str) -> Response:
         if keeping.HEADER in self._request.headers:
             return keeping.keep(self._objects, name)
-        return self._replies.at_once(self._request, name) or await self._replies.reply(self._request, name)
+        if response := self._replies.at_once(self._request, name):
+            response.headers = dict(response.headers)
+            return response
+        return await self._replies.reply(self._request, name)
 
     # What is never kept
 

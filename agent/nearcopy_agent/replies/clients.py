@@ -8,6 +8,8 @@ from typing import Protocol
 from nearcopy_agent.caching.opened import Opened
 from nearcopy_agent.fetching.sources import FetchError
 from nearcopy_agent.fetching.statuses import status_of
+from nearcopy_agent.http.conditions import is_plain
+from nearcopy_agent.http.heads import FixedHeaders
 from nearcopy_agent.http.messages import HttpRequest, Response
 from nearcopy_agent.metrics import Counts
 from nearcopy_agent.replies.access_log import Access
@@ -30,6 +32,12 @@ class AccessBook(Protocol):
     def add(self, access: Access, sent: int) -> None: ...
 
 
+def _remember_headers(request: HttpRequest, copy: OpenCopy) -> FixedHeaders:
+    """Those of a plain hit are the same each time."""
+    copy.memo = headers = FixedHeaders(head_for(request, copy.about, "local").response.headers)
+    return headers
+
+
 class ClientReplies:
     def __init__(self, objects: ClientObjects, counts: Counts, access_log: AccessBook | None) -> None:
         self._objects = objects
@@ -37,14 +45,18 @@ class ClientReplies:
         self._access_log = access_log
 
     def at_once(self, request: HttpRequest, name: str) -> Response | None:
-        """A small hit, if it needs no waiting."""
+        """A small hit, if it needs no waiting. Its headers may be shared."""
         copy = self._objects.at_hand(name)
         if copy is None or (data := copy.at_hand()) is None:
             return None
-        response, start, stop, _, _ = head_for(request, copy.about, "local")
-        response.body = data[start:stop]
+        if is_plain(request.headers):
+            response = Response(200, copy.memo or _remember_headers(request, copy), data)
+        else:
+            response, start, stop, _, _ = head_for(request, copy.about, "local")
+            data = data[start:stop]
+            response.body = data
         if request.method == "GET":
-            self._objects.count_hit(name, copy.size, len(response.body))
+            self._objects.count_hit(name, copy.size, len(data))
         self._requests["local"] += 1
         if self._access_log:
             self._log(request, name, time.time(), response, copy.size, "local")

@@ -8,7 +8,7 @@ from base64 import b64decode
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, fields
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from nearcopy.fleet.security.tls import DroppedAuthorities, TlsMaterial, check_i
 
 ROLES = ("reader", "agent", "admin")
 TOKENS_FORMAT = "1"
+_LONGEST_HEADER = 4096  # that can hold a token, with a user's name before it
 _TOKEN = re.compile(r"[!-~]{16,512}")
 
 
@@ -234,7 +235,8 @@ class Gate:
         """The caller's identity, or None for a bad token. ``common_names`` must be verified already."""
         if self.tokens is not None:
             # Looking up digests leaks nothing about the tokens through timing.
-            return self.tokens.get(token_digest(bearer_token(authorization)))
+            is_short = len(authorization) <= _LONGEST_HEADER
+            return self.tokens.get(_digest_in(authorization)) if is_short else None
         for name in common_names:
             role, _, holder = name.partition(":")
             if role in ROLES:
@@ -246,6 +248,11 @@ class Gate:
         if self.tls is None:
             return None
         return self.tls.mutual_server if self.mutual_tls else self.tls.server
+
+
+@lru_cache(1024)  # A client sends the same header with each request.
+def _digest_in(authorization: str) -> str:
+    return token_digest(bearer_token(authorization))
 
 
 def bearer_token(authorization: str) -> str:
