@@ -158,7 +158,8 @@ class Rig:
         self.client = await self._clients.enter_async_context(AsyncClient(self.address, credentials))
         self.admin = Threaded(self._clients.enter_context(Admin(self.address, credentials)))
 
-    async def start_agent(self, node, cache=None, **settings):
+    async def start_agent(self, node, cache=None, key=None, **settings):
+        """The rig knows it by ``key``, if its node has another agent."""
         defaults = {"origin": self.origin.url, "listen": ANY_PORT}
         defaults |= {
             "caches": (cache or self.cache(node),),
@@ -168,10 +169,10 @@ class Rig:
             "coordinator": self.address,
         }
         daemon = Daemon()
-        self.agents[node] = await daemon.start(
+        self.agents[key or node] = await daemon.start(
             agent.serving(agent.AgentSettings(node=node, **defaults | settings))
         )
-        self._daemons[node] = daemon
+        self._daemons[key or node] = daemon
 
     async def stop(self, node=None):
         """Stop an agent, or the coordinator."""
