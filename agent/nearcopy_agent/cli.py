@@ -1,6 +1,8 @@
 """The `agent` command, and where `warm` joins it."""
 
 import math
+import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -37,11 +39,24 @@ def _bytes(text: str | None, flag: str) -> int | None:
     return size
 
 
+def _folders(context: typer.Context, folders: list[str]) -> list[str]:
+    """In the variable only a colon before a slash parts two, so that one path may have spaces and colons."""
+    source = context.get_parameter_source("cache")
+    if source and source.name == "ENVIRONMENT":
+        folders = re.split(":(?=/)", os.environ["NEARCOPY_CACHE"])
+    if not all(folders):
+        raise InputError("a --cache is empty", "give a folder")
+    return folders
+
+
 @composed(gate=gate_options)
 def agent(
     gate: "Gate",
     node: Annotated[str, setting("node", "This node's name in the topology.")],
-    cache: Annotated[list[Path], setting("cache", "A folder for copies. Repeat it for each drive.")],
+    cache: Annotated[
+        list[str],
+        setting("cache", "A folder for copies. Repeat it for each drive.", metavar="PATH", callback=_folders),
+    ],
     origin: OriginOption = None,
     coordinator: CoordinatorAddress = DEFAULT_COORDINATOR,
     listen: Annotated[
@@ -93,7 +108,7 @@ def agent(
         node=node,
         coordinator=coordinator,
         origin=None if origin is None else parse_origin(origin),
-        caches=tuple(cache),
+        caches=tuple(map(Path, cache)),
         listen=Address.parse(listen),
         advertise=advertise and advertise.rstrip("/"),
         gate=gate,
