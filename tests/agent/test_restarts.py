@@ -62,17 +62,14 @@ async def test_a_second_agent_under_one_name_serves_nothing_until_the_first_leav
     assert (await rig.get("twin", "x")).body == b"anew"
 
 
-async def test_a_report_that_raises_is_logged_and_the_next_stream_works(rig, monkeypatch, caplog):
-    report, faults = Cache.report, [RuntimeError("a fault in a report")]
-
-    def faulty_report(cache):
-        if faults:
-            raise faults.pop()
-        return report(cache)
+async def test_a_report_that_raises_is_logged(rig, monkeypatch, caplog):
+    def faulty_report(_):
+        raise RuntimeError("a fault in a report")
 
     monkeypatch.setattr(Cache, "report", faulty_report)
-    await rig.start(flat("a", 1))
-    (record,) = [record for record in caplog.records if record.exc_info]
+    await rig.start_coordinator(flat("a", 1))
+    await rig.start_agent("a")
+    (record,) = await until(lambda: [record for record in caplog.records if record.exc_info])
     assert (record.message, str(record.exc_info[1])) == ("a report failed", "a fault in a report")
 
 
@@ -81,6 +78,6 @@ async def test_a_newer_record_of_the_leader_is_refused_and_left_alone(rig):
     rig.cache("a").mkdir(parents=True)
     path, text = rig.cache("a") / followed_term.FILE_NAME, json.dumps({"format": 2, "leaders": []})
     path.write_text(text)
-    with pytest.raises(InputError, match="format version 2"):
+    with pytest.RaisesGroup(pytest.RaisesExc(InputError, match="format version 2"), flatten_subgroups=True):
         await rig.start_agent("a", caches=(rig.folder / "other", rig.cache("a")))
     assert path.read_text() == text

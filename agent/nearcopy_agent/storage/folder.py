@@ -77,9 +77,8 @@ class Folder:
         except InputError as error:
             if isinstance(error.__cause__, OSError):
                 raise error.__cause__ from None
-            raise RefusedFolderError(
-                "another agent is using the folder", "stop it first", self.path
-            ) from None
+            cause = "another agent is using the folder, or it is given twice"
+            raise RefusedFolderError(cause, "stop that agent, or give it once", self.path) from None
 
     def _read_saved(self) -> Saved:
         select = self._index.select
