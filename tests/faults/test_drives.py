@@ -120,7 +120,9 @@ async def test_a_fault_hurts_only_the_copies_on_its_drive_and_status_shows_it(no
     assert await node.read(OBJECTS) == its_own != set()
     status = await node.status_when(lambda node: node.troubles)
     assert [trouble.partition(": ")[0] for trouble in status.troubles] == [str(faulty.path)]
-    assert "drive in trouble" in (await asyncio.to_thread(cli, "status", "--coordinator", node.rig.address)).out
+    assert (
+        "drive in trouble" in (await asyncio.to_thread(cli, "status", "--coordinator", node.rig.address)).out
+    )
     assert await node.read(OBJECTS) <= its_own
 
     faulty.recover()
@@ -149,7 +151,7 @@ async def test_an_answer_goes_on_when_its_drive_stops_in_the_middle(node, faulty
 async def test_fills_and_their_readers_go_on_when_a_drive_stops_under_them(node, faulty, fault, mount):
     names = [f"slow{number}" for number in range(4)]
     node.origin.objects |= {name: Stored(noise(name, 12 * MIB), rate=6 * MIB) for name in names}
-    # Beside the other, this has so little room that nearly no copy would choose it.
+    # Beside the other, this has so little room that copies choose it only if they must.
     spare = mount(small_drive(node.rig.folder / "spare", 64))
     await node.start(faulty.path, spare)
     await node.plan(names)
@@ -186,14 +188,18 @@ async def test_a_lost_drive_comes_back_with_no_duplicate_and_nothing_that_was_pu
     assert await node.read(OBJECTS) == {unplanned}
 
 
-@pytest.mark.usefixtures("soon_lost")
-async def test_a_drive_that_hangs_with_nobody_reading_it_is_given_up_too(node, faulty):
-    await node.start(faulty.path, *node.sound)
+async def test_errors_that_pass_cost_a_drive_none_of_its_copies(node, faulty):
+    await node.start(faulty.path)
     await node.hold(OBJECTS)
-    faulty.hang()
-    await node.status_when(lambda node: node.troubles)
-    await node.read(OBJECTS)
-    await until(lambda: node.copies(*node.sound) == sorted(OBJECTS))
+    await node.rig.stop("a")
+    await node.start_agent(faulty.path)
+    node.origin.sent.clear()
+    faulty.fail()
+    await node.read(["o0"])
+    await node.status_when(lambda node: node.troubles and not node.present)
+    faulty.recover()
+    await node.holds(len(OBJECTS))
+    assert await node.read(OBJECTS) == set() and set(node.origin.sent) == {"o0"}
 
 
 async def test_a_purge_during_a_short_hang_outlasts_it_and_a_restart(node, faulty):
@@ -264,7 +270,7 @@ async def test_sigterm_ends_an_agent_whose_drive_hangs(agents, faulty):
 
 
 async def test_a_drive_that_another_program_fills_keeps_its_copies_and_gets_no_more(node, mount):
-    drives = [mount(small_drive(node.rig.folder / f"d{number}", 60)) for number in range(3)]
+    drives = [mount(small_drive(node.rig.folder / f"d{number}", 36)) for number in range(3)]
     await node.start(*drives)
     await node.hold([*OBJECTS][:30])
     its_own = node.on(drives[0])
@@ -274,7 +280,7 @@ async def test_a_drive_that_another_program_fills_keeps_its_copies_and_gets_no_m
     assert node.on(drives[0]) == its_own and node.copies(*drives) == sorted(OBJECTS)
 
     (drives[0] / "filler").unlink()
-    await until(lambda: node.rig.agents["a"].node.usage().room_bytes > 170 * MIB)
+    await until(lambda: node.rig.agents["a"].node.usage().room_bytes > 100 * MIB)
 
 
 async def test_copies_spread_by_room(node, mount):

@@ -156,8 +156,10 @@ class Drive:
         closed = self._writes.run(self._folder.close)
         self._reads.stop()
         self._writes.stop()
-        if not self._health.writes_hang:
-            await asyncio.wait([closed], timeout=seconds)
+        deadline = clock.now() + seconds
+        while not (closed.done() or self.trouble == SILENT) and clock.now() < deadline:
+            await asyncio.wait([closed], timeout=LOOK_SECONDS)
+            self.look()
 
     # Reading
 

@@ -8,7 +8,7 @@ import errno
 import sqlite3
 import threading
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -72,22 +72,36 @@ class DriveIndex:
             with suppress(OSError):
                 return self._connect()
             self.close()
-        if self.is_damaged:
+        # SQLite calls it damaged whenever a read ends in EIO, which may have passed, even during a check.
+        if self.is_damaged and self._fails_a_check() and self._fails_a_check():
             warn("the index is damaged; starting empty", path=str(self._path))
             for suffix in ("", "-wal", "-shm"):
                 Path(f"{self._path}{suffix}").unlink(missing_ok=True)
-            self.is_damaged = False
+        self.is_damaged = False
         return self._connect()
+
+    def _fails_a_check(self) -> bool:
+        """Raises OSError if it is the whole drive that fails."""
+        if not self._path.exists():
+            return True
+        try:
+            with closing(self._new_connection()) as connection:
+                return bool(connection.execute("PRAGMA integrity_check(1)").fetchone() != ("ok",))
+        except sqlite3.Error:
+            return True
+
+    def _new_connection(self) -> sqlite3.Connection:
+        # This VFS needs no file of shared memory, for which a full drive would have no room.
+        address = f"{self._path.absolute().as_uri()}?vfs=unix-excl"
+        return sqlite3.connect(address, uri=True, check_same_thread=False)
 
     def _connect(self) -> None:
         if not self._path.exists():
             self._path.touch(0o600)
         self._inode = self._path.stat().st_ino
-        # This VFS needs no file of shared memory, for which a full drive would have no room.
-        address = f"{self._path.absolute().as_uri()}?vfs=unix-excl"
         try:
             for _ in range(2):
-                self._connections.append(sqlite3.connect(address, uri=True, check_same_thread=False))
+                self._connections.append(self._new_connection())
             self._writer, self._reader = self._connections
             self._writer.executescript(_SETTINGS)
             self.version = self._writer.execute("PRAGMA user_version").fetchone()[0]

@@ -5,6 +5,7 @@ import logging
 import os
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -180,6 +181,7 @@ class _Thread:
         except Exception as error:
             if task.done is None and not isinstance(error, OSError):
                 logging.getLogger("nearcopy").exception("work on a drive failed")
+            traceback.clear_frames(error.__traceback__)  # They would keep files open while the error lives.
             return error
         finally:
             self._last_seconds = time.monotonic() - began
