@@ -21,7 +21,11 @@ from tests.system.processes import Processes, wait_until
 SIZES = {f"o{number}": 1 << 20 if number % 20 == 0 else 20_000 for number in range(9000)}
 CLIENTS, PAUSE_SECONDS = 8, 0.005  # of each kind, and between one client's requests
 # The hang lasts until the drive has been given up, and its copies are fetched to the others.
-PHASES = (("all work", None, 10), ("one hangs", FaultyDrive.hang, 50), ("it is back", FaultyDrive.recover, 15))
+PHASES = (
+    ("all work", None, 10),
+    ("one hangs", FaultyDrive.hang, 50),
+    ("it is back", FaultyDrive.recover, 15),
+)
 
 
 async def read(http, names, seconds):
@@ -55,7 +59,9 @@ async def measure(url, faulty):
             if change:
                 change(faulty)
             times = await asyncio.gather(read(http, others, seconds), read(http, its_own, seconds))
-            print(f"{title}\n  on the other two: {summary(times[0])}\n  on that drive:    {summary(times[1])}")
+            print(
+                f"{title}\n  on the other two: {summary(times[0])}\n  on that drive:    {summary(times[1])}"
+            )
 
 
 def main():

@@ -174,3 +174,31 @@ def test_a_node_loads_nothing_heavy():
     code = "import sys, nearcopy.adaptive.cache, nearcopy.adaptive.routing; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"numba", "polars", "ray", "scipy"} & set(loaded.split())
+
+
+def test_restored_copies_go_before_those_that_have_saved_anything_and_the_last_found_first():
+    cache = NodeCache(Topology(Node("a", 4), 100), "a")
+    for name in "wxyz":
+        cache.restore(name, 1)
+    cache.hit("z", 100)
+    cache.plan("y", 1)
+    assert (cache.weakest("wz"), cache.weakest("z"), cache.weakest("xw")) == ("w", "z", "x")
+    cache.hit("w", 100)
+    cache.unplan("y")
+    assert [cache.miss(name, 1, 1) for name in "pq"] == [["y"], ["x"]]
+    assert (sorted(cache), sorted(cache.reactive), cache.used) == ([*"pqwz"], [*"pqwz"], 4)
+
+
+def test_a_large_share_has_about_the_margin_that_a_walk_of_all_would_give(monkeypatch):
+    def margin():
+        cache, names = NodeCache(Topology(Node("a", 5000), 100), "a"), [*map(str, range(5000))]
+        cache.assign(dict.fromkeys(names, 1))
+        for _ in range(4):
+            cache.take_margins()
+            for name in names:
+                cache.hit(name, 100 + int(name) % 97)
+        return cache.take_margins().planned
+
+    walked = margin()
+    monkeypatch.setattr("nearcopy.adaptive.cache._MOST_WALKED", 1000)
+    assert margin() == pytest.approx(walked, rel=0.3)

@@ -23,7 +23,9 @@ async def origin():
 
 
 def ranges_in(answer):
-    message = email.message_from_bytes(f"Content-Type: {answer.headers['Content-Type']}\n\n".encode() + answer.body)
+    message = email.message_from_bytes(
+        f"Content-Type: {answer.headers['Content-Type']}\n\n".encode() + answer.body
+    )
     return [(part["Content-Range"], part.get_payload(decode=True)) for part in message.get_payload()]
 
 

@@ -1,12 +1,13 @@
 """Takes on a share. Each method yields after each name, since a share may have a million."""
 
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from itertools import islice
 
 from nearcopy.fleet.protocol.sync_messages import Assignment, Wanted, canonical
 from nearcopy_agent.decisions.contents import Contents
 from nearcopy_agent.decisions.share import Share
 from nearcopy_agent.decisions.space import Space
+from nearcopy_agent.decisions.split_dict import SplitDict
 
 _SORTED_AT_ONCE = 4096
 
@@ -20,7 +21,7 @@ class Assigning:
 
     def size_after(self, assignment: Assignment) -> Generator[None, None, int]:
         """The bytes that the share would take."""
-        sizes = {} if assignment.base is None else self._share.sizes
+        sizes: Mapping[str, int] = {} if assignment.base is None else self._share.sizes
         total = 0 if assignment.base is None else self._share.bytes
         for spelling in assignment.removed:
             total -= sizes.get(canonical(spelling), 0)
@@ -33,11 +34,17 @@ class Assigning:
     def take(self, assignment: Assignment) -> Iterator[None]:
         share, contents = self._share, self._contents
         # What a snapshot does not name leaves the share, but only at its end.
-        unnamed = dict(share.sizes) if assignment.base is None else {}
+        unnamed = SplitDict[None]()
+        for name in share.sizes if assignment.base is None else ():
+            unnamed[name] = None
+            yield
         yield from self._release_kept()
         for spelling, wanted in assignment.added.items():
             name = self._held.interned(canonical(spelling))
-            self._add(name, spelling, wanted, alone=unnamed.pop(name, None) is not None)
+            was_planned = name in unnamed
+            if was_planned:
+                del unnamed[name]
+            self._add(name, spelling, wanted, alone=was_planned)
             yield
         for spelling in _nearly_sorted(assignment.removed):
             self._remove(canonical(spelling), spelling)

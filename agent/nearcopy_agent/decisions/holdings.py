@@ -9,6 +9,7 @@ from typing import NamedTuple
 from xxhash import xxh3_64_intdigest
 
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
+from nearcopy_agent.decisions.split_dict import SplitDict
 
 
 class CopyKind(IntEnum):
@@ -50,7 +51,7 @@ class HoldingTable(Mapping[str, Holding]):
         self.bytes: Counter[CopyKind] = Counter()
         self.planned_bytes: Counter[int] = Counter()  # by drive
         self._on_drive: Counter[int] = Counter()
-        self._slots: dict[str, int] = {}
+        self._slots = SplitDict[int]()
         self._vacant: list[int] = []
         self._names: list[str] = []
         self._sizes = array("q")
@@ -64,7 +65,7 @@ class HoldingTable(Mapping[str, Holding]):
         return name in self._slots
 
     def __len__(self) -> int:
-        return len(self._slots)
+        return len(self._names) - len(self._vacant)
 
     def __iter__(self) -> Iterator[str]:
         return filter(None, self._names)

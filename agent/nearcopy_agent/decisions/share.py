@@ -1,16 +1,17 @@
 """The node's share of the plan, by canonical names, with the spellings that the plan gives them."""
 
 from nearcopy.fleet.protocol.sync_messages import Version, Wanted
+from nearcopy_agent.decisions.split_dict import SplitDict
 
 
 class Share:
     def __init__(self) -> None:
         self.version: Version | None = None
-        self.sizes: dict[str, int] = {}  # as the plan assumed them
+        self.sizes = SplitDict[int]()  # as the plan assumed them
         self.bytes = 0
         self.keep: dict[str, None] = {}  # copies beyond the share that other nodes still need
-        self._seeders: dict[str, str] = {}
-        self._slashed: dict[str, bool] = {}  # The value says whether the plan has the plain spelling too.
+        self._seeders = SplitDict[str]()
+        self._slashed = SplitDict[bool]()  # The value says whether the plan has the plain spelling too.
 
     def __contains__(self, name: str) -> bool:
         return name in self.sizes
@@ -31,8 +32,8 @@ class Share:
         self.sizes[name] = wanted.size
         if wanted.seeder:
             self._seeders[name] = wanted.seeder
-        else:
-            self._seeders.pop(name, None)
+        elif name in self._seeders:
+            del self._seeders[name]
 
     def remove(self, name: str, spelling: str) -> None:
         left = {*self.spellings(name)} - {spelling}

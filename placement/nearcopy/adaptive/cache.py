@@ -6,8 +6,9 @@ So the fleet's only copy of an object outlasts one that a neighbour duplicates.
 """
 
 import math
+from collections import ChainMap
 from collections.abc import Collection, Container, Iterator, Mapping
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 from nearcopy.adaptive.ranking import Ranking
@@ -19,7 +20,8 @@ MARGIN = 0.2  # the part of the capacity that is watched at the weak end of each
 SMALL_BYTES = 4 << 20  # A range of an object up to this size fetches all of it, and so may leave a copy.
 _SAMPLES = 32  # copies by which the weak end of a share is found
 _TICKS_PER_SAMPLING = 16
-_UNSCORED = Score()  # shared by the copies that were found at a start, until each saves something
+_MOST_WALKED, _MARKED_ONE_IN = 50_000, 128  # A larger share is sampled among its marked copies.
+_UNSCORED = Score()  # stands in for the score of a copy found at a start, until it saves something
 
 
 class Margins(NamedTuple):
@@ -39,8 +41,15 @@ class _Share:
     def __init__(self) -> None:
         self.sizes: dict[str, int] = {}
         self.used = 0
+        self.arrivals = 0
+        self.marked: list[str] = []  # a few of the arrivals, of which some may have left
         self.margin = 0.0
         self.weak_value, self.weak_space = math.inf, 0.0  # of the watched copies: the best, and their total
+
+    def note_arrival(self, name: str) -> None:
+        self.arrivals += 1
+        if not self.arrivals % _MARKED_ONE_IN:
+            self.marked.append(name)
 
 
 class NodeCache:
@@ -55,11 +64,12 @@ class NodeCache:
         self._by_bytes = topology.unit == "bytes"
         self.configure(topology)
         self._fading = Fading()
-        self._scores: dict[str, Score] = {}
+        self._scores: dict[str, Score] = {}  # of the copies that have one
         self._recent: dict[str, Score] = {}  # of absent objects, as is the next
         self._older: dict[str, Score] = {}
         self._ranking = Ranking(self._fading, self._scores)  # of the reactive copies that have a score
-        self._unranked: dict[str, None] = {}  # the other reactive copies, of which the last is the weakest
+        # The other reactive copies' sizes, the weakest last. They may be a million, so only this has them.
+        self._unranked: dict[str, int] = {}
         self._ticks, self._requests, self._tick_length = 0, 0, 1  # the requests are since the last tick
 
     def configure(self, topology: Topology) -> None:
@@ -68,17 +78,17 @@ class NodeCache:
         if self._by_bytes != (topology.unit == "bytes"):
             self._by_bytes = not self._by_bytes
             for share in (self._planned, self._reactive):
-                share.used = sum(map(self._space, share.sizes.values()))
+                share.used = sum(self._space(size) for _, size in self._copies_of(share))
 
     def __contains__(self, name: str) -> bool:
-        return name in self._scores
+        return name in self._scores or name in self._planned.sizes or name in self._unranked
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._scores)
+        return chain(self._planned.sizes, self._reactive.sizes, self._unranked)
 
     @property
     def reactive(self) -> Collection[str]:
-        return self._reactive.sizes.keys()
+        return [*self._reactive.sizes, *self._unranked] if self._unranked else self._reactive.sizes.keys()
 
     @property
     def used(self) -> int:
@@ -94,17 +104,18 @@ class NodeCache:
 
         ``read`` is the bytes of all of them, if they were not for the whole object.
         """
-        if (score := self._scores.get(name)) is None:
+        score = self._scores.get(name)
+        if score is None and name not in self:
             return
         self._requests += count
         if self._requests >= self._tick_length:
             self._tick()
         if not saving:
             return
+        if score is None:
+            score = self._first_score(name)
         share = self._planned if name in self._planned.sizes else self._reactive
         size = share.sizes[name]
-        if score is _UNSCORED:
-            score = self._first_score(name)
         if self.weighs_bytes:
             saving *= size if read is None else read / count
         worth = saving / (size or 1) if self._by_bytes else saving
@@ -115,7 +126,7 @@ class NodeCache:
 
     def miss(self, name: str, size: int, latency: float) -> list[str] | None:
         """A request paid ``latency`` for a copy from elsewhere. If it is kept, returns those to delete."""
-        if name in self._scores:  # Planned but not yet filled, or admitted while this request was under way.
+        if name in self:  # Planned but not yet filled, or admitted while this request was under way.
             self.hit(name, latency)
             return []
         if self._bars and self._barred(name):
@@ -131,6 +142,7 @@ class NodeCache:
             return None
         self._scores[name], self._reactive.sizes[name] = score, size
         self._reactive.used += space
+        self._reactive.note_arrival(name)
         self._ranking.add(name)
         for victim in victims:
             self._evict(victim)
@@ -164,7 +176,7 @@ class NodeCache:
             self.unplan(name)
         for name, size in planned.items():
             self.plan(name, size)
-        barred = list(filter(self._barred, self._reactive.sizes)) if self._bars else []
+        barred = list(filter(self._barred, self.reactive)) if self._bars else []
         for name in barred:
             self.discard(name)
         return [*barred, *self.shed()]
@@ -216,7 +228,7 @@ class NodeCache:
         return margins
 
     def _tick(self) -> None:
-        copies = max(len(self._scores), 1)
+        copies = max(self._count(), 1)
         self._fading.advance(min(self._requests / copies, TICKS))
         self._ticks, self._requests, self._tick_length = self._ticks + 1, 0, copies // TICKS
         if self._fading.near_overflow:
@@ -228,13 +240,32 @@ class NodeCache:
     def _find_weak_ends(self) -> None:
         value_of, scores = self._fading.value, self._scores
         for share in (self._planned, self._reactive):
-            every = len(share.sizes) // _SAMPLES + 1
-            sample = islice(share.sizes.items(), self._ticks // _TICKS_PER_SAMPLING % every, None, every)
+            sample, every = self._sample(share)
+            values = [(value_of(scores.get(name, _UNSCORED)), size) for name, size in sample]
             share.weak_value, share.weak_space = math.inf, 0.0
-            for value, size in sorted([(value_of(scores[name]), size) for name, size in sample]):
+            for value, size in sorted(values):
                 if share.weak_space >= MARGIN * self.used and value > share.weak_value:
                     break
                 share.weak_value, share.weak_space = value, share.weak_space + every * self._space(size)
+
+    def _sample(self, share: _Share) -> tuple[Iterator[tuple[str, int]], float]:
+        """Some copies with their sizes, and for how many each stands."""
+        unranked = self._unranked if share is self._reactive else {}
+        sizes = ChainMap(share.sizes, unranked)
+        marked = {name: sizes[name] for name in share.marked if name in share.sizes or name in unranked}
+        share.marked = [*marked]
+        count = len(share.sizes) + len(unranked)
+        is_large = count > _MOST_WALKED and bool(marked)
+        copies, length = (marked.items(), len(marked)) if is_large else (self._copies_of(share), count)
+        every = length // _SAMPLES + 1
+        sample = islice(copies, self._ticks // _TICKS_PER_SAMPLING % every, None, every)
+        return sample, every * count / max(length, 1)
+
+    def _count(self) -> int:
+        return len(self._planned.sizes) + len(self._reactive.sizes) + len(self._unranked)
+
+    def _copies_of(self, share: _Share) -> Iterator[tuple[str, int]]:
+        return chain(share.sizes.items(), self._unranked.items() if share is self._reactive else ())
 
     def _space(self, size: int) -> int:
         return (size or 1) if self._by_bytes else 1
@@ -243,51 +274,66 @@ class NodeCache:
         return any(rule.covers(name) for rule in self._bars)
 
     def _add(self, share: _Share, name: str, size: int, score: Score) -> None:
-        share.sizes[name] = size
         share.used += self._space(size)
+        share.note_arrival(name)
+        if score is _UNSCORED:
+            sizes = self._unranked if share is self._reactive else share.sizes
+            sizes[name] = size
+            return
+        share.sizes[name] = size
         self._scores[name] = score
         if share is self._reactive:
-            self._rank(name)
+            self._ranking.add(name)
 
     def _rank(self, name: str) -> None:
-        if self._scores[name] is _UNSCORED:
-            self._unranked[name] = None
+        """Put back a copy that was taken as the weakest."""
+        if name not in self._scores:
+            self._unranked[name] = self._reactive.sizes.pop(name)
         else:
             self._ranking.add(name)
 
     def _take_weakest(self, below: float) -> str | None:
         if self._unranked and below > 0:
-            return self._unranked.popitem()[0]
+            name, size = self._unranked.popitem()
+            self._reactive.sizes[name] = size
+            return name
         return self._ranking.take_weakest(below)
 
     def _first_score(self, name: str) -> Score:
         score = self._scores[name] = Score()
         if name in self._unranked:
-            del self._unranked[name]
+            self._reactive.sizes[name] = self._take_unranked(name)
             self._ranking.add(name)
         return score
 
+    def _take_unranked(self, name: str) -> int:
+        size = self._unranked.pop(name)
+        if not self._unranked:
+            self._unranked = {}  # A dict keeps its memory when it is emptied.
+        return size
+
     def _remove(self, name: str) -> Score:
         """Take an object from wherever it is, and return its score."""
-        if name not in self._scores:
+        if name in self._unranked:
+            self._reactive.used -= self._space(self._take_unranked(name))
+            return _UNSCORED
+        if name not in self:
             return self._recall(name)
         share = self._planned if name in self._planned.sizes else self._reactive
         share.used -= self._space(share.sizes.pop(name))
-        if name in self._unranked:
-            del self._unranked[name]
-        elif share is self._reactive:
+        if share is self._reactive:
             self._ranking.remove(name)
-        return self._scores.pop(name)
+        return self._scores.pop(name, _UNSCORED)
 
     def _evict(self, name: str) -> None:
         """For a reactive copy that has left the ranking."""
         self._reactive.used -= self._space(self._reactive.sizes.pop(name))
-        self._remember(name, self._scores.pop(name))
+        self._remember(name, self._scores.pop(name, _UNSCORED))
 
     def _remember(self, name: str, score: Score) -> None:
         if score is _UNSCORED:
             return
-        if len(self._recent) > HISTORY * len(self._scores):
+        if len(self._recent) > HISTORY * self._count():
             self._recent, self._older = {}, self._recent
         self._recent[name] = score
 

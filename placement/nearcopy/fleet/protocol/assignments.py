@@ -1,5 +1,6 @@
 """A node's share on the wire. The agent decodes it a chunk at a time, since it may name a million objects."""
 
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Generic, TypeVar
 
@@ -20,7 +21,7 @@ class _Column(Generic[_T]):
 
     def __iter__(self) -> Iterator[_T]:
         for chunk in self._chunks:
-            yield from self._read(sync_pb2.Assignment.FromString(chunk))
+            yield from self._read(sync_pb2.Assignment.FromString(zlib.decompress(chunk)))
 
     items = __iter__
 
@@ -45,7 +46,7 @@ def encode_assignment(assignment: Assignment) -> list[sync_pb2.Assignment]:
 
 
 class AssignmentReader:
-    """Keeps the chunks serialized, which takes a fifth of the memory."""
+    """Keeps the chunks serialized and compressed, which takes a small part of the memory."""
 
     _first: sync_pb2.Assignment | None
     _chunks: dict[str, list[bytes]]  # for each repeated field, those that have any of it
@@ -60,6 +61,7 @@ class AssignmentReader:
         self._size += len(data)
         check_run_of_chunks(self._size)
         self._first = self._first or chunk
+        data = zlib.compress(data, zlib.Z_BEST_SPEED)
         for field, chunks in self._chunks.items():
             if getattr(chunk, field):
                 chunks.append(data)
