@@ -81,7 +81,7 @@ def origin_server(folder, location=""):
 
 
 @contextmanager
-def caches(objects, *, tls=False):
+def caches(objects, *, tls=False, agent_flags=()):
     """Yields the folder, the URLs of the origin, nginx and the agent, a reader's token, and the agent."""
     with tempfile.TemporaryDirectory() as temporary, Processes(folder := Path(temporary)) as fleet:
         write_credentials(keys := folder / "keys", [], {"a": []}, datetime.now(UTC), 1)
@@ -103,7 +103,9 @@ def caches(objects, *, tls=False):
                 (folder / "objects" / name).write_bytes(os.urandom(size))
             fleet.coordinator(flat("a", 8 << 30, unit="bytes"), *flags("coordinator")).wait_until_listening()
             token = [f"--token-file={keys}/agents/a.token"] if tls else []
-            (agent := fleet.agent("a", origin, *flags("agents/a"), *token)).wait_until_listening()
+            (
+                agent := fleet.agent("a", origin, *flags("agents/a"), *token, *agent_flags)
+            ).wait_until_listening()
             admin_token = (keys / "admin.token").read_text()
             with Admin(
                 fleet.address, Credentials(token=admin_token, tls_ca=keys / "ca.crt") if tls else None

@@ -75,6 +75,9 @@ def agent(
         float, number_setting("audit-interval", "Seconds between looks for altered files.", 0.01, 1e6)
     ] = 5,
     redirect_to: RedirectOption = None,
+    workers: Annotated[
+        int, setting("workers", "How many processes serve connections, for more cores.", min=1, max=256)
+    ] = 1,
     max_requests: Annotated[
         int, setting("max-requests", "How many answers may be under way; more get 503.", min=1, max=1 << 20)
     ] = 4096,
@@ -117,6 +120,7 @@ def agent(
         fetch_timeout=fetch_timeout,
         audit_interval=audit_interval,
         redirect_to=parse_hosts(redirect_to or ()),
+        workers=workers,
         max_requests=max_requests,
         send_timeout=send_timeout,
         shutdown_grace=shutdown_grace,

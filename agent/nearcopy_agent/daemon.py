@@ -44,6 +44,9 @@ from nearcopy_agent.settings import AgentSettings, limits_within_files
 from nearcopy_agent.storage import followed_term
 from nearcopy_agent.storage.drive import Drive
 from nearcopy_agent.transfers.flight import Budgets
+from nearcopy_agent.workers.board import OWNER, Board
+from nearcopy_agent.workers.lending import OwnersParts
+from nearcopy_agent.workers.supervisor import WorkerSupervisor
 
 _LEADER_SECONDS = 15.0  # without a leader, after which the log says why there is none
 
@@ -108,10 +111,9 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
         drives = [Drive.at(number, path) for number, path in enumerate(settings.caches)]
         budgets = Budgets(Memory(), Pace(settings.rate) if settings.rate else None, counts)
         to_upstreams = stack.enter_context(closing(HttpClient()))
+        kept_open = KeptOpen(files.kept_open)
         cache, objects = await stack.enter_async_context(
-            running_core(
-                node, drives, origin, peers, budgets, KeptOpen(files.kept_open), settings.audit_interval
-            )
+            running_core(node, drives, origin, peers, budgets, kept_open, settings.audit_interval)
         )
 
         # The mirrors
@@ -126,7 +128,8 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
         await stack.enter_async_context(daemon.running(table.keep_saved()))
         pages = MirrorPages(store, peers)
         stack.push_async_callback(pages.close)
-        limiter = Limiter(files.requests)
+        board = stack.enter_context(closing(Board.create(settings.workers))) if settings.workers > 1 else None
+        limiter = Limiter(files.requests, board.under_way if board else None, OWNER)
         clients = ClientReplies(objects, counts, access_log)
         mirrors = Mirrors(table, origin, pages, objects, clients, gate, limiter)
 
@@ -145,7 +148,15 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
         server = HttpServer(
             routes.handle, gate, max_connections=files.connections, send_timeout=settings.send_timeout
         )
-        bound = await stack.enter_async_context(server.listening(settings.listen, settings.shutdown_grace))
+        listening = server.listening(settings.listen, settings.shutdown_grace)
+        if board:
+            parts = OwnersParts(objects, cache.requests, counts, access_log)
+            workers = WorkerSupervisor(settings, files, board, parts, routes.handle, routes.may_workers_serve)
+            server.deal = workers.deal
+            kept_open.on_forget = workers.recall
+            link.on_refusal = workers.post
+            listening = workers.around(listening)
+        bound = await stack.enter_async_context(listening)
         url = settings.advertise or bound
 
         # The stream. It ends first, so that peers are told to go elsewhere while the last answers finish.

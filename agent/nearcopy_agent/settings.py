@@ -36,6 +36,7 @@ class AgentSettings:
     fetch_timeout: float = 20.0
     audit_interval: float = 5.0
     redirect_to: tuple[AllowedHost, ...] = ()
+    workers: int = 1  # processes that serve connections, the owner among them
     max_requests: int = 4096
     send_timeout: float = 60.0
     shutdown_grace: float = 25.0

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import socket
 import ssl
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
@@ -104,7 +105,7 @@ class Connection:
 
     def _client_finished(self) -> None:
         """A client that has only stopped sending still gets an answer that is ready soon."""
-        if self._task is None:
+        if self._task is None or self._socket.raw.family == socket.AF_UNIX:  # A worker's client has left.
             return self.close()
         self._parser.feed_end()
         self._set_reading(False)

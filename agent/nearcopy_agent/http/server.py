@@ -5,7 +5,7 @@ import errno
 import socket
 import time
 from collections import OrderedDict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
 from nearcopy.fleet.addresses import Address, binding
@@ -30,12 +30,16 @@ class HttpServer:
         self._gate, self._max_connections = gate, max_connections
         self._idle: OrderedDict[Connection, float] = OrderedDict()  # since when, longest first
         self._busy: set[Connection] = set()
+        # It is offered each new connection, with how many are open here, and says whether it has taken it.
+        self.deal: Callable[[socket.socket, str, int], bool] = lambda *_: False
+        self.on_close: Callable[[], None] = lambda: None  # after a connection has closed
 
     def __len__(self) -> int:
         return len(self._idle) + len(self._busy)
 
     def set_idle(self, connection: Connection, idle: bool) -> None:
-        self.forget(connection)
+        self._idle.pop(connection, None)
+        self._busy.discard(connection)
         if idle:
             self._idle[connection] = time.monotonic()
         else:
@@ -44,25 +48,44 @@ class HttpServer:
     def forget(self, connection: Connection) -> None:
         self._idle.pop(connection, None)
         self._busy.discard(connection)
+        self.on_close()
+
+    def adopt(self, raw: socket.socket, client: str) -> None:
+        """Serve a connection on which nothing has been read yet."""
+        if len(self) >= self._max_connections:
+            self._close_longest_idle()
+        with suppress(OSError):  # It has been reset already.
+            if len(self) >= _CROWD and hasattr(socket, "TCP_NOTSENT_LOWAT") and raw.family != socket.AF_UNIX:
+                raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+            self.set_idle(Connection(Socket(raw), client, self, self._gate.server_tls()), True)
+
+    @asynccontextmanager
+    async def serving(self, grace: float) -> AsyncIterator[None]:
+        """For connections that it adopts. Afterwards, answers get ``grace`` seconds to end."""
+        try:
+            async with running(self._close_idle()):
+                with self._gate.on_renewal(self._close_distrusted):
+                    yield
+        finally:
+            self.stopping = True
+            await self._drain(grace)
 
     @asynccontextmanager
     async def listening(self, address: Address, grace: float) -> AsyncIterator[str]:
         """Yields the URL, with the port that was bound. Afterwards, answers get ``grace`` seconds to end."""
         with binding(address):
             listeners, loop = _bind(address), asyncio.get_running_loop()
-        try:
-            for listener in listeners:
-                self._listen(listener)
-            async with running(self._close_idle()):
+        async with self.serving(grace):
+            try:
+                for listener in listeners:
+                    self._listen(listener)
                 bound = Address(address.host, listeners[0].getsockname()[1])
-                with self._gate.on_renewal(self._close_distrusted):
-                    yield f"{'https' if self._gate.server_tls() else 'http'}://{bound}"
-        finally:
-            self.stopping = True
-            for listener in listeners:
-                loop.remove_reader(listener.fileno())
-                listener.close()
-            await self._drain(grace)
+                yield f"{'https' if self._gate.server_tls() else 'http'}://{bound}"
+            finally:
+                self.stopping = True
+                for listener in listeners:
+                    loop.remove_reader(listener.fileno())
+                    listener.close()
 
     async def _drain(self, grace: float) -> None:
         deadline = time.monotonic() + grace
@@ -107,12 +130,8 @@ class HttpServer:
                     self._close_longest_idle()
                     self._pause(listener)
                 return None
-            if len(self) >= self._max_connections:
-                self._close_longest_idle()
-            with suppress(OSError):  # It has been reset already.
-                if len(self) >= _CROWD and hasattr(socket, "TCP_NOTSENT_LOWAT"):
-                    raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
-                self.set_idle(Connection(Socket(raw), client, self, self._gate.server_tls()), True)
+            if not self.deal(raw, client, len(self)):
+                self.adopt(raw, client)
 
     def _close_longest_idle(self) -> None:
         if self._idle:

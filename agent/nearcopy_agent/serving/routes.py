@@ -90,6 +90,10 @@ class HttpRoutes:
             return Response(200, {"Content-Type": CONTENT_TYPE_LATEST}, generate_latest(self._metrics))
         return text_response(404, "objects are at /objects/NAME")
 
+    def may_workers_serve(self) -> bool:
+        """A pool disk's load is counted only here."""
+        return not self._link.refusal and self._node not in self._directory.disks
+
     def _admits(self, request: HttpRequest) -> bool:
         header = request.headers.get("authorization", "")
         is_peer = (
