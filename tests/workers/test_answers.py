@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import socket
+from collections import Counter
 
 import pytest
 from aiohttp import web
@@ -12,6 +13,7 @@ from aiohttp.test_utils import RawTestServer
 from nearcopy.model import Disk, Group, Mirror, Node, Pool, Topology
 from nearcopy.model.pools import PoolDemand
 from nearcopy_agent.caching.objects import Objects
+from nearcopy_agent.caching.request_book import RequestBook
 from tests.faults.agents import group
 from tests.faults.parties import MIB, FileServer, Stored, noise
 from tests.system.harness import until, wants
@@ -68,6 +70,18 @@ async def test_counts_and_the_log_are_as_with_one_process(rig, start, origin, tm
     ]
     assert +rig.agents["a"].counts.requests == {"local": 3, "origin": 1, "none": 1}
     assert b'nearcopy_agent_requests_total{source="local"} 3.0' in (await link.ask("/metrics")).body
+
+
+async def test_the_policy_hears_of_a_workers_hits(start, monkeypatch):
+    link, hits = await start(), Counter()
+    monkeypatch.setattr(
+        RequestBook, "hit", lambda _, name, size, read, count: hits.update({(name, size): count})
+    )
+    for name in ("tiny", "big", "tiny", "tiny"):
+        await link.get(name)
+    await link.ask("/objects/big", "HEAD")
+    await link.ask("/healthz")
+    assert hits == {("tiny", 1000): 3, ("big", len(BIG)): 1}
 
 
 async def test_the_owners_answers_pass_unchanged(rig, start, origin):
