@@ -150,7 +150,7 @@ async def serving(settings: AgentSettings) -> AsyncIterator[RunningAgent]:
         )
         listening = server.listening(settings.listen, settings.shutdown_grace)
         if board:
-            parts = OwnersParts(objects, cache.requests, counts, access_log)
+            parts = OwnersParts(objects, counts, access_log)
             workers = WorkerSupervisor(settings, files, board, parts, routes.handle, routes.may_workers_serve)
             server.deal = workers.deal
             kept_open.on_forget = workers.recall

@@ -73,10 +73,11 @@ async def test_counts_and_the_log_are_as_with_one_process(rig, start, origin, tm
 
 
 async def test_the_policy_hears_of_a_workers_hits(start, monkeypatch):
-    link, hits = await start(), Counter()
+    hits = Counter()
     monkeypatch.setattr(
         RequestBook, "hit", lambda _, name, size, read, count: hits.update({(name, size): count})
     )
+    link = await start()
     for name in ("tiny", "big", "tiny", "tiny"):
         await link.get(name)
     await link.ask("/objects/big", "HEAD")

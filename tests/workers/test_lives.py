@@ -69,7 +69,7 @@ async def test_workers_get_the_grace_period_and_no_more(agents, links, grace, fi
     downloads = [await links.to_worker(url, owner) for _ in range(2)]
     for link, name in zip(downloads, ("held", "miss"), strict=True):
         await link.begin(f"/objects/{name}")
-    for process in (owner, downloads[0].process):  # as systemd does
+    for process in (owner, downloads[0].process):  # as a service manager may
         process.terminate()
     popen = agents.daemons["a"].popen
     await asyncio.sleep(3)

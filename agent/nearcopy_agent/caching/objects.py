@@ -68,6 +68,11 @@ class Objects:
         self._peers = peers
         self._memory = memory
 
+    @property
+    def needs_bytes(self) -> bool:
+        """Whether a hit can be counted only once it is known how much was read."""
+        return self._requests.needs_bytes
+
     def spelling(self, name: str) -> str:
         return self._node.spelling(name)
 

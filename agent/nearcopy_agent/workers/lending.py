@@ -7,7 +7,6 @@ from contextlib import closing, suppress
 from typing import NamedTuple, NoReturn
 
 from nearcopy_agent.caching.objects import Objects
-from nearcopy_agent.caching.request_book import RequestBook
 from nearcopy_agent.fetching.sources import FetchError
 from nearcopy_agent.http.sending import Sender
 from nearcopy_agent.http.sockets import Socket
@@ -23,7 +22,6 @@ from nearcopy_agent.workers.passing import NO_TIMEOUT
 
 class OwnersParts(NamedTuple):
     objects: Objects
-    requests: RequestBook
     counts: Counts
     access_log: AccessLog | None
 
@@ -35,7 +33,7 @@ class Lender:
         self, channel: ProcessChannel, parts: OwnersParts, adopt: Callable[[socket.socket, str], None]
     ) -> None:
         self._channel = channel
-        self._objects, self._requests, counts, self._access_log = parts
+        self._objects, counts, self._access_log = parts
         self._by_source = counts.requests
         self._adopt = adopt
         self._lent: set[str] = set()
@@ -99,7 +97,7 @@ class Lender:
         self._by_source.update(served.requests)
         for (name, size), (count, read) in served.hits.items():
             self._objects.at_hand(name)  # so that it stays open
-            self._requests.hit(name, size, read, count)
+            self._objects.count_hit(name, size, read, count)
         for access, sent, ended in served.accesses:
             assert self._access_log
             self._access_log.add(access._replace(object=self._objects.spelling(access.object)), sent, ended)

@@ -102,7 +102,7 @@ async def _serve(sock: socket.socket) -> None:
 
 
 def main() -> None:
-    # systemd signals every process, but it is the owner that says when to stop.
+    # A service manager may signal every process, but it is the owner that says when to stop.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if prctl := getattr(ctypes.CDLL(None), "prctl", None):  # A frozen worker would not see its channel end.

@@ -60,7 +60,7 @@ class WorkerSupervisor:
         self._settings = _for_workers(settings, files)
         self._board = board
         self._parts = parts
-        self._requests = parts.requests
+        self._objects = parts.objects
         self._may_serve = may_serve
         # A worker times its own clients, and one that freezes is killed.
         self._passed = HttpServer(handler, Gate(), max_connections=sys.maxsize, send_timeout=NO_TIMEOUT)
@@ -102,7 +102,7 @@ class WorkerSupervisor:
         may_serve = self._may_serve()
         for number in self._workers:
             self._board.may_serve[number] = may_serve
-            self._board.needs_bytes[number] = self._requests.needs_bytes
+            self._board.needs_bytes[number] = self._objects.needs_bytes
 
     def _connections(self, worker: _WorkerState) -> int:
         return worker.dealt - self._board.closed[worker.number]
