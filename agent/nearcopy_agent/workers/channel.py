@@ -70,7 +70,8 @@ class ProcessChannel:
             self._socket.shutdown(socket.SHUT_RDWR)
 
     def close(self) -> None:
-        self._loop.remove_writer(self._socket.fileno())
+        if self._socket.fileno() >= 0:
+            self._loop.remove_writer(self._socket.fileno())
         self._socket.close()
         self._drop_unsent()
 
