@@ -25,7 +25,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
 
     def _process_events(self, _):
         self.turns += 1
-        assert self.turns < 500_000, "the tasks spin"
+        assert self.turns < 40_000, "the tasks spin"
 
     def _write_to_self(self):
         pass

@@ -123,6 +123,8 @@ class RunningFills:
             raise FetchError(_NO_STORE)
         draft = self._drafts.get(fill.name)
         drive = self._reserve(fill.name, fill.transfer.size or 0, draft.drive_number if draft else None)
+        if draft:
+            draft.leave_unless_on(drive.number)
         await self._make_way(drive)
         return await fill.reader.store()
 

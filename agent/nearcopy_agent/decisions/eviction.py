@@ -34,7 +34,8 @@ class Eviction:
         if not space.could_fit(need):
             if need.drive is None or not space.could_fit(need._replace(drive=None)):
                 return None
-            self._contents.trim(need.name, 0)  # It starts over on another drive.
+            if need.name in space.loose:  # It starts over on another drive.
+                self._contents.trim(need.name, 0)
             need = need._replace(drive=None)
         while lack := space.lack(need):
             victim = self._spare_victim(need.name, lack)

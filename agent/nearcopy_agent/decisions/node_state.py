@@ -239,7 +239,8 @@ class NodeState:
     def reserve(self, name: str, size: int, drive: int | None = None, *, displace: bool = True) -> int | None:
         """The drive on which an object's pieces may take ``size`` bytes in all, if there is one.
 
-        ``drive`` is where they are so far. Without ``displace``, loose pieces get only room that is free.
+        ``drive`` is where they are so far. If the answer is another, the caller must delete them first.
+        Without ``displace``, loose pieces get only room that is free.
         """
         need = Need(name, size, drive)
         if name in self.space.drafts:

@@ -135,6 +135,11 @@ class Draft:
             self.drive.delete_draft(self.file)
         self.abandon()
 
+    def leave_unless_on(self, drive: int) -> None:
+        """An object lies on one drive, so to go to another it starts over."""
+        if self.drive_number not in (None, drive):
+            self.delete()
+
     def abandon(self) -> None:
         """Read nothing more from its file, and leave that as it is."""
         self._void_claims()

@@ -71,8 +71,10 @@ class Shelf:
         if claim.is_void or not self.takes_pieces:
             return False
         drive = self._reserve(claim, size)
-        # Where the object is to start over on another drive, its pieces have yet to go.
-        if drive is None or draft.drive_number not in (None, drive):
+        if drive is None:
+            return False
+        draft.leave_unless_on(drive)
+        if claim.is_void:
             return False
         if draft.file is None:
             draft.place(self._drives[drive])
