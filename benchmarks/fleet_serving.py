@@ -20,17 +20,19 @@ import psutil
 
 from nearcopy.client import Admin, Credentials
 from nearcopy.fleet.security.credentials_folder import write_credentials
+from tests.release.releases import install, recorded_releases
 from tests.system.harness import flat, wants
 from tests.system.processes import Processes, free_port, wait_until
 
 KIB, MIB = 1 << 10, 1 << 20
 HITS = {
     "4 KiB": (4 * KIB, 1000),
+    "64 KiB": (64 * KIB, 1000),
     "1 MiB": (MIB, 64),
     "64 MiB": (64 * MIB, 4),
 }  # each size, and how many objects
 COLD_BYTES = 2048 * MIB
-ROUNDS, SECONDS, CONNECTIONS = 3, 3, 16
+ROUNDS, HIT_ROUNDS, SECONDS, CONNECTIONS = 3, 7, 1, 16
 
 NGINX = """
 daemon off; user root; worker_processes 1; pid nginx.pid; error_log stderr crit;
@@ -81,7 +83,7 @@ def origin_server(folder, location=""):
 
 
 @contextmanager
-def caches(objects, *, tls=False, agent_flags=()):
+def caches(objects, *, tls=False, agent_flags=(), python=sys.executable):
     """Yields the folder, the URLs of the origin, nginx and the agent, a reader's token, and the agent."""
     with tempfile.TemporaryDirectory() as temporary, Processes(folder := Path(temporary)) as fleet:
         write_credentials(keys := folder / "keys", [], {"a": []}, datetime.now(UTC), 1)
@@ -103,9 +105,8 @@ def caches(objects, *, tls=False, agent_flags=()):
                 (folder / "objects" / name).write_bytes(os.urandom(size))
             fleet.coordinator(flat("a", 8 << 30, unit="bytes"), *flags("coordinator")).wait_until_listening()
             token = [f"--token-file={keys}/agents/a.token"] if tls else []
-            (
-                agent := fleet.agent("a", origin, *flags("agents/a"), *token, *agent_flags)
-            ).wait_until_listening()
+            agent = fleet.agent("a", origin, *flags("agents/a"), *token, *agent_flags, python=python)
+            agent.wait_until_listening()
             admin_token = (keys / "admin.token").read_text()
             with Admin(
                 fleet.address, Credentials(token=admin_token, tls_ca=keys / "ca.crt") if tls else None
@@ -127,27 +128,43 @@ def bytes_per_second(url, script, seconds):
     return rate, float(amount) * 1024 ** ("B", "KB", "MB", "GB").index(unit)
 
 
-def hits(labels, *, tls):
+@contextmanager
+def released_python():
+    with tempfile.TemporaryDirectory() as temporary:
+        yield install((recorded_releases()[-1] / "commit").read_text().strip(), Path(temporary))
+
+
+def hits(labels, released, *, tls):
+    """nginx, the last release's agent and today's take turns."""
     objects = {f"{HITS[label][0]}-{i}": HITS[label][0] for label in labels for i in range(HITS[label][1])}
-    with caches(objects, tls=tls) as (folder, (_, *urls), token, agent):
+    with (
+        caches(objects, tls=tls) as (folder, (_, proxy, url), token, agent),
+        caches(objects, tls=tls, python=released) as (_, (_, _, old_url), old_token, _),
+    ):
         if not tls:
             print(f"an idle agent with {len(objects):,} copies: {agent.memory_info().rss / 1e6:.0f} MB")
         for label in labels:
-            (size, count), script = HITS[label], folder / "rotation.lua"
-            headers = f'{{Authorization = "Bearer {token}"}}' if tls else "{}"
-            script.write_text(ROTATION.format(count=count, size=size, headers=headers))
-            for url in urls:
-                bytes_per_second(url, script, 1)
-            os.sync()
+            size, count = HITS[label]
 
-            def rate(url, size=size, script=script):
+            def rate(url, token, size=size, count=count):
                 """Answers of 64 MiB are too few to count, so their bytes are."""
+                headers = f'{{Authorization = "Bearer {token}"}}' if tls else "{}"
+                (script := folder / "rotation.lua").write_text(
+                    ROTATION.format(count=count, size=size, headers=headers)
+                )
                 requests, sent = bytes_per_second(url, script, SECONDS)
                 return requests if size <= MIB else sent / size
 
-            rounds = [[rate(url) for url in urls] for _ in range(ROUNDS)]
-            theirs, ours = map(statistics.median, zip(*rounds, strict=True))
-            print(f"{label} hits{', TLS' * tls}: {ours:,.0f}/s, {ours / theirs:.0%} of nginx's {theirs:,.0f}")
+            servers = (proxy, token), (old_url, old_token), (url, token)
+            for server in servers:
+                rate(*server)
+            os.sync()
+            rounds = [[rate(*server) for server in servers] for _ in range(HIT_ROUNDS)]
+            theirs, old, ours = map(statistics.median, zip(*rounds, strict=True))
+            print(
+                f"{label} hits{', TLS' * tls}: {ours:,.0f}/s, {ours / theirs:.0%} of nginx's {theirs:,.0f},"
+                f" and {ours / old:.0%} of the last release's {old:,.0f}"
+            )
 
 
 def timed_download(url):
@@ -185,11 +202,12 @@ def cold():
 
 if __name__ == "__main__":
     parts = sys.argv[1:] or ["small", "large", "tls", "cold"]
-    if "small" in parts:
-        hits(["4 KiB"], tls=False)
-    if "large" in parts:
-        hits(["1 MiB", "64 MiB"], tls=False)
-    if "tls" in parts:
-        hits(["4 KiB", "1 MiB"], tls=True)
+    with released_python() as released:
+        if "small" in parts:
+            hits(["4 KiB", "64 KiB"], released, tls=False)
+        if "large" in parts:
+            hits(["1 MiB", "64 MiB"], released, tls=False)
+        if "tls" in parts:
+            hits(["4 KiB", "1 MiB"], released, tls=True)
     if "cold" in parts:
         cold()

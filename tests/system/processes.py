@@ -42,8 +42,8 @@ def wait_until(condition, seconds=60):
 class Process:
     """A daemon that can be killed and started again with the same command."""
 
-    def __init__(self, log, *arguments, wrapper=()):
-        self.log, self._command = log, [*wrapper, sys.executable, "-m", "nearcopy", *map(str, arguments)]
+    def __init__(self, log, *arguments, wrapper=(), python=sys.executable):
+        self.log, self._command = log, [*wrapper, python, "-m", "nearcopy", *map(str, arguments)]
         self.start()
 
     def start(self):
