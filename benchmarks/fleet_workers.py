@@ -6,7 +6,7 @@ Needs Debian's nginx, wrk and curl. The two agents take turns, and CPU time is s
 import statistics
 from contextlib import ExitStack
 
-from benchmarks.fleet_serving import HITS, ROTATION, ROUNDS, SECONDS, bytes_per_second, caches
+from benchmarks.fleet_serving import HIT_ROUNDS, HITS, ROTATION, SECONDS, bytes_per_second, caches
 from tests.system.processes import wait_until
 
 SIZE, COUNT = HITS["1 MiB"]
@@ -43,7 +43,7 @@ def turn(url, script, processes):
 if __name__ == "__main__":
     with ExitStack() as stack:
         agents = {workers: start(stack, workers) for workers in (1, 2)}
-        rounds = [{workers: turn(*agent) for workers, agent in agents.items()} for _ in range(ROUNDS)]
+        rounds = [{workers: turn(*agent) for workers, agent in agents.items()} for _ in range(HIT_ROUNDS)]
     for workers in agents:
         rate, cost, *shares = map(statistics.median, zip(*(each[workers] for each in rounds), strict=True))
         shared = " and ".join(f"{share:.0%}" for share in shares)
