@@ -300,6 +300,7 @@ class Device:
         return DraftFile(self, file_name or f"draft{next(self.changes)}")
 
     def put(self, table, rows):
+        self._check_index()
         self._tables[table].update({name: row for name, *row in rows})
 
     def delete(self, table, names):

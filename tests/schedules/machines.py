@@ -32,8 +32,9 @@ class Machine:
     def __init__(self, name, capacity, counts_bytes, network, random):
         self.name, self.capacity, self.counts_bytes = name, capacity, counts_bytes
         self.devices = [Device(n, random, self._check_quota) for n in range(random.choice((1, 1, 2, 3)))]
-        self.max_bytes, self.is_up, self.clients = math.inf, False, {}
+        self.max_bytes, self.clients = math.inf, {}
         self.excused = set()  # drives that cannot delete, or whose files the agent does not know of yet
+        self.may_overcount = False  # Its index may list pieces that are gone, until they are read.
         self.purges = Counter()  # by object, those that have reached it
         self._network, self._random = network, random
         self._windows = random.choice((80, 80, 80, 18, 0)) * PIECE_BYTES
@@ -45,7 +46,7 @@ class Machine:
         return started.result() if started.done() else await self._task
 
     async def stop(self, *, crash=False):
-        self.is_up = False
+        self.may_overcount |= crash
         for device in self.devices:
             device.crash() if crash else device.heal()
         for client in self.clients:
@@ -70,7 +71,6 @@ class Machine:
             self.objects, self.replies = objects, ClientReplies(objects, counts, None)
             self._peer_replies = PeerReplies(objects, peers, self.limiter, counts)
             self._network.listen(self.name, self._handle)
-            self.is_up = True
             started.set_result(None)
             await self._stop.wait()
             peers.close()
@@ -88,7 +88,8 @@ class Machine:
     def check_at_rest(self):
         """Once nothing is being read."""
         used, space = sum(device.used for device in self.devices), self.node.space
-        assert used == space.bytes, f"{self.name} has {used} bytes, and counts {space.bytes}"
+        is_right = used == space.bytes or (self.may_overcount and used < space.bytes)
+        assert is_right, f"{self.name} has {used} bytes, and counts {space.bytes}"
         assert used <= self.max_bytes, f"{self.name} has {used} bytes, past its ceiling of {self.max_bytes}"
         stored = sorted(canonical(name) for device in self.devices for name in device.copies)
         assert stored == sorted(space.held), f"{self.name} has {stored}, and counts {[*space.held]}"

@@ -1,7 +1,7 @@
 """Another agent as a source."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from urllib.parse import quote
@@ -9,8 +9,8 @@ from urllib.parse import quote
 from nearcopy.fleet.protocol.directory import Holder
 from nearcopy.fleet.protocol.peer_tokens import PeerTokens
 from nearcopy.fleet.protocol.sync_messages import SHA256, UNKNOWN, ObjectInfo
-from nearcopy_agent.decisions.pieces import Description, piece_start
-from nearcopy_agent.decisions.sizes import PIECE_BYTES
+from nearcopy_agent.decisions.pieces import Description, checksum, piece_start
+from nearcopy_agent.decisions.sizes import CHECKSUM_BYTES, PIECE_BYTES
 from nearcopy_agent.fetching import peer_protocol as protocol
 from nearcopy_agent.fetching.http_answers import as_fetch_errors, body_of, pause_of, range_header, text_of
 from nearcopy_agent.fetching.sources import Body, BusyError, FetchError, MissingError, ThrottledError
@@ -79,7 +79,7 @@ class Peer:
 
     async def open(self, name: str, info: ObjectInfo, start: int, stop: int | None) -> Body:
         ranged = range_header(start, stop)
-        headers = {protocol.PIECES: "1", **ranged}
+        headers = {protocol.PIECES: protocol.ANY_SIZE, **ranged}
         if self.is_owner:
             headers[protocol.RELAY] = self.link.own_name
         if self.saving is not None:
@@ -142,6 +142,30 @@ class Peer:
         )
 
 
+class _CheckedPieces:
+    """An object of unknown size. Only its end tells where the last checksum is, so pieces are held whole."""
+
+    def __init__(self, read: Callable[[int], Awaitable[bytes]]) -> None:
+        self._read = read
+        self._checked = memoryview(b"")
+
+    async def read(self, limit: int) -> bytes:
+        if not self._checked:
+            self._checked = await self._next_piece()
+        data = bytes(self._checked[:limit])
+        self._checked = self._checked[limit:]
+        return data
+
+    async def _next_piece(self) -> memoryview:
+        data, length = bytearray(), PIECE_BYTES + CHECKSUM_BYTES
+        while len(data) < length and (more := await self._read(length - len(data))):
+            data += more
+        piece = memoryview(data)[:-CHECKSUM_BYTES]
+        if data and checksum(piece) != data[-CHECKSUM_BYTES:]:
+            raise FetchError("a piece failed its checksum")
+        return piece
+
+
 def _body(answer: Answer, info: ObjectInfo, start: int | None) -> Body:
     headers, relayed = answer.headers, protocol.RELAYED in answer.headers
     if answer.status == 503:
@@ -160,7 +184,9 @@ def _body(answer: Answer, info: ObjectInfo, start: int | None) -> Body:
     body.came_from = "origin" if headers.get("nearcopy-source") == "origin" else "peer"
     body.doubtful = protocol.DOUBTFUL in headers or bool(info.sha256 and not sha256)
     body.no_store = False  # That header is for caches on the way. What may not be kept, no peer passes on.
-    if match := _PIECES.fullmatch(headers.get(protocol.PIECES, "")):
+    if headers.get(protocol.PIECES) == protocol.ANY_SIZE:
+        body.read = _CheckedPieces(body.read).read
+    elif match := _PIECES.fullmatch(headers.get(protocol.PIECES, "")):
         first, stop, size = map(int, match.groups())
         if not (first == piece_start(first) <= (start or 0) and first <= stop <= size):
             raise FetchError("it sent other pieces than were asked for")

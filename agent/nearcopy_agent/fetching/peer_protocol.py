@@ -16,6 +16,8 @@ from nearcopy_agent.decisions.sizes import CHECKSUM_BYTES
 PEER = "nearcopy-peer"
 # In a request, asks for each piece to be followed by its checksum. In the answer, `START-STOP/SIZE`.
 PIECES = "nearcopy-pieces"
+# As its value in a request, asks for that also where the size is not known. The answer then repeats it.
+ANY_SIZE = "any"
 # The asker's name, escaped. With GET it asks the owner to fetch; with HEAD it only tells of a miss.
 RELAY = "nearcopy-relay"
 # Asks a seeder to wait for its own fetch. Its value is the sequence of the asker's plan.

@@ -51,7 +51,7 @@ def head_for(request: HttpRequest, about: Description, source: str) -> Head:
 
 
 def head_for_peer(request: HttpRequest, about: Description, source: str) -> Head:
-    """Whole pieces, each followed by its checksum, if it has asked for that and the size is known."""
+    """Whole pieces, each followed by its checksum, if it has asked for that."""
     status, start, stop, _ = _selection(request, about)
     headers = _headers(about, source, status, start, stop)
     if about.sha256:
@@ -60,7 +60,10 @@ def head_for_peer(request: HttpRequest, about: Description, source: str) -> Head
         return Head(Response(status, headers), start, stop)
     headers[protocol.VALIDATOR] = f"v{about.validator}"
     if about.size is None or stop is None:
-        return Head(Response(status, headers), start, stop)
+        trailers = request.headers[protocol.PIECES] == protocol.ANY_SIZE
+        if trailers:
+            headers |= {protocol.PIECES: protocol.ANY_SIZE, "Cache-Control": "no-store"}
+        return Head(Response(status, headers), start, stop, trailers=trailers)
     start, stop = piece_start(start), min(piece_stop(stop), about.size)
     headers.pop("Content-Range", None)
     headers["Content-Length"] = str(protocol.length_with_checksums(start, stop))

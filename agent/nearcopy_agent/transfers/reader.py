@@ -105,8 +105,9 @@ class Reader:
                     del part, chunk
             if trailers:
                 last = self._trailer(index)
-                if offset < end:
+                if offset < min(end, pieces.end):
                     yield last
+                    last = b""
         if pieces.is_in_doubt or (is_whole and pieces.about.sha256):
             await self._digest()
         self._life.check()
