@@ -19,7 +19,7 @@ from tests.system.harness import content, flat, wants
 from tests.system.processes import Processes, wait_until
 
 SIZES = {f"o{number}": 1 << 20 if number % 20 == 0 else 20_000 for number in range(9000)}
-CLIENTS, PAUSE_SECONDS = 8, 0.005  # of each kind, and between one client's requests
+CLIENTS, PAUSE_SECONDS = 8, 0.02  # of each kind, and between one client's requests
 # The hang lasts until the drive has been given up, and its copies are fetched to the others.
 PHASES = (
     ("all work", None, 10),

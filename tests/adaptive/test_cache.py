@@ -201,4 +201,5 @@ def test_a_large_share_has_about_the_margin_that_a_walk_of_all_would_give(monkey
 
     walked = margin()
     monkeypatch.setattr("nearcopy.adaptive.cache._MOST_WALKED", 1000)
+    monkeypatch.setattr("nearcopy.adaptive.split_dict._MOST_IN_ONE", 1000)
     assert margin() == pytest.approx(walked, rel=0.3)

@@ -3,11 +3,11 @@
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from itertools import islice
 
+from nearcopy.adaptive.split_dict import SplitDict
 from nearcopy.fleet.protocol.sync_messages import Assignment, Wanted, canonical
 from nearcopy_agent.decisions.contents import Contents
 from nearcopy_agent.decisions.share import Share
 from nearcopy_agent.decisions.space import Space
-from nearcopy_agent.decisions.split_dict import SplitDict
 
 _SORTED_AT_ONCE = 4096
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-NAMES_PER_STEP = 1000  # about 10 ms of work
+NAMES_PER_STEP = 500  # about 10 ms of work
 
 
 class Chores:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
+from nearcopy.adaptive.split_dict import SplitDict
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
-from nearcopy_agent.decisions.split_dict import SplitDict
 
 
 class CopyKind(IntEnum):

@@ -1,7 +1,7 @@
 """The node's share of the plan, by canonical names, with the spellings that the plan gives them."""
 
+from nearcopy.adaptive.split_dict import SplitDict
 from nearcopy.fleet.protocol.sync_messages import Version, Wanted
-from nearcopy_agent.decisions.split_dict import SplitDict
 
 
 class Share:

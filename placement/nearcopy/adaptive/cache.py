@@ -7,12 +7,13 @@ So the fleet's only copy of an object outlasts one that a neighbour duplicates.
 
 import math
 from collections import ChainMap
-from collections.abc import Collection, Container, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator, Mapping, MutableMapping
 from itertools import chain, islice
 from typing import NamedTuple
 
 from nearcopy.adaptive.ranking import Ranking
 from nearcopy.adaptive.scores import TICKS, Fading, Score
+from nearcopy.adaptive.split_dict import split_if_large
 from nearcopy.model import Exclude, Topology
 
 HISTORY = 3  # scores of absent objects in each of two generations, per copy held
@@ -20,7 +21,7 @@ MARGIN = 0.2  # the part of the capacity that is watched at the weak end of each
 SMALL_BYTES = 4 << 20  # A range of an object up to this size fetches all of it, and so may leave a copy.
 _SAMPLES = 32  # copies by which the weak end of a share is found
 _TICKS_PER_SAMPLING = 16
-_MOST_WALKED, _MARKED_ONE_IN = 50_000, 128  # A larger share is sampled among its marked copies.
+_MOST_WALKED, _MARKED_ONE_IN = 40_000, 128  # A larger share is sampled among its marked copies.
 _UNSCORED = Score()  # stands in for the score of a copy found at a start, until it saves something
 
 
@@ -39,7 +40,7 @@ def exclusions(topology: Topology, node: str) -> list[Exclude]:
 
 class _Share:
     def __init__(self) -> None:
-        self.sizes: dict[str, int] = {}
+        self.sizes: MutableMapping[str, int] = {}
         self.used = 0
         self.arrivals = 0
         self.marked: list[str] = []  # a few of the arrivals, of which some may have left
@@ -50,6 +51,7 @@ class _Share:
         self.arrivals += 1
         if not self.arrivals % _MARKED_ONE_IN:
             self.marked.append(name)
+            self.sizes = split_if_large(self.sizes)
 
 
 class NodeCache:
@@ -69,7 +71,7 @@ class NodeCache:
         self._older: dict[str, Score] = {}
         self._ranking = Ranking(self._fading, self._scores)  # of the reactive copies that have a score
         # The other reactive copies' sizes, the weakest last. They may be a million, so only this has them.
-        self._unranked: dict[str, int] = {}
+        self._unranked: MutableMapping[str, int] = {}
         self._ticks, self._requests, self._tick_length = 0, 0, 1  # the requests are since the last tick
 
     def configure(self, topology: Topology) -> None:
@@ -214,6 +216,7 @@ class NodeCache:
     def restore(self, name: str, size: int) -> None:
         """A copy was found on a drive. It is reactive, and weaker than those that were found before it."""
         if name not in self:
+            self._unranked = split_if_large(self._unranked)
             self._add(self._reactive, name, size, _UNSCORED)
 
     def discard(self, name: str) -> None:

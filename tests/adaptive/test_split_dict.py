@@ -1,6 +1,6 @@
 from random import Random
 
-from nearcopy_agent.decisions import split_dict
+from nearcopy.adaptive import split_dict
 
 
 def test_it_agrees_with_a_dict_before_and_after_it_splits(monkeypatch):
@@ -15,3 +15,4 @@ def test_it_agrees_with_a_dict_before_and_after_it_splits(monkeypatch):
             split[key] = plain[key] = step
         assert step > 100 or [*split] == [*plain]
     assert sorted(split.items()) == sorted(plain.items())
+    assert sorted(split.popitem() for _ in plain) == sorted(plain.items()) and not split

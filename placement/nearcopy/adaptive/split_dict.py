@@ -6,14 +6,14 @@ from typing import Any, TypeVar
 
 _V = TypeVar("_V")
 
-_MOST_IN_ONE, _PARTS = 20_000, 61
+_MOST_IN_ONE, _PARTS = 50_000, 61
 
 
 class SplitDict(MutableMapping[str, _V]):
     """It keeps the order of insertion only until it is large, and is then split by the keys' hashes."""
 
-    def __init__(self) -> None:
-        self._parts: list[dict[str, _V]] = [{}]
+    def __init__(self, first: dict[str, _V] | None = None) -> None:
+        self._parts: list[dict[str, _V]] = [first or {}]
         self._count = 1  # of the parts
 
     def __contains__(self, key: object) -> bool:
@@ -40,8 +40,20 @@ class SplitDict(MutableMapping[str, _V]):
     def __len__(self) -> int:
         return sum(map(len, self._parts))
 
+    def __bool__(self) -> bool:
+        return any(self._parts)
+
+    def popitem(self) -> tuple[str, _V]:
+        """The last that was inserted or, once it is split, one of the last."""
+        return max(self._parts, key=len).popitem()
+
     def _split(self, whole: dict[str, _V]) -> None:
         self._parts = [{} for _ in range(_PARTS)]
         self._count = _PARTS
         for key, value in whole.items():
             self._parts[hash(key) % _PARTS][key] = value
+
+
+def split_if_large(table: MutableMapping[str, _V]) -> MutableMapping[str, _V]:
+    """For a table that should have a dict's speed while it is small."""
+    return SplitDict(table) if isinstance(table, dict) and len(table) > _MOST_IN_ONE else table
