@@ -28,6 +28,7 @@ from nearcopy_coordinator.rollout.waves import EMPTY_SHARE, Rollout, Target
 
 _NAMES_PER_PART = 2000  # of a report that is read in parts
 _GATHERINGS_PER_KEEP_CHECK = 5
+_COPIES_PER_ANSWER = 250_000  # An agent serves while it takes a share, so each so many add as long again.
 
 
 @dataclass(frozen=True)
@@ -317,7 +318,8 @@ class Fleet:
             if node.accepted != target.version or self._keeps_too_much(node, session, now):
                 keep = [*filter(self._awaited.__contains__, node.unplanned)] if self._awaited else []
                 session.offers, session.keep_checked = session.offers + 1, now
-                session.offer = Offer(target.version, node.share, keep, now + self._policy.answer)
+                deadline = now + self._policy.answer * (1 + len(node.share) / _COPIES_PER_ANSWER)
+                session.offer = Offer(target.version, node.share, keep, deadline)
                 yield Push(session, self._assignment(name, session.offers, keep))
                 if self.target is not target:
                     return
