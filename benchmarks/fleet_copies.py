@@ -140,6 +140,7 @@ def wait_for_node(admin, condition):
 
 
 def hit_at_random(agent, names):
+    agent.close()  # The agent has ended it, for being idle.
     hits, deadline = 0, time.monotonic() + HIT_SECONDS
     while time.monotonic() < deadline:
         assert agent.hit(random.choice(names))
