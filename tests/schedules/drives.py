@@ -217,7 +217,7 @@ class Device:
 
     def open(self):
         self.check()
-        self._is_emptied = False
+        self._is_emptied = self._is_swept = False
         drafts = {name: records.decode_draft(*row) for name, row in self._tables["drafts"].items()}
         wanted = {draft.file_name for draft in drafts.values()}
         self.drafts = {name: blob for name, blob in self.drafts.items() if name in wanted}
@@ -269,8 +269,9 @@ class Device:
             0,
         )
 
-    def sweep(self, subfolder):
-        return [canonical(name) for name in self.records if name not in self.copies]
+    def sweep(self):
+        was_swept, self._is_swept = self._is_swept, True
+        return None if was_swept else [canonical(name) for name in self.records if name not in self.copies]
 
     def promote(self, spelling, copy, content):
         self._check_index()

@@ -9,7 +9,6 @@ import traceback
 from collections import Counter
 from random import Random
 
-from nearcopy_agent.storage import files
 from tests.schedules.old_faults import OLD_FAULTS
 from tests.schedules.virtual_loop import VirtualLoop
 from tests.schedules.world import World
@@ -61,7 +60,6 @@ def main():
     options = parser.parse_args()
     if options.put_back:
         OLD_FAULTS[options.put_back]()
-    files.SUBFOLDERS[1:] = []  # A drive in memory has none.
     logging.basicConfig(level=logging.INFO if options.story else logging.ERROR, handlers=[log := _Errors()])
     gc.freeze()
     gc.set_threshold(20_000)

@@ -362,7 +362,7 @@ class World:
                 if waited > CALM_SECONDS or "wrong" in str(error):
                     raise
             await asyncio.sleep(pause)
-            waited, pause = waited + pause, 2 * pause
+            waited, pause = waited + pause, min(2 * pause, 2)  # A fill that is retried rests only briefly.
             self.gossip()
 
     async def _read_once_more(self):

@@ -3,7 +3,6 @@
 import asyncio
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 
 from nearcopy.errors import InputError
@@ -161,10 +160,14 @@ class Tending:
         return drive.trouble
 
     async def _sweep(self, drive: Drive) -> None:
-        with suppress(OSError):  # The audit finds the rest.
-            async for missing in drive.sweep():
+        while True:
+            try:
+                if (missing := await drive.sweep()) is None:
+                    return
                 for name in missing:
                     await self._copies.verify(name)
+            except OSError:  # The audit finds what this step has missed.
+                await asyncio.sleep(_MEASURE_SECONDS)
 
     async def _measure(self, drive: Drive) -> None:
         used = self._cache.used_bytes(drive)

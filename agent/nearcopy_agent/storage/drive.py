@@ -17,7 +17,7 @@ from nearcopy_agent.decisions.drive_health import SILENT, DriveHealth, DriveStat
 from nearcopy_agent.decisions.holdings import Holding
 from nearcopy_agent.decisions.pieces import Copy
 from nearcopy_agent.decisions.room import DriveRoom
-from nearcopy_agent.storage.files import FULL_ERRORS, PASSING_ERRORS, SUBFOLDERS, DraftFile
+from nearcopy_agent.storage.files import FULL_ERRORS, PASSING_ERRORS, DraftFile
 from nearcopy_agent.storage.folder import FIRST_PAGE, Folder, Free
 from nearcopy_agent.storage.open_copy import IN_MEMORY_BYTES, OpenCopy
 from nearcopy_agent.storage.records import Notes, Row, Saved
@@ -99,10 +99,9 @@ class Drive:
             copies, page = await self.read(self._folder.list_copies, page, self.number)
             yield copies
 
-    async def sweep(self) -> AsyncIterator[list[str]]:
-        """After ``copies``: deletes files that belong to none, and yields those that have no file."""
-        for subfolder in SUBFOLDERS:
-            yield await self._writes.run(self._folder.sweep, subfolder)
+    async def sweep(self) -> list[str] | None:
+        """After ``copies``, until it returns None: deletes strays, and returns copies that have no file."""
+        return await self._writes.run(self._folder.sweep)
 
     async def measure(self) -> Free | None:
         """None while it hangs. Raises OSError if it can no longer be trusted."""

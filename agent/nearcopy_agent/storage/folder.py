@@ -154,12 +154,15 @@ class Folder:
         clause = f"WHERE rowid < ? ORDER BY rowid DESC LIMIT {_PAGE_ROWS}"
         return list(self._index.select("copies", clause, page, columns=f"rowid, {columns}"))
 
-    def sweep(self, subfolder: str) -> list[str]:
-        """Once the copies are listed: delete the strays here, and return the copies that have no file."""
-        assert self._sweep
-        rows = self._sweep.sweep(subfolder)
-        if self._sweep.is_done:
+    def sweep(self) -> list[str] | None:
+        """Once the copies are listed: delete some strays, and return some copies that have no file.
+
+        Returns None when all have been seen.
+        """
+        if self._sweep is None or self._sweep.is_done:
             self._sweep = None
+            return None
+        rows = self._sweep.step()
         found = (self._index.select("copies", "WHERE rowid = ?", row, columns="name") for row in rows)
         return [canonical(name) for names in found for (name,) in names]
 

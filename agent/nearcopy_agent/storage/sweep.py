@@ -10,9 +10,7 @@ _KEY_DIGITS = 16
 class Sweep:
     def __init__(self, files: Files) -> None:
         self._files = files
-        self._expected = {
-            subfolder: array("Q") for subfolder in SUBFOLDERS
-        }  # each copy's short key, then its row
+        self._expected = {name: array("Q") for name in SUBFOLDERS}  # each copy's short key, then its row
         self._written: set[int] = set()  # since the copies were listed
 
     @property
@@ -27,9 +25,9 @@ class Sweep:
     def spare(self, spelling: str) -> None:
         self._written.add(_short(file_key(spelling)))
 
-    def sweep(self, subfolder: str) -> list[int]:
-        """Delete the files that belong to no copy, and return the rows of the copies that have no file."""
-        expected = self._expected.pop(subfolder)
+    def step(self) -> list[int]:
+        """Delete one subfolder's strays, and return the rows of its copies that have no file."""
+        subfolder, expected = self._expected.popitem()
         rows = dict(zip(expected[::2], expected[1::2], strict=True))
         for path in self._files.copies(subfolder):
             key = _short(path.rpartition("/")[2])
