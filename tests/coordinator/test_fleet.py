@@ -61,6 +61,18 @@ def test_a_change_travels_as_a_delta_with_one_in_flight_and_the_newest_wins():
     )
 
 
+@pytest.mark.parametrize(("copies", "seconds"), [(1, 60), (250_000, 120)])
+def test_an_agent_has_longer_to_answer_for_a_larger_share(copies, seconds):
+    target = Target(Version("s", 1), flat("a", copies), {"a": dict.fromkeys(map(str, range(copies)), 1)})
+    fleet = Fleet(target, {}, RolloutPolicy(silence=1e9), 0)
+    session = fleet.connect("a", "a", None, 0)
+    fleet.report(session, Report(1, 0), 0)
+    fleet.step(0)
+    assert len([*fleet.pushes(0)]) == 1
+    assert not fleet.step(seconds - 1).hang_ups
+    assert [hung for hung, _ in fleet.step(seconds + 1).hang_ups] == [session]
+
+
 def test_waves_spread_over_the_groups_and_wait_for_fills_failures_or_the_timeout():
     topology = regions(2, 4, 1)
     script = Script(topology, {}, wave_timeout=100)
