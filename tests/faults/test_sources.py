@@ -157,11 +157,23 @@ async def test_an_origin_without_validators_lengths_or_ranges_still_serves_every
         *(read(n, o, *r) for n in "ab" for o in agents.origin.objects for r in ranges.items())
     )
 
+    answer = await agents.get("b", "bare", headers={"Range": "bytes=-8,0-9"})
+    assert (answer.status, answer.body == data) == (200, True)  # Two stretches could be of two versions.
+
     for size in (0, 5, MIB, 4 * MIB, 6 * MIB, 12 * MIB + 5):
         agents.origin.objects[name := f"chunked{size}"] = Stored(data[:size], chunked=True)
         for node in "aba":
             assert (await agents.get(node, name)).body == data[:size], (node, size)
     assert (await agents.get("a", "chunked5")).headers["Nearcopy-Source"] == "local"
+
+
+async def test_pieces_are_given_up_when_an_object_with_no_validator_or_length_has_grown(agents):
+    agents.origin.objects = {"log": Stored(BIG[: 6 * MIB], etag=None, modified=None)}
+    await agents.start(group(a=20))
+    await agents.get("a", "log", headers={"Range": "bytes=0-9"})
+    agents.origin.objects = {"log": Stored(grown := BIG[: 7 * MIB], etag=None, modified=None, chunked=True)}
+    await agents.hold(a=["log"])
+    assert (await agents.get("a", "log")).body == grown
 
 
 async def test_a_piece_that_has_rotted_is_fetched_again_alone(agents):

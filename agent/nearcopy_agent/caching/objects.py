@@ -191,7 +191,8 @@ class Objects:
         # A whole copy of format 1 ends only once it has been verified.
         is_unproven = not copy.has_checksums and stop - start == copy.size
         last = piece_start(stop - 1) if is_unproven else start
-        self._memory.holders += not zero_copy
+        if not zero_copy:
+            self._memory.enter()
         try:
             for first, end in ((start, last), (last, stop)) if is_unproven else ((start, stop),):
                 if is_unproven and first == last and not await self._copies.verify(name):
@@ -205,7 +206,8 @@ class Objects:
         except UnreadableError as error:
             unreadable = error
         finally:
-            self._memory.holders -= not zero_copy
+            if not zero_copy:
+                self._memory.leave()
         # What was sent of a copy without checksums may have been the damage.
         if not (repair and copy.has_checksums):
             await self._copies.report(name, copy, unreadable)

@@ -90,8 +90,8 @@ def _selection(request: HttpRequest, about: Description) -> Selection:
     etags = [f'"{about.sha256}"'] if about.sha256 else []
     if about.validator:
         etags.append(_version_tag(about))
-    # All of a small object is fetched anyway, and a peer wants one stretch.
-    several = (about.size or 0) > SMALL_BYTES and protocol.PEER not in request.headers
+    # All of a small object is fetched anyway, a peer wants one stretch, and only a tag can join two.
+    several = (about.size or 0) > SMALL_BYTES and protocol.PEER not in request.headers and bool(etags)
     return select(request.method, request.headers, about.size, etags, about.modified, several=several)
 
 

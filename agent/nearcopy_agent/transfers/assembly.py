@@ -154,6 +154,11 @@ class Assembly:
             raise FetchError("a piece failed its checksum")
         raise self._spoil(ChangedError(CHANGED))
 
+    def overrun(self, is_peer: bool) -> FetchError:
+        """An answer goes on past the end. If an earlier one gave that size, this is another version."""
+        problem = f"it is longer than {self.pieces.end:,} bytes"
+        return FetchError(problem) if is_peer or self._is_one_answer else self._spoil(ChangedError(problem))
+
     def end_at(self, size: int) -> None:
         """The end of an object of unknown size has come."""
         if size < (self.pieces.seen.stop - 1) * PIECE_BYTES + 1:

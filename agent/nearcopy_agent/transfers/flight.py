@@ -296,7 +296,7 @@ class Flight:
         if body.trailers and await self._read_trailer(body) != checksum:
             raise FetchError("a piece failed its checksum")
         if self.position == self._pieces.end and not body.trailers and await self._read(body, 1):
-            raise FetchError(f"it is longer than {self.position:,} bytes")
+            raise self._assembly.overrun(source.kind == "peer")
         self._assembly.record(piece.index, checksum, source.kind == "peer")
         self._piece = None
         if piece.claim:

@@ -50,6 +50,7 @@ class Reader:
         self._counts = budgets.counts
         self._validator = ""  # as it was when the reader was opened
         self._damaged: set[int] = set()
+        self._last_checked = -1  # the piece that it last found sound on the shelf
         self._cursor = cursors.add(role)
         self._memory.enter()
 
@@ -258,10 +259,12 @@ class Reader:
                 return place, False
             offset, file = self._cursor.offset, self._shelf.file
             limit = min(place - offset, self._memory.chunk_bytes)
+            within = offset - index * PIECE_BYTES
             try:
-                if offset == index * PIECE_BYTES and self._pieces.has(index):
-                    if (data := await self._shelf.read_checked(index, limit)) is not None:
-                        return data, limit == self._pieces.length(index)
+                if self._pieces.has(index) and not (within and index == self._last_checked):
+                    if (data := await self._shelf.read_checked(index, within + limit)) is not None:
+                        self._last_checked = index
+                        return data[within:] if within else data, limit == self._pieces.length(index)
                 else:
                     data = await self._shelf.read(offset, limit)
                     if len(data) == limit and self._shelf.file is file and self._on_shelf_until():

@@ -132,7 +132,8 @@ class BorrowedObjects:
         self, name: str, copy: OpenCopy, start: int, stop: int, *, trailers: bool, zero_copy: bool
     ) -> Parts:
         parts = copy.parts(start, stop, self._memory, trailers=trailers, zero_copy=zero_copy)
-        self._memory.holders += not zero_copy
+        if not zero_copy:
+            self._memory.enter()
         try:
             async with aclosing(parts):
                 async for part in parts:
@@ -143,7 +144,8 @@ class BorrowedObjects:
             loan = Loan(name, copy.drive, copy.spelling, copy.copy, None)
             wanted = RestWanted(loan, error.offset, error.is_damaged, start, stop)
         finally:
-            self._memory.holders -= not zero_copy
+            if not zero_copy:
+                self._memory.leave()
         left = stop - wanted.offset
         with closing(Socket(self._channel.send_with_socket(wanted))) as sock:
             while left:
