@@ -5,12 +5,12 @@ The copies take 5 GB and some minutes to make, so `--keep` leaves them for the n
 """
 
 import argparse
+import multiprocessing
 import os
 import random
 import re
 import sys
 import tempfile
-import threading
 import time
 from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection, HTTPException
@@ -83,25 +83,25 @@ class AgentPort:
         self._connection.close()
 
 
+def ask_for_health(port, path):
+    with closing(AgentPort(port)) as agent, path.open("w", buffering=1) as waits:
+        while True:
+            time.sleep(0.01)
+            began = time.monotonic()
+            if agent.get("/healthz"):
+                print(time.monotonic(), time.monotonic() - began, file=waits)
+
+
 @contextmanager
-def asking_for_health(port):
-    """Yields a list that gets, for each answer, when it came and how long it took."""
-    waits, is_over = [], threading.Event()
-
-    def ask():
-        with closing(AgentPort(port)) as agent:
-            while not is_over.wait(0.01):
-                began = time.monotonic()
-                if agent.get("/healthz"):
-                    waits.append((time.monotonic(), time.monotonic() - began))
-
-    thread = threading.Thread(target=ask)
-    thread.start()
+def asking_for_health(port, path):
+    """The file gets when each answer came and how long it took. A thread here would wait for the uploads."""
+    asker = multiprocessing.get_context("spawn").Process(target=ask_for_health, args=(port, path))
+    asker.start()
     try:
-        yield waits
+        yield path
     finally:
-        is_over.set()
-        thread.join()
+        asker.terminate()
+        asker.join()
 
 
 class Phases:
@@ -116,7 +116,8 @@ class Phases:
         blocks.append(LoopBlock(0, NOTED_SECONDS, 0, ""))
         busiest = max(blocks, key=lambda block: block.cpu_seconds)
         longest = max(block.seconds for block in blocks)
-        slowest = max([wait for ended, wait in self._waits if ended > self._began], default=0)
+        waits = [map(float, line.split()) for line in self._waits.read_text().splitlines()]
+        slowest = max([wait for ended, wait in waits if ended > self._began], default=0)
         peak = int(re.search(r"VmHWM:\s*(\d+)", self._status.read_text())[1]) * 1024
         times = "".join(f"{seconds * 1000:7.0f} ms" for seconds in (longest, busiest.cpu_seconds, slowest))
         took = time.monotonic() - self._last_ended
@@ -155,7 +156,7 @@ def measure(fleet, store, first, second):
     began = time.monotonic()
     process = fleet.run("agent", *flags, wrapper=[sys.executable, "-m", "benchmarks.loop_blocks", notes])
     with (
-        asking_for_health(port) as waits,
+        asking_for_health(port, fleet.folder / "waits") as waits,
         closing(AgentPort(port)) as agent,
         Admin(fleet.address, timeout=120, retries=30) as admin,
     ):
