@@ -111,6 +111,14 @@ def test_loose_pieces_take_free_room_then_a_quarter_of_the_reactive_copies_and_n
     assert node_with([], "pq", 2).reserve("big", PIECE_BYTES) is None
 
 
+def test_the_room_of_a_copy_that_is_being_made_is_not_given_to_its_next_version():
+    node = node_with([], "", 4)
+    node.missed("x", 3 * PIECE_BYTES, 100)
+    assert node.reserve("x", 3 * PIECE_BYTES) == 0
+    node.downloaded("x")
+    assert node.reserve("x", PIECE_BYTES) is None
+
+
 def test_loose_pieces_yield_to_copies_once_they_are_no_longer_read():
     node = node_with([f"r{number}" for number in range(12)], "", 16)
     assert node.reserve("big", 4 * PIECE_BYTES) == 0

@@ -169,9 +169,9 @@ async def test_status_shows_a_short_room_and_troubled_drives(rig, scripted, cli)
     as_json = (await asyncio.to_thread(cli, "status", "--coordinator", rig.address, "--json")).json
     assert (as_json["nodes"][0]["room"], as_json["nodes"][0]["troubles"]) == (7, ["/mnt/<2> hangs"])
     table = (await asyncio.to_thread(cli, "status", "--coordinator", rig.address)).out
-    assert "/mnt/<2> hangs" in table and table.count("its drives hold 7") == 1
+    assert "/mnt/<2> hangs" in table and table.count("leave room for 7") == 1
     page = await (await rig.http.get(rig.running.http_url)).text()
-    assert "/mnt/&lt;2&gt; hangs" in page and "its drives hold 7" in page
+    assert "/mnt/&lt;2&gt; hangs" in page and "leave room for 7" in page
     metrics = await (await rig.http.get(f"{rig.running.http_url}/metrics")).text()
     assert 'nearcopy_node_room{node="a"} 7.0' in metrics and 'nearcopy_node_room{node="b"}' not in metrics
     assert 'nearcopy_node_troubles{node="a"} 1.0' in metrics

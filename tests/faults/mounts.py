@@ -71,9 +71,9 @@ class FaultyDrive:
 
 
 @contextmanager
-def small_drive(path, mebibytes):
-    path.mkdir(parents=True)
-    command = ["mount", "-t", "tmpfs", "-o", f"size={mebibytes}m", "none", path]
+def small_drive(path, mebibytes, inodes=100_000):
+    path.mkdir(parents=True, exist_ok=True)
+    command = ["mount", "-t", "tmpfs", "-o", f"size={mebibytes}m,nr_inodes={inodes}", "none", path]
     if subprocess.run(command, capture_output=True).returncode:
         raise CannotMountError("needs the right to mount a small file system")
     try:

@@ -10,6 +10,7 @@ from nearcopy.model import Demand
 from nearcopy_agent.caching import tending
 from nearcopy_agent.decisions import drive_health
 from nearcopy_agent.storage.files import file_key
+from nearcopy_agent.storage.index import FILE_NAME
 from nearcopy_coordinator.rollout.decisions import RolloutPolicy
 from tests.faults.agents import group
 from tests.faults.mounts import CannotMountError, FaultyDrive, small_drive
@@ -224,7 +225,7 @@ async def test_a_purge_during_a_short_hang_outlasts_it_and_a_restart(node, fault
 
 
 @pytest.mark.parametrize("fault", ["hang", "fail"])
-async def test_an_agent_starts_without_a_drive_and_takes_it_on_later(node, faulty, fault):
+async def test_an_agent_starts_without_a_drive_and_takes_it_on_later(node, faulty, fault, caplog):
     await node.start(faulty.path, *node.sound)
     await node.hold(OBJECTS)
     await node.rig.stop("a")
@@ -233,11 +234,24 @@ async def test_an_agent_starts_without_a_drive_and_takes_it_on_later(node, fault
     await node.start_agent(faulty.path, *node.sound)
     assert await node.read(OBJECTS) <= its_own
     await node.status_when(lambda node: node.troubles)
+    assert "a drive is out of use" in caplog.messages
     await node.holds(len(OBJECTS))
     faulty.recover()
     await node.status_when(lambda node: not node.troubles)
     await until(lambda: node.copies(faulty.behind, *node.sound) == sorted(OBJECTS))
     assert await node.read(OBJECTS) == set()
+
+
+async def test_a_drive_that_is_mounted_late_is_taken_on_and_the_one_beneath_is_then_left_alone(node, mount):
+    late = node.rig.folder / "late"
+    await node.start(late / "cache", *node.sound)
+    await node.hold([*OBJECTS][:30])
+    mount(small_drive(node.rig.folder / "trial", 1))  # which skips, where nothing may be mounted
+    with small_drive(late, 50):
+        await until(lambda: (late / "cache" / FILE_NAME).exists())
+        await node.status_when(lambda node: not node.troubles and node.present == 30)
+    status = await node.status_when(lambda node: node.troubles)
+    assert f"nothing is mounted at {late}" in status.troubles[0]
 
 
 async def test_a_drive_that_is_missing_at_the_start_brings_its_copies_when_it_appears(node):
@@ -300,6 +314,31 @@ async def test_an_object_too_large_for_one_drive_goes_to_another(node, mount):
     await node.hold(names)
     assert node.on(drives[-1]) == set(names) and await node.read(names) == set()
     assert node.origin.sent.total() == 33 * MIB
+
+
+async def test_room_that_lies_in_gaps_on_several_drives_is_not_planned(node, mount):
+    drives = [mount(small_drive(node.rig.folder / f"d{number}", 10)) for number in range(4)]
+    node.origin.objects = {f"o{number}": Stored(noise(number, 6 * MIB)) for number in range(8)}
+    await node.start(*drives)
+    await node.plan(node.origin.objects)
+    await node.holds(4)
+
+
+async def test_the_log_of_the_index_stays_short_on_a_drive_that_small_objects_fill(node, mount):
+    drive = mount(small_drive(node.rig.folder / "small", 3))
+    node.origin.objects = {f"o{number}": Stored(noise(number, 300)) for number in range(1200)}
+    await node.start(drive)
+    await node.plan(node.origin.objects)
+    await node.status_when(lambda node: node.room and 500 < node.present == node.planned)
+    assert (drive / f"{FILE_NAME}-wal").stat().st_size < 100_000
+
+
+async def test_a_drive_with_few_inodes_left_has_little_room(node, mount):
+    drive = mount(small_drive(node.rig.folder / "small", 60, inodes=700))
+    node.origin.objects = {f"o{number}": Stored(noise(number, 300)) for number in range(450)}
+    await node.start(drive)
+    await node.hold(node.origin.objects)
+    await node.status_when(lambda node: node.room and 450 * 300 < node.room < 550 * 300)
 
 
 async def test_a_drive_smaller_than_the_capacity_is_planned_with_the_hottest_objects(node, mount):

@@ -13,9 +13,9 @@ from nearcopy_agent import clock
 from nearcopy_agent.caching.cache import Cache
 from nearcopy_agent.caching.copies import HeldCopies
 from nearcopy_agent.caching.notebook import Notebook
-from nearcopy_agent.decisions.drive_health import RETRY_SECONDS
+from nearcopy_agent.decisions.drive_health import RETRY_SECONDS, SILENT
 from nearcopy_agent.decisions.node_state import NodeState
-from nearcopy_agent.decisions.room import Part
+from nearcopy_agent.decisions.room import Part, usable_bytes
 from nearcopy_agent.signals import Background
 from nearcopy_agent.storage.digests import Digests
 from nearcopy_agent.storage.drafts import Drafts
@@ -109,6 +109,8 @@ class Tending:
 
     async def _tend(self, drive: Drive, opening: asyncio.Future[Saved], *, is_restored: bool) -> None:
         complaint = ""
+        if not opening.done():
+            warn("a drive is out of use", path=str(drive.path), reason=SILENT)
         while True:
             began = clock.now()
             try:
@@ -174,7 +176,8 @@ class Tending:
         if (free := await drive.measure()) is None:
             return
         self._devices[drive.number] = free.device
-        drive.set_room(used + free.bytes // Counter(self._devices.values())[free.device])
+        usable = usable_bytes(free.bytes, free.inodes, self._node.usage(), len(set(self._devices.values())))
+        drive.set_room(used + usable // Counter(self._devices.values())[free.device])
         self._cache.tell_room(drive)
 
     def _give_up(self, drive: Drive, reason: str) -> None:

@@ -65,6 +65,8 @@ class Eviction:
     def rival(self, need: Need) -> str | None:
         """The object being read that has the most loose pieces, if it has more than this one would."""
         space = self._space
+        if need.name in space.drafts:
+            return None
         lack = space.lack(need)
         larger = [name for name in sorted(self._in_use) if space.loose_size(name) > need.size]
         lacks_only_bytes = lack.objects <= 0 < lack.bytes < math.inf

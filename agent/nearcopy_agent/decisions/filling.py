@@ -34,14 +34,15 @@ class Filling:
         self._contents = contents
         self._eviction = eviction
         self._limits = limits
-        self._downloaded: set[str] = set()  # planned drafts that only wait for their drives
+        self._downloaded: set[str] = set()  # drafts that only wait for their drives
 
     # Starts
 
     def start_due(self, now: float) -> Iterator[None]:
         """It yields after each object."""
         contents = self._contents
-        most = self._limits.concurrency + len(self._downloaded)
+        waiting = sum([name not in contents.incoming for name in self._downloaded])
+        most = self._limits.concurrency + min(waiting, self._limits.concurrency)
         while len(self._space.drafts) - len(contents.incoming) < most and (name := self._queue.first()):
             wanted = self._share.wanted(name)
             if not self._start(name, wanted):
@@ -96,6 +97,8 @@ class Filling:
             policy.discard(name)
 
     def grow(self, need: Need) -> int | None:
+        if need.name in self._downloaded:  # Its room is taken, and this is for another version.
+            return None
         part = self._space.drafts[need.name]
         is_in_place = need.drive in (None, part.drive) and self._space.is_writable(part.drive)
         if need.size <= part.size and is_in_place:
@@ -105,14 +108,20 @@ class Filling:
         need = need._replace(size=max(need.size, part.size))
         if self._share.version is None and self._space.lack(need):
             return None
-        return self._eviction.promise(need)
+        return self._promise(need)
+
+    def _promise(self, need: Need) -> int | None:
+        drive = self._eviction.promise(need)
+        if drive is None:
+            self._space.refused(need)
+        return drive
 
     def _need(self, name: str, size: int) -> Need:
         part = self._space.part(name)
         return Need(name, size, part and part.drive)
 
     def _start(self, name: str, wanted: Wanted) -> bool:
-        if self._eviction.promise(self._need(name, wanted.size)) is None:
+        if self._promise(self._need(name, wanted.size)) is None:
             return False
         self._contents.fetch(name, wanted)
         return True
@@ -120,8 +129,7 @@ class Filling:
     # Ends
 
     def downloaded(self, name: str) -> None:
-        if name not in self._contents.incoming and len(self._downloaded) < self._limits.concurrency:
-            self._downloaded.add(name)
+        self._downloaded.add(name)
 
     def fetched(self, name: str, holding: Holding, *, is_current: bool) -> None:
         contents = self._contents

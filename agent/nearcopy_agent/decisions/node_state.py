@@ -147,7 +147,7 @@ class NodeState:
             failed_objects=len(self.failures),
             used_bytes=self.space.bytes,
             loose_bytes=self.space.loose_bytes,
-            room_bytes=min(self.space.room, self._limits.max_bytes),
+            room_bytes=min(self.space.dependable_room, self._limits.max_bytes),
         )
 
     # The stream

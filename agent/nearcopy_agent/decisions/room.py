@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from nearcopy.model import Topology
 
+_SCARCE_INODES = 0.25  # free ones for each copy
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -47,6 +49,15 @@ class NodeUsage(NamedTuple):
     used_bytes: int
     loose_bytes: int
     room_bytes: float
+
+
+def usable_bytes(free_bytes: int, free_inodes: float, usage: NodeUsage, drives: int) -> int:
+    """Once a drive's copies have taken most of its inodes, the rest are good for copies of the mean size."""
+    if not free_inodes:
+        return 0
+    if free_inodes * drives >= usage.held_objects * _SCARCE_INODES:
+        return free_bytes
+    return min(free_bytes, int(free_inodes) * usage.used_bytes // usage.held_objects)
 
 
 def quota_of(capacity: int, counts_bytes: bool, max_bytes: float) -> Quota:

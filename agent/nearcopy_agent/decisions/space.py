@@ -45,6 +45,7 @@ class Space:
         self.held_bytes = Counter[int]()  # by drive, as are the next two
         self._used_bytes = Counter[int]()
         self._draft_bytes = Counter[int]()
+        self._misfit_bytes = 0  # of the largest object for which the free room lay on too many drives
 
     @property
     def spare_objects(self) -> int:
@@ -58,6 +59,12 @@ class Space:
     def room(self) -> float:
         """The bytes that the drives can hold in all."""
         return sum(drive.bytes for drive in self.drives)
+
+    @property
+    def dependable_room(self) -> float:
+        """What a plan can count on. A copy lies on one drive, so each but one may be left with a gap."""
+        gaps = max(sum([drive.bytes > 0 for drive in self.drives]) - 1, 0)
+        return min(max(self.room - gaps * self._misfit_bytes, self.held.bytes[CopyKind.PLANNED]), self.room)
 
     def is_writable(self, drive: int) -> bool:
         return not self.drives[drive].trouble
@@ -151,6 +158,11 @@ class Space:
         self.drafts[name] = part
         self._draft_bytes[part.drive] += part.size
         self._use(part.drive, part.size)
+
+    def refused(self, need: Need) -> None:
+        fits_an_empty_drive = need.size <= max(drive.bytes for drive in self.drives)
+        if fits_an_empty_drive and not self.could_fit_a_drive(need._replace(drive=None)):
+            self._misfit_bytes = max(self._misfit_bytes, need.size)
 
     def release(self, name: str) -> None:
         part = self.drafts.pop(name)

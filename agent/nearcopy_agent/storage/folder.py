@@ -1,6 +1,7 @@
 """One cache folder: its files and its index, kept in step. Every call blocks, so only a drive makes any."""
 
 import errno
+import math
 import os
 import sys
 import time
@@ -37,6 +38,7 @@ class FoundCopy(NamedTuple):
 class Free(NamedTuple):
     bytes: int
     device: int  # Folders on one device share its bytes.
+    inodes: float = math.inf
 
 
 class Folder:
@@ -51,9 +53,7 @@ class Folder:
     def open(self) -> Saved:
         """Raises RefusedFolderError, or OSError. It may be opened again."""
         self.close()
-        mount = _mount_of(self.path)
-        if self._mount not in (None, mount):  # The folder would fill the drive beneath.
-            raise OSError(errno.ENODEV, f"nothing is mounted at {self._mount}")
+        mount = self._checked_mount()
         self._take_lock()
         self._index.open()
         try:
@@ -70,6 +70,12 @@ class Folder:
             if Path(path).name not in wanted:
                 delete(path)
         return saved
+
+    def _checked_mount(self) -> Path:
+        mount = _mount_of(self.path)
+        if self._mount and mount in self._mount.parents:  # The folder would fill the drive beneath.
+            raise OSError(errno.ENODEV, f"nothing is mounted at {self._mount}")
+        return mount
 
     def _take_lock(self) -> None:
         try:
@@ -104,14 +110,16 @@ class Folder:
 
     def measure(self) -> Free:
         """Raises OSError if the folder can no longer be trusted."""
+        self._checked_mount()
         self._index.check()
         system = os.statvfs(self.path)
         if not system.f_blocks:  # It does not tell.
             return Free(1 << 60, self.path.stat().st_dev)
         reserve = min(_RESERVE_SHARE * system.f_blocks * system.f_frsize, _MOST_RESERVE_BYTES)
-        has_inodes = system.f_favail or not system.f_files
-        free = system.f_bavail * system.f_frsize if has_inodes else 0
-        return Free(max(int(free - reserve), 0), self.path.stat().st_dev)
+        free = system.f_bavail * system.f_frsize
+        self._index.fit_log(free)
+        inodes = system.f_favail if system.f_files else math.inf
+        return Free(max(int(free - reserve), 0), self.path.stat().st_dev, inodes)
 
     def try_writing(self, size: int) -> None:
         self._files.try_writing(size)

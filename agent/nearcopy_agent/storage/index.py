@@ -41,10 +41,12 @@ _MIGRATIONS = (
     """,
 )
 _SINCE = {"copies": 1, "catalog": 1, "meta": 1, "drafts": 2, "digests": 2}  # the version with each table
-_SETTINGS = """
-    PRAGMA page_size = 1024;
+_PAGE_BYTES = 1024
+_LEAST_LOG_PAGES, _MOST_LOG_PAGES = 16, 8192  # Each checkpoint syncs, and holds up the fills.
+_LOG_SHARE = 0.02  # of the drive's free bytes
+_SETTINGS = f"""
+    PRAGMA page_size = {_PAGE_BYTES};
     PRAGMA synchronous = NORMAL;
-    PRAGMA wal_autocheckpoint = 8192;  -- Each checkpoint syncs, and holds up the fills.
     PRAGMA journal_size_limit = 0;
 """
 
@@ -127,6 +129,14 @@ class DriveIndex:
             if self._path.stat().st_ino == self._inode:
                 return
         raise OSError(errno.ENOENT, "its index has been deleted")
+
+    def fit_log(self, free_bytes: int) -> None:
+        """On a drive that is nearly full, a long log would eat the room of copies."""
+        pages = min(max(int(free_bytes * _LOG_SHARE) // _PAGE_BYTES, _LEAST_LOG_PAGES), _MOST_LOG_PAGES)
+        try:
+            self._writer.execute(f"PRAGMA wal_autocheckpoint = {pages}")
+        except sqlite3.Error as error:
+            raise self._as_os_error(error) from error
 
     # Reading
 

@@ -85,7 +85,8 @@ class NodeStatus:
         ]
         found += [("drive in trouble", trouble) for trouble in self.troubles]
         if self.room is not None:
-            found.append(("short of room", f"its drives hold {self.room:,}, which is less than its capacity"))
+            sentence = f"its drives or --max-bytes leave room for {self.room:,}, less than its capacity"
+            found.append(("short of room", sentence))
         return found
 
 
