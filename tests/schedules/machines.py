@@ -56,7 +56,7 @@ class Machine:
         await self._task
 
     async def _run(self, started):
-        limits = Limits(self._random.choice((1, 8)), self.max_bytes, first_retry=0.2, last_retry=1)
+        limits = Limits(self._random.choice((1, 8)), self.max_bytes, first_retry=0.2, last_retry=15)
         self.node = node = NodeState({}, limits, Random(0), self.name, len(self.devices))
         self.memory, self.limiter, counts = Memory(self._windows), Limiter(100), Counts()
         self.memory.holders = self._crowd = self._random.choice((0, 0, 40))  # which makes chunks small
