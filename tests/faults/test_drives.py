@@ -1,6 +1,7 @@
 """An agent on three drives, one of which really hangs, fails or fills."""
 
 import asyncio
+import errno
 import shutil
 from contextlib import ExitStack
 
@@ -9,7 +10,7 @@ import pytest
 from nearcopy.model import Demand
 from nearcopy_agent.caching import tending
 from nearcopy_agent.decisions import drive_health
-from nearcopy_agent.storage.files import file_key
+from nearcopy_agent.storage.files import OpenFile, file_key
 from nearcopy_agent.storage.index import FILE_NAME
 from nearcopy_coordinator.rollout.decisions import RolloutPolicy
 from tests.faults.agents import group
@@ -201,6 +202,27 @@ async def test_errors_that_pass_cost_a_drive_none_of_its_copies(node, faulty):
     faulty.recover()
     await node.holds(len(OBJECTS))
     assert await node.read(OBJECTS) == set() and set(node.origin.sent) == {"o0"}
+
+
+async def test_a_read_error_cuts_no_hole_in_a_file_that_others_are_sending(node, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, "a passing error")
+
+    node.origin.objects = {"large": Stored(LARGE)}
+    await node.start(node.sound[0])
+    await node.hold(["large"])
+    (path,) = node.sound[0].glob("objects/*/*.copy")
+    node.origin.objects["large"].gate = gate = asyncio.Event()  # so that no repair hides a hole
+    with path.open("rb") as being_sent:
+        monkeypatch.setattr(OpenFile, "checksum", fail)
+        reading = asyncio.create_task(node.read(["large"]))
+        await until(lambda: not path.exists())
+        await asyncio.sleep(0.3)
+        is_whole = being_sent.read() == LARGE
+    monkeypatch.undo()
+    gate.set()
+    await reading
+    assert is_whole
 
 
 async def test_a_purge_during_a_short_hang_outlasts_it_and_a_restart(node, faulty):

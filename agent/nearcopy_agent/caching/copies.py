@@ -15,7 +15,7 @@ from nearcopy_agent.shared_work import SharedWork
 from nearcopy_agent.storage.drafts import Draft, Drafts
 from nearcopy_agent.storage.drive import Drive
 from nearcopy_agent.storage.files import PASSING_ERRORS
-from nearcopy_agent.storage.open_copy import OpenCopy, UnreadableError
+from nearcopy_agent.storage.open_copy import Cause, OpenCopy, UnreadableError
 from nearcopy_agent.transfers.table import Transfers
 
 _VERIFY_FIRST_BYTES = (
@@ -99,10 +99,14 @@ class HeldCopies:
 
     async def report(self, name: str, copy: OpenCopy, error: UnreadableError) -> None:
         """Once this returns, the sound pieces of a damaged copy can be read as a draft's."""
-        if not (error.is_damaged and self._is_held(name, copy)):
+        if error.cause is Cause.DRIVE or not self._is_held(name, copy):
             return
+        if (current := self._kept_open.get(name)) and current.copy.stamp != copy.copy.stamp:
+            return  # A slow reader has found fault with a file that was replaced since.
         piece = error.offset // PIECE_BYTES
-        if copy.size <= PIECE_BYTES or not copy.has_checksums or name in self._transfers:
+        # A repair cuts into the file, so it is only for a piece that nobody can be sending.
+        is_repairable = error.cause is Cause.WRONG_BYTES and copy.size > PIECE_BYTES and copy.has_checksums
+        if not is_repairable or name in self._transfers:
             self._damaged(name, None)
             return
         pieces = PieceMap.of_verified(self._node.info(name), copy.about, copy.checksums)

@@ -5,6 +5,7 @@ import errno
 import hashlib
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from nearcopy.fleet.protocol.sync_messages import ObjectInfo
@@ -31,12 +32,18 @@ class Read(Protocol):
     def __call__(self, action: Callable[..., _T], *arguments: object) -> asyncio.Future[_T]: ...
 
 
+class Cause(Enum):
+    WRONG_BYTES = auto()
+    FILE_ERROR = auto()  # It may pass, and others may be sending the same piece from the page cache.
+    DRIVE = auto()  # The copy may well be sound.
+
+
 class UnreadableError(Exception):
     """The copy cannot be read on. ``offset`` is the first byte that was not given."""
 
-    def __init__(self, offset: int, *, is_damaged: bool) -> None:
+    def __init__(self, offset: int, cause: Cause) -> None:
         self.offset = offset
-        self.is_damaged = is_damaged  # Otherwise it is its drive that does not answer.
+        self.cause = cause
 
 
 class _Check(NamedTuple):
@@ -96,7 +103,7 @@ class OpenCopy:
             await asyncio.wait([checking])
         found = self._result(checking, offset)
         if not found.checksum or self.copy.checksum_of(index) not in (None, found.checksum):
-            raise UnreadableError(offset, is_damaged=True)
+            raise UnreadableError(offset, Cause.WRONG_BYTES)
         return found.checksum
 
     async def parts(self, start: int, stop: int, memory: Memory, *, trailers: bool, zero_copy: bool) -> Parts:
@@ -129,12 +136,12 @@ class OpenCopy:
             offset = index * PIECE_BYTES
             found = await self._ask(offset, file.checksum, offset, self._length(index), sha256)
             if not found or copy.checksum_of(index) not in (None, found):
-                raise UnreadableError(offset, is_damaged=True)
+                raise UnreadableError(offset, Cause.WRONG_BYTES)
             checksums += found
             if rest:
                 await rest()
         if sha256 and sha256.hexdigest() != copy.sha256:
-            raise UnreadableError(0, is_damaged=True)
+            raise UnreadableError(0, Cause.WRONG_BYTES)
         return copy._replace(stamp=stamp, checksums=bytes(checksums))
 
     async def is_touched(self) -> bool:
@@ -160,13 +167,13 @@ class OpenCopy:
             return checking.result()
         except OSError as error:
             self._checks = {}
-            raise UnreadableError(offset, is_damaged=error.errno in _OF_THE_FILE) from error
+            raise UnreadableError(offset, _cause_of(error)) from error
 
     async def _ask(self, offset: int, action: Callable[..., _T], *arguments: object) -> _T:
         try:
             return await self._read(action, *arguments)
         except OSError as error:
-            raise UnreadableError(offset, is_damaged=error.errno in _OF_THE_FILE) from error
+            raise UnreadableError(offset, _cause_of(error)) from error
 
     def _part_at_hand(
         self, offset: int, end: int, memory: Memory, zero_copy: bool
@@ -186,8 +193,12 @@ class OpenCopy:
         place = index * PIECE_BYTES, self._length(index)
         data = await self._ask(offset, _read_checked, self._file, *place, found, wanted)
         if data is None:
-            raise UnreadableError(offset, is_damaged=True)
+            raise UnreadableError(offset, Cause.WRONG_BYTES)
         return data
+
+
+def _cause_of(error: OSError) -> Cause:
+    return Cause.FILE_ERROR if error.errno in _OF_THE_FILE else Cause.DRIVE
 
 
 def _check(file: OpenFile, offset: int, length: int) -> _Check:

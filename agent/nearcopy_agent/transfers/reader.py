@@ -272,7 +272,7 @@ class Reader:
             except OSError as error:
                 if error.errno in PASSING_ERRORS:
                     raise FetchError(f"cannot read the cache ({error.strerror})") from error
-                if is_silence(error) and self._shelf.file is file:
+                if (is_silence(error) or self._shelf.was_a_copy) and self._shelf.file is file:
                     self._shelf.clear()
             if self._shelf.file is file and self._on_shelf_until():  # Else it was given up meanwhile.
                 self._counts.damaged += self._pieces.has(index)

@@ -56,6 +56,11 @@ class Shelf:
     def takes_pieces(self) -> bool:
         return self._life.may_store and not self.error
 
+    @property
+    def was_a_copy(self) -> bool:
+        """Then a piece that cannot be read may still be under way to a client, and must not be cut out."""
+        return self._draft.was_a_copy
+
     def is_claimed(self, index: int) -> bool:
         return index in self._draft.claims
 

@@ -142,7 +142,7 @@ class BorrowedObjects:
             return
         except UnreadableError as error:
             loan = Loan(name, copy.drive, copy.spelling, copy.copy, None)
-            wanted = RestWanted(loan, error.offset, error.is_damaged, start, stop)
+            wanted = RestWanted(loan, error.offset, error.cause, start, stop)
         finally:
             if not zero_copy:
                 self._memory.leave()

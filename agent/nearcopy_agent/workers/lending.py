@@ -78,7 +78,7 @@ class Lender:
         """If that fails, the worker gets too few bytes."""
         loan = wanted.loan
         copy = OpenCopy(loan.drive, _never_read, loan.spelling, loan.copy, None, None)
-        failure = UnreadableError(wanted.offset, is_damaged=wanted.is_damaged)
+        failure = UnreadableError(wanted.offset, wanted.cause)
         rest = self._objects.rest_of(loan.name, copy, failure, wanted.start, wanted.stop)
         with closing(Socket(raw)) as sock, suppress(FetchError, OSError):
             sender = Sender(sock, NO_TIMEOUT)

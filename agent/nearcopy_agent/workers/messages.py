@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from nearcopy_agent.decisions.pieces import Copy
 from nearcopy_agent.replies.access_log import Access
+from nearcopy_agent.storage.open_copy import Cause
 
 # From the owner
 
@@ -68,7 +69,7 @@ class RestWanted(NamedTuple):
 
     loan: Loan
     offset: int
-    is_damaged: bool
+    cause: Cause
     start: int
     stop: int
 
