@@ -18,9 +18,8 @@ from nearcopy_agent.storage.files import PASSING_ERRORS
 from nearcopy_agent.storage.open_copy import Cause, OpenCopy, UnreadableError
 from nearcopy_agent.transfers.table import Transfers
 
-_VERIFY_FIRST_BYTES = (
-    64 * PIECE_BYTES
-)  # A copy of format 1 up to this size gets its checksums before it is served.
+# A copy of format 1 up to this size gets its checksums before it is served.
+_VERIFY_FIRST_BYTES = 64 * PIECE_BYTES
 
 
 class _DroppedError(Exception):

@@ -61,9 +61,8 @@ async def running_core(
     async with AsyncExitStack() as stack:
         stack.push_async_callback(_close, drives)
         await tending.start()
-        await stack.enter_async_context(
-            running(cache.run())
-        )  # It looks at the drives until all else is over.
+        # It looks at the drives until all else is over.
+        await stack.enter_async_context(running(cache.run()))
         stack.push_async_callback(cache.close)
         stack.push_async_callback(tending.stop)
         stack.callback(copies.close)

@@ -17,13 +17,12 @@ from nearcopy_agent.fetching.sources import BusyError, ChangedError, FetchError
 from nearcopy_agent.metrics import Counts
 from nearcopy_agent.storage.drive import Drive
 from nearcopy_agent.storage.files import DraftFile
-from nearcopy_agent.transfers.asks import NOTHING, Ask
+from nearcopy_agent.transfers.asks import TO_STORE
 from nearcopy_agent.transfers.cursors import Role
 from nearcopy_agent.transfers.life import TransferStage
 from nearcopy_agent.transfers.shelf import QuotaError, Storage
 from nearcopy_agent.transfers.table import Transfers
 
-_ALL_OF_IT = Ask((0, None), lambda _: NOTHING)  # Storing it will meet any change at its source.
 _NO_STORE = "it is marked no-store; to keep it all the same, record its digest"
 
 
@@ -118,7 +117,7 @@ class RunningFills:
 
     async def _download(self, fill: _Fill) -> bytes | None:
         """Returns a small object's bytes. A large one is then in its draft, verified."""
-        await fill.reader.open(_ALL_OF_IT)
+        await fill.reader.open(TO_STORE)
         if fill.transfer.is_no_store:
             raise FetchError(_NO_STORE)
         draft = self._drafts.get(fill.name)

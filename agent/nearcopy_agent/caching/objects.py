@@ -20,7 +20,7 @@ from nearcopy_agent.fetching.peers import Peers
 from nearcopy_agent.fetching.sources import ChangedError, FetchError, OverloadedError
 from nearcopy_agent.http.messages import FilePart, Parts
 from nearcopy_agent.storage.open_copy import OpenCopy, UnreadableError
-from nearcopy_agent.transfers.asks import EVERYTHING, NOTHING, Ask, Span
+from nearcopy_agent.transfers.asks import EVERYTHING, TO_STORE, Ask, Span
 from nearcopy_agent.transfers.cursors import Role
 from nearcopy_agent.transfers.reader import Reader
 from nearcopy_agent.transfers.table import Transfers
@@ -124,7 +124,7 @@ class Objects:
         if not node.holds(name):
             self._cache.fill_now(name)
             with self._transfers.reading(name, Role.CLIENT) as (transfer, reader):
-                await reader.open(Ask(EVERYTHING, lambda _: NOTHING))
+                await reader.open(TO_STORE)
                 size = await reader.learn_size()
                 self._insist_on_keeping(name, transfer, size)
                 while node.is_fetching(name):
@@ -191,8 +191,6 @@ class Objects:
         # A whole copy of format 1 ends only once it has been verified.
         is_unproven = not copy.has_checksums and stop - start == copy.size
         last = piece_start(stop - 1) if is_unproven else start
-        if not zero_copy:
-            self._memory.enter()
         try:
             for first, end in ((start, last), (last, stop)) if is_unproven else ((start, stop),):
                 if is_unproven and first == last and not await self._copies.verify(name):
@@ -205,9 +203,6 @@ class Objects:
             return
         except UnreadableError as error:
             unreadable = error
-        finally:
-            if not zero_copy:
-                self._memory.leave()
         # What was sent of a copy without checksums may have been the damage.
         if not (repair and copy.has_checksums):
             await self._copies.report(name, copy, unreadable)

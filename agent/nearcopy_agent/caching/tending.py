@@ -95,10 +95,11 @@ class Tending:
             self._node.restore_quota(newest.notes.quota)
         for drive, saved in opened.items():
             self._node.loading(drive.number)
-            self._copies.set_unlisted(drive, not self._has_missed_purges(saved))
+            missed_purges = self._has_missed_purges(saved)
+            self._copies.set_unlisted(drive, not missed_purges)
             self._digests.restore(saved.digests)
             for name, (_, pieces) in [*saved.drafts.items()]:
-                is_current = pieces.info == self._node.info(name) and not self._has_missed_purges(saved)
+                is_current = pieces.info == self._node.info(name) and not missed_purges
                 if is_current and pieces.stored_bytes and not self._drafts.get(name):
                     self._drafts.restore(name, saved.drafts.pop(name), drive)
                     self._node.found_pieces(name, Part(pieces.stored_bytes, drive.number, clock.now()))

@@ -12,6 +12,7 @@ from nearcopy_agent.decisions.payloads import Digest, Payload, version_of
 from nearcopy_agent.fetching.http_answers import body_of
 from nearcopy_agent.fetching.peers import Peers
 from nearcopy_agent.fetching.sources import FetchError, StalledError
+from nearcopy_agent.fetching.upstream import Reply
 from nearcopy_agent.http.client import Answer, Url
 from nearcopy_agent.mirrors import freshness
 from nearcopy_agent.mirrors.freshness import Page
@@ -20,7 +21,7 @@ from nearcopy_agent.mirrors.kinds.routes import PageRoute
 from nearcopy_agent.mirrors.page_store import PageStore
 from nearcopy_agent.mirrors.peer_pages import ask_peers
 from nearcopy_agent.mirrors.places import MirrorPlace, RefusedHostError
-from nearcopy_agent.mirrors.upstream import MirrorUpstream, Reply, read_up_to
+from nearcopy_agent.mirrors.upstream import MirrorUpstream, read_up_to
 from nearcopy_agent.shared_work import SharedWork
 
 PAYLOAD_BYTES = 256 << 10  # A general body over this becomes a payload, if it has a strong validator.

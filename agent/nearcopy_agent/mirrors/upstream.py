@@ -12,8 +12,7 @@ from nearcopy.fleet.runtime.daemon import warn
 from nearcopy.model import Mirror
 from nearcopy_agent.fetching.http_answers import as_fetch_errors
 from nearcopy_agent.fetching.sources import BrokenError, FetchError, ThrottledError
-from nearcopy_agent.fetching.upstream import PausingClient, asked_pause, follow_redirects
-from nearcopy_agent.fetching.upstream import Reply as Reply
+from nearcopy_agent.fetching.upstream import PausingClient, Reply, asked_pause, follow_redirects
 from nearcopy_agent.http.bodies import RequestBody
 from nearcopy_agent.http.client import Answer, HttpClient, Url
 from nearcopy_agent.mirrors.headers import without_credentials

@@ -21,7 +21,7 @@ from nearcopy_agent.storage.files import FULL_ERRORS, PASSING_ERRORS, DraftFile
 from nearcopy_agent.storage.folder import FIRST_PAGE, Folder, Free
 from nearcopy_agent.storage.open_copy import IN_MEMORY_BYTES, OpenCopy
 from nearcopy_agent.storage.records import Notes, Row, Saved
-from nearcopy_agent.storage.threads import Lane, Threads
+from nearcopy_agent.storage.threads import Lane, Threads, settle
 
 _T = TypeVar("_T")
 
@@ -142,14 +142,14 @@ class Drive:
         writing = self._writes.stuck_looks() * LOOK_SECONDS
         health.timed(reading, writing, clock.now())
         if self.is_open and health.read_trouble:
-            self._reads.fail_waiting(_silence())
+            self._reads.fail_waiting(silence())
         if self.is_open and health.writes_hang:
-            self._writes.fail_waiting(_silence())
+            self._writes.fail_waiting(silence())
 
     def give_up(self, reason: str) -> None:
         self._health.enter(DriveState.CLOSED, reason)
-        self._reads.fail_waiting(_silence())
-        self._writes.fail_waiting(_silence())
+        self._reads.fail_waiting(silence())
+        self._writes.fail_waiting(silence())
 
     async def close(self, seconds: float) -> None:
         closed = self._writes.run(self._folder.close)
@@ -239,10 +239,7 @@ class Drive:
         self, lane: Lane | None, action: Callable[..., _T], *arguments: object, recorded: bool = False
     ) -> asyncio.Future[_T]:
         if lane is None:
-            refused: asyncio.Future[_T] = asyncio.get_running_loop().create_future()
-            refused.set_exception(_silence())
-            refused.exception()
-            return refused
+            return refused_call()
         done = lane.run(action, *arguments, recorded=recorded)
         done.add_done_callback(self._judge)
         return done
@@ -263,7 +260,14 @@ async def _ended(future: asyncio.Future[None] | None) -> None:
         await asyncio.wait([future])
 
 
-_silence = partial(OSError, errno.EBUSY, SILENT)
+silence = partial(OSError, errno.EBUSY, SILENT)
+
+
+def refused_call() -> asyncio.Future[Any]:
+    """In place of a call on a drive that does not answer."""
+    refused = asyncio.get_running_loop().create_future()
+    settle(refused, silence())
+    return refused
 
 
 def is_silence(error: OSError) -> bool:

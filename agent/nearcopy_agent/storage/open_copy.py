@@ -109,21 +109,27 @@ class OpenCopy:
     async def parts(self, start: int, stop: int, memory: Memory, *, trailers: bool, zero_copy: bool) -> Parts:
         """With ``trailers``, each piece is followed by its checksum."""
         offset = start
-        while offset < stop:
-            index = offset // PIECE_BYTES
-            found = await self.check(offset)
-            end = min((index + 1) * PIECE_BYTES, stop)
-            if end < stop:
-                self._checking(index + 1)  # while this piece is being sent
-            while offset < end:
-                part = self._part_at_hand(offset, end, memory, zero_copy)
-                if part is None:
-                    part = await self._part_from_drive(offset, end, memory, found)
-                yield part
-                offset += length_of(part)  # as far as it was sent
-                del part
-            if trailers:
-                yield found
+        if not zero_copy:
+            memory.enter()
+        try:
+            while offset < stop:
+                index = offset // PIECE_BYTES
+                found = await self.check(offset)
+                end = min((index + 1) * PIECE_BYTES, stop)
+                if end < stop:
+                    self._checking(index + 1)  # while this piece is being sent
+                while offset < end:
+                    part = self._part_at_hand(offset, end, memory, zero_copy)
+                    if part is None:
+                        part = await self._part_from_drive(offset, end, memory, found)
+                    yield part
+                    offset += length_of(part)  # as far as it was sent
+                    del part
+                if trailers:
+                    yield found
+        finally:
+            if not zero_copy:
+                memory.leave()
 
     async def read_through(self, rest: Callable[[], Awaitable[None]] | None = None) -> Copy:
         """The record as the file now bears it out. Raises UnreadableError. ``rest`` follows each piece."""

@@ -23,3 +23,6 @@ class Ask(NamedTuple):
     @property
     def wants_bytes(self) -> bool:
         return self.first != NOTHING
+
+
+TO_STORE = Ask(EVERYTHING, lambda _: NOTHING)  # Storing it will meet any change at its source.

@@ -6,7 +6,7 @@ from contextlib import aclosing
 from xxhash import xxh3_64
 
 from nearcopy_agent.decisions.payloads import Hashes
-from nearcopy_agent.decisions.pieces import Proof, checksum
+from nearcopy_agent.decisions.pieces import Proof, checksum, piece_start
 from nearcopy_agent.decisions.sizes import NO_END, PIECE_BYTES, SMALL_BYTES
 from nearcopy_agent.fetching.sources import ChangedError, FetchError
 from nearcopy_agent.http.sockets import Data
@@ -92,7 +92,7 @@ class Reader:
         if is_whole:
             self._assembly.insist_on_digest()
         self._cursor.has_sent = True
-        offset = start - start % PIECE_BYTES
+        offset = piece_start(start)
         while offset < min(end, pieces.end):
             index = offset // PIECE_BYTES
             async with aclosing(self._piece_to_send(index, stop, hashing=is_whole)) as chunks:

@@ -1,7 +1,6 @@
 """A worker's ``Objects``: only the copies that the owner has lent it."""
 
 import asyncio
-import errno
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import aclosing, closing
@@ -11,14 +10,14 @@ from typing import TypeVar
 from nearcopy_agent.caching.kept_open import KeptOpen
 from nearcopy_agent.caching.opened import Opened
 from nearcopy_agent.decisions.budgets import Memory
-from nearcopy_agent.decisions.drive_health import READ_STALL_SECONDS, SILENT
+from nearcopy_agent.decisions.drive_health import READ_STALL_SECONDS
 from nearcopy_agent.fetching.sources import FetchError
 from nearcopy_agent.http.messages import Parts
 from nearcopy_agent.http.sockets import Socket
-from nearcopy_agent.storage.drive import READ_THREADS
+from nearcopy_agent.storage.drive import READ_THREADS, refused_call, silence
 from nearcopy_agent.storage.files import OpenFile
 from nearcopy_agent.storage.open_copy import OpenCopy, UnreadableError
-from nearcopy_agent.storage.threads import Threads, settle
+from nearcopy_agent.storage.threads import Threads
 from nearcopy_agent.transfers.asks import Ask
 from nearcopy_agent.workers.board import BEAT_SECONDS, Board
 from nearcopy_agent.workers.channel import ProcessChannel
@@ -41,16 +40,12 @@ class _LentDrive:
         self.close_file = self._threads.close_file
 
     def read(self, action: Callable[..., _T], *arguments: object) -> asyncio.Future[_T]:
-        if not self._hangs:
-            return self._threads.run(action, *arguments)
-        refused: asyncio.Future[_T] = asyncio.get_running_loop().create_future()
-        settle(refused, OSError(errno.EBUSY, SILENT))
-        return refused
+        return refused_call() if self._hangs else self._threads.run(action, *arguments)
 
     def look(self) -> None:
         self._hangs = self._threads.stuck_looks() * BEAT_SECONDS > READ_STALL_SECONDS
         if self._hangs:
-            self._threads.fail_waiting(OSError(errno.EBUSY, SILENT))
+            self._threads.fail_waiting(silence())
 
 
 class BorrowedObjects:
@@ -132,8 +127,6 @@ class BorrowedObjects:
         self, name: str, copy: OpenCopy, start: int, stop: int, *, trailers: bool, zero_copy: bool
     ) -> Parts:
         parts = copy.parts(start, stop, self._memory, trailers=trailers, zero_copy=zero_copy)
-        if not zero_copy:
-            self._memory.enter()
         try:
             async with aclosing(parts):
                 async for part in parts:
@@ -143,9 +136,6 @@ class BorrowedObjects:
         except UnreadableError as error:
             loan = Loan(name, copy.drive, copy.spelling, copy.copy, None)
             wanted = RestWanted(loan, error.offset, error.cause, start, stop)
-        finally:
-            if not zero_copy:
-                self._memory.leave()
         left = stop - wanted.offset
         with closing(Socket(self._channel.send_with_socket(wanted))) as sock:
             while left:

@@ -147,9 +147,8 @@ class PartialFeed:
     def _encoded_catalog(self) -> Snapshot:
         if self._catalog is None:
             update = DirectoryUpdate(catalog=dict(self._directory.catalog))
-            logged = logging_faults("encoding the catalog")(
-                _snapshot_part
-            )  # Its streams may be gone by then.
+            # Its streams may be gone by then.
+            logged = logging_faults("encoding the catalog")(_snapshot_part)
             self._catalog = asyncio.get_running_loop().run_in_executor(None, logged, update)
         return self._catalog
 
